@@ -1,0 +1,28 @@
+PYTHON ?= python3
+BIN := .venv/bin
+TORCH := torch==2.13.0
+
+.PHONY: run test lint
+
+run: .venv/run.installed
+	$(BIN)/lisco serve
+
+test: lint
+	$(BIN)/pytest
+
+lint: .venv/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/run.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet $(TORCH) --editable '.[train,plot]'
+	touch $@
+
+.venv/dev.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet $(TORCH) --editable '.[dev]'
+	touch $@

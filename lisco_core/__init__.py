@@ -1,0 +1,1 @@
+"""Certified solutions of parametric nonlinear programs."""

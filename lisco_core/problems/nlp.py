@@ -1,0 +1,113 @@
+"""The one form that every problem takes, whatever document it came from."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+
+
+class Block(NamedTuple):
+    """A named array that lies row by row in a flat vector, from ``start`` on."""
+
+    name: str
+    shape: tuple[int, ...]
+    start: int
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+
+class Stages(NamedTuple):
+    """Where each part of an MPC problem lies in time, for solvers that exploit it."""
+
+    of_variable: NDArray[np.int64]  # the stage, 0 to horizon, of each entry of w
+    is_state: NDArray[np.bool_]
+    of_constraint: NDArray[np.int64]  # the stage of each entry of body
+    is_dynamics: NDArray[np.bool_]  # the row is x[k + 1] − f(x[k], u[k]), and its stage is k
+
+
+class Rows(NamedTuple):
+    """The constraints and the bounds as the paper has them: h = 0 and g ≤ 0.
+
+    Row i of (h, g) adds ``sign[i]`` times its multiplier to entry ``dual[i]`` of the users' dual vector,
+    which lists the constraints and then the variables' bounds. A two-sided limit gives two rows of g.
+    """
+
+    h: ca.SX
+    g: ca.SX
+    dual: NDArray[np.int64]
+    sign: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Nlp:
+    """Minimise ``objective`` over ``w``, subject to ``low ≤ body ≤ high`` and ``lower ≤ w ≤ upper``.
+
+    All expressions are dense CasADi columns. ``low`` and ``high`` may depend on ``p`` and ``w``, and are the
+    constants ∓inf where there is no limit. An equality has the same finite constant on both sides.
+    """
+
+    name: str
+    w: ca.SX
+    p: ca.SX
+    objective: ca.SX  # already negated when the document maximises
+    maximize: bool
+    body: ca.SX
+    low: ca.SX
+    high: ca.SX
+    lower: Vector
+    upper: Vector
+    initial: Vector
+    parameter_lower: Vector  # these three are NaN where the document gives nothing
+    parameter_upper: Vector
+    parameter_default: Vector
+    variables: tuple[Block, ...]  # each kind sorted by name, so that the order of keys means nothing
+    parameters: tuple[Block, ...]
+    constraints: tuple[Block, ...]
+    stages: Stages | None = None
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def rows(self) -> Rows:
+        value = ca.vertcat(self.body, self.w)
+        low, high = ca.vertcat(self.low, ca.SX(self.lower)), ca.vertcat(self.high, ca.SX(self.upper))
+        fixed_low, fixed_high = (
+            np.r_[constants(self.low), self.lower],
+            np.r_[constants(self.high), self.upper],
+        )
+        is_equality = fixed_low == fixed_high
+        equal = np.flatnonzero(is_equality)
+        above = np.flatnonzero(~is_equality & (fixed_high != np.inf))
+        below = np.flatnonzero(~is_equality & (fixed_low != -np.inf))
+        return Rows(
+            h=take(value, equal) - take(high, equal),
+            g=ca.vertcat(take(value, above) - take(high, above), take(low, below) - take(value, below)),
+            dual=np.r_[equal, above, below],
+            sign=np.r_[np.ones(len(equal) + len(above)), -np.ones(len(below))],
+        )
+
+    @property
+    def unknowns(self) -> int:
+        """The length of z = (w, ν, λ)."""
+        return int(self.w.numel()) + len(self.rows.dual)
+
+
+def constants(column: ca.SX) -> Vector:
+    """The value of each constant entry, and NaN for the others."""
+    return np.array([float(e) if e.is_constant() else np.nan for e in column.nonzeros()], dtype=float)
+
+
+def take(column: ca.SX, index: NDArray[np.int64]) -> ca.SX:
+    """The chosen entries as a column, also when there are none."""
+    return column[index.tolist(), 0] if len(index) else ca.SX(0, 1)

@@ -1,0 +1,1 @@
+"""Self-supervised training. Only the modules that need torch import it."""
