@@ -30,6 +30,8 @@ class Settings(Limits):
     max_queued_jobs: PositiveInt = 100
     max_waiting_solves: PositiveInt = 256
     solve_threads: PositiveInt | None = None
+    default_time_limit_ms: PositiveInt = 30_000
+    max_time_limit_ms: PositiveInt = 300_000
     cache_size: PositiveInt = 32
     shutdown_timeout_s: Seconds = 20.0
 
@@ -41,6 +43,7 @@ class Settings(Limits):
 
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "json", "text"] = "auto"
+    access_log: bool = False
 
     @classmethod
     def from_environment(cls) -> Self:
