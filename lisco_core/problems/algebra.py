@@ -1,0 +1,284 @@
+"""NumPy's array operations, on constants and on CasADi expressions.
+
+Every document is evaluated twice. In the rehearsal a symbolic array has a shape but no entries, so that
+mistakes and excess are found before any graph is built. Each operation pays the budget before it works.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from lisco_core.errors import InvalidInputError
+from lisco_core.problems.budget import Budget
+from lisco_core.problems.messages import shape_text
+
+Shape = tuple[int, ...]
+
+
+class Symbolic(NamedTuple):
+    """An array that depends on variables or parameters."""
+
+    shape: Shape
+    column: Any  # the entries row by row, as a dense ca.SX column; None in the rehearsal
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+Value = Symbolic | NDArray[np.float64]
+
+# Each entry holds the function for constants and the one for expressions.
+ELEMENTWISE: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    "+": (np.add, ca.plus),
+    "-": (np.subtract, ca.minus),
+    "*": (np.multiply, ca.times),
+    "/": (np.divide, ca.rdivide),
+    "**": (np.power, ca.power),
+    "<": (np.less, ca.lt),
+    "<=": (np.less_equal, ca.le),
+    ">": (np.greater, ca.gt),
+    ">=": (np.greater_equal, ca.ge),
+    "==": (np.equal, ca.eq),
+    "!=": (np.not_equal, ca.ne),
+    "negate": (np.negative, operator.neg),
+    "abs": (np.abs, ca.fabs),
+    "minimum": (np.minimum, ca.fmin),
+    "maximum": (np.maximum, ca.fmax),
+    "where": (np.where, ca.if_else),
+    "erf": (np.vectorize(math.erf, otypes=[float]), ca.erf),
+} | {
+    name: (getattr(np, name), getattr(ca, name))
+    for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh")
+    + ("asinh", "acosh", "atanh", "exp", "expm1", "log", "log1p", "sqrt")
+}
+
+
+def column(value: Value) -> Any:
+    """The entries row by row, for CasADi."""
+    if isinstance(value, Symbolic):
+        return value.column
+    return ca.DM(value.item() if value.size == 1 else value.ravel().tolist())
+
+
+def common_shape(values: Sequence[Value]) -> Shape:
+    shapes = {value.shape for value in values} - {()}
+    if len(shapes) < 2:
+        return shapes.pop() if shapes else ()
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        found = " and ".join(shape_text(value.shape) for value in values)
+        raise InvalidInputError(f"shapes {found} do not broadcast together") from None
+
+
+def broadcast(value: Value, shape: Shape) -> Value:
+    if value.shape == shape:
+        return value
+    if not isinstance(value, Symbolic):
+        return np.broadcast_to(value, shape)
+    return _rearranged(value, shape, lambda places: np.broadcast_to(places, shape))
+
+
+def reshape(value: Value, shape: Shape) -> Value:
+    return Symbolic(shape, value.column) if isinstance(value, Symbolic) else value.reshape(shape)
+
+
+def whole_numbers(value: Value, role: str) -> NDArray[np.int64]:
+    if isinstance(value, Symbolic):
+        raise InvalidInputError(f"{role} must be constant; it cannot depend on a variable or a parameter")
+    if not np.all((value == np.round(value)) & (np.abs(value) < 1e15)):
+        raise InvalidInputError(f"{role} must be a whole number of at most 15 digits")
+    return value.astype(np.int64)
+
+
+def whole_number(value: Value, role: str) -> int:
+    if value.shape:
+        raise InvalidInputError(f"{role} must be one number, but has shape {shape_text(value.shape)}")
+    if not isinstance(value, Symbolic) and float(value).is_integer() and abs(float(value)) < 1e15:
+        return int(value)
+    return int(whole_numbers(value, role))
+
+
+class Algebra:
+    def __init__(self, budget: Budget) -> None:
+        self.budget = budget
+
+    def _result(
+        self,
+        shape: Shape,
+        cost: int,
+        values: Sequence[Value],
+        fold: Callable[..., Any],
+        build: Callable[[], Any],
+    ) -> Value:
+        """Pays, and then folds constants, passes the shape on in a rehearsal, or builds the expression."""
+        if len(shape) > 2:
+            raise InvalidInputError(f"arrays have at most two axes, but this has shape {shape_text(shape)}")
+        symbolic = [value for value in values if isinstance(value, Symbolic)]
+        self.budget.spend(max(cost, 1), once=not symbolic)
+        if 0 in shape:
+            return np.zeros(shape)
+        if symbolic:
+            return Symbolic(shape, None if symbolic[0].column is None else build())
+        with np.errstate(all="ignore"):
+            result = np.asarray(fold(*values), dtype=float)
+        if not np.isfinite(result).all():
+            raise InvalidInputError("this arithmetic on constants gives infinity or NaN")
+        return result
+
+    def elementwise(self, name: str, *values: Value) -> Value:
+        shape = common_shape(values)
+        fold, build = ELEMENTWISE[name]
+
+        def expression() -> Any:
+            # CasADi broadcasts a scalar itself, except in a choice.
+            spread = [v if v.size == 1 and name != "where" else broadcast(v, shape) for v in values]
+            result = build(*map(column, spread))
+            return result if result.is_dense() else ca.densify(result)
+
+        return self._result(shape, math.prod(shape), values, fold, expression)
+
+    def matmul(self, left: Value, right: Value) -> Value:
+        shapes = f"shapes {shape_text(left.shape)} and {shape_text(right.shape)}"
+        if not left.shape or not right.shape:
+            raise InvalidInputError(f"@ needs vectors or matrices, but has {shapes}; use * for a scalar")
+        if left.shape[-1] != right.shape[0]:
+            raise InvalidInputError(f"{shapes} cannot be multiplied: the inner lengths differ")
+        rows, inner, columns = math.prod(left.shape[:-1]), right.shape[0], math.prod(right.shape[1:])
+        products = rows * inner * columns
+        for factor, other, uses in ((left, right, columns), (right, left, rows)):
+            if isinstance(other, Symbolic) and not isinstance(factor, Symbolic):
+                self.budget.spend(factor.size // 64, once=True)  # the search for its zeros
+                products = int(np.count_nonzero(factor)) * uses
+
+        def expression() -> Any:
+            # Row by row, A B lies in memory as Bᵀ Aᵀ does column by column, which is CasADi's order.
+            product = ca.mtimes(_transposed(right, inner, columns), _transposed(left, rows, inner))
+            return ca.vec(ca.densify(product))
+
+        cost = max(2 * products - rows * columns, products, rows * columns)
+        return self._result(left.shape[:-1] + right.shape[1:], cost, (left, right), np.matmul, expression)
+
+    def sum(self, value: Value, axis: int | None = None) -> Value:
+        if axis is not None:
+            axis = _axis(axis, len(value.shape))
+        shape = () if axis is None else value.shape[:axis] + value.shape[axis + 1 :]
+
+        def expression() -> Any:
+            if not shape:
+                return ca.sum1(column(value))
+            matrix = _transposed(value, *value.shape)
+            return ca.sum2(matrix) if axis == 0 else ca.sum1(matrix).T
+
+        cost = max(value.size, math.prod(shape))
+        return self._result(shape, cost, (value,), lambda array: np.sum(array, axis), expression)
+
+    def transpose(self, value: Value) -> Value:
+        if len(value.shape) < 2:
+            return value
+        if not isinstance(value, Symbolic):
+            return value.T
+        self.budget.spend(value.size)
+        return _rearranged(value, value.shape[::-1], np.transpose)
+
+    def index(self, value: Value, key: tuple[Any, ...]) -> Value:
+        """``key`` holds integers, integer arrays, slices and None."""
+        if len(key) == len(value.shape) and all(type(part) is int for part in key):
+            place = 0
+            for part, length in zip(key, value.shape, strict=True):
+                _check_range(part, part, length)
+                place = place * length + part % length
+            return self._result((), 1, (value,), lambda array: array[key], lambda: column(value).nz[place])
+        shape = self._indexed_shape(value.shape, key)
+
+        def expression() -> Any:
+            assert isinstance(value, Symbolic)
+            return _rearranged(value, shape, lambda places: places[key]).column
+
+        return self._result(shape, math.prod(shape), (value,), lambda array: array[key], expression)
+
+    def _indexed_shape(self, shape: Shape, key: tuple[Any, ...]) -> Shape:
+        parts = [part for part in key if part is not None]
+        if len(parts) > len(shape) or len(key) > 4:
+            raise InvalidInputError(f"too many indices for shape {shape_text(shape)}")
+        arrays, size = [], math.prod(shape[len(parts) :])
+        for part, length in zip(parts, shape, strict=False):
+            if isinstance(part, slice):
+                size *= len(range(*part.indices(length)))
+            else:
+                arrays.append(np.asarray(part))
+                if arrays[-1].size:
+                    _check_range(int(np.min(part)), int(np.max(part)), length)
+        size *= math.prod(common_shape(arrays))
+        if size > self.budget.limits.max_operations:
+            self.budget.spend(size)
+        return np.broadcast_to(False, shape)[key].shape
+
+    def concat(self, values: Sequence[Value], axis: int = 0) -> Value:
+        values = [value if value.shape else reshape(value, (1,)) for value in values]
+        first = values[0].shape
+        axis = _axis(axis, len(first))
+        for shape in {value.shape for value in values}:
+            if len(shape) != len(first) or (len(first) == 2 and shape[1 - axis] != first[1 - axis]):
+                raise InvalidInputError(
+                    f"shapes {shape_text(first)} and {shape_text(shape)} cannot be joined along axis {axis}"
+                )
+        shape = (*first[:axis], sum(value.shape[axis] for value in values), *first[axis + 1 :])
+
+        def expression() -> Any:
+            filled = [value for value in values if value.size]
+            if axis == 0:
+                return ca.vertcat(*map(column, filled))
+            return ca.vec(ca.densify(ca.vertcat(*(_transposed(value, *value.shape) for value in filled))))
+
+        return self._result(shape, math.prod(shape), values, lambda *a: np.concatenate(a, axis), expression)
+
+    def stack(self, values: Sequence[Value], axis: int = 0) -> Value:
+        first = values[0].shape
+        for value in values:
+            if value.shape != first:
+                raise InvalidInputError(
+                    f"the entries of a list or a stack need one shape, but have {shape_text(first)} and "
+                    f"{shape_text(value.shape)}; concat(a, b) joins arrays end to end"
+                )
+        if len(first) == 2:
+            raise InvalidInputError("arrays have at most two axes, so matrices cannot be stacked; use concat")
+        axis = _axis(axis, len(first) + 1)
+        return self.concat([reshape(v, (*first[:axis], 1, *first[axis:])) for v in values], axis)
+
+
+def _axis(axis: int, axes: int) -> int:
+    if not -axes <= axis < axes:
+        raise InvalidInputError(f"there is no axis {axis} in an array with {axes} axes")
+    return axis % axes
+
+
+def _check_range(least: int, greatest: int, length: int) -> None:
+    if least < -length or greatest >= length:
+        index = greatest if greatest >= length else least
+        raise InvalidInputError(f"index {index} is outside an axis of length {length}; indices start at 0")
+
+
+def _rearranged(value: Symbolic, shape: Shape, choose: Callable[[Any], Any]) -> Symbolic:
+    """Lets NumPy move the entries' places around, and then picks the entries."""
+    if value.column is None:
+        return Symbolic(shape, None)
+    places = np.ravel(choose(np.arange(value.size).reshape(value.shape)))
+    return Symbolic(shape, ca.vec(value.column.nz[places.tolist()]))
+
+
+def _transposed(value: Value, rows: int, columns: int) -> Any:
+    """The transpose as a CasADi matrix. A constant's zeros are left out, and so cost nothing."""
+    if isinstance(value, Symbolic):
+        return ca.reshape(value.column, columns, rows)
+    matrix = value.reshape(rows, columns)
+    row, place = np.nonzero(matrix)
+    starts = np.searchsorted(row, np.arange(rows + 1))
+    pattern = ca.Sparsity(columns, rows, starts.tolist(), place.tolist())
+    return ca.DM(pattern, matrix[row, place].tolist()) if len(row) else ca.DM(pattern)

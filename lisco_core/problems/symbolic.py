@@ -1,0 +1,5 @@
+"""The lock around CasADi's symbolic layer."""
+
+import threading
+
+LOCK = threading.RLock()
