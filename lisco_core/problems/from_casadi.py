@@ -1,0 +1,331 @@
+"""Makes an ordinary document from a problem that is written in CasADi."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from lisco_core.errors import InvalidInputError
+from lisco_core.limits import Limits
+from lisco_core.problems import symbolic
+from lisco_core.problems.document import NO_BOUND, dump_document, parse_document
+from lisco_core.problems.expressions import Source
+from lisco_core.problems.messages import listing, shape_text, unknown
+from lisco_core.problems.nlp import Vector, constants, take
+from lisco_core.problems.printing import write_graph
+
+# For each name, an array of that name's shape, which holds the places of its entries in CasADi's vector.
+Layout = dict[str, NDArray[np.int64]]
+
+_NO_LIMIT = 10 * NO_BOUND
+
+
+class _Problem(NamedTuple):
+    """What both of CasADi's forms come down to. The expressions are SX or MX."""
+
+    x: Any
+    p: Any
+    f: Any
+    g: Any
+    lbg: Any
+    ubg: Any
+    variables: Layout
+    parameters: Layout
+    constraints: Layout
+    initial: Any = 0.0
+    default: Any = np.nan
+
+
+def from_casadi(
+    problem: Any,
+    *,
+    name: str,
+    description: str | None = None,
+    lbx: Any = None,
+    ubx: Any = None,
+    lbg: Any = None,
+    ubg: Any = None,
+    x0: Any = None,
+    p_lower: Any = None,
+    p_upper: Any = None,
+    p_default: Any = None,
+    variables: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    constraints: Mapping[str, Any] | None = None,
+    simple_bounds: bool = False,
+) -> dict[str, Any]:
+    """The document of an ``nlpsol`` dict (SX or MX) or of an ``Opti``.
+
+    The variable is ``x``, the parameter ``p`` and the constraint ``g``, so that an answer's duals equal
+    ``lam_x`` and ``lam_g``. For an ``Opti``, ``variables``, ``parameters`` and ``constraints`` give parts of
+    these their own names, and ``set_initial`` and ``set_value`` give the starting guess and the defaults.
+
+    ``lbx``, ``ubx``, ``x0``, ``p_default`` and the training range ``p_lower`` to ``p_upper`` are each a number,
+    a vector in CasADi's order, or a mapping by name. With ``simple_bounds``, a constraint that only holds one
+    variable between constants becomes a bound, and its multiplier moves to ``dual.bounds``.
+    """
+    with symbolic.LOCK:
+        if isinstance(problem, ca.Opti):
+            if lbg is not None or ubg is not None:
+                raise InvalidInputError.at("lbg", "an Opti holds its own limits; leave out lbg and ubg")
+            read = _read_opti(problem, variables or {}, parameters or {}, constraints or {})
+        elif not isinstance(problem, Mapping):
+            raise InvalidInputError(f"expected an nlpsol dict or an Opti, not {type(problem).__name__}")
+        elif variables or parameters or constraints:
+            raise InvalidInputError("names can be given for an Opti only; a dict's are x, p and g")
+        else:
+            read = _read_dict(problem, lbg, ubg)
+        read = _expanded(read)
+        x_fields = {
+            "lower": _vector("lbx", lbx, read.variables, -np.inf),
+            "upper": _vector("ubx", ubx, read.variables, np.inf),
+            "initial": _vector("x0", x0, read.variables, read.initial),
+        }
+        p_fields = {
+            "lower": _vector("p_lower", p_lower, read.parameters, -np.inf),
+            "upper": _vector("p_upper", p_upper, read.parameters, np.inf),
+            "default": _vector("p_default", p_default, read.parameters, read.default),
+        }
+        if simple_bounds:
+            read = _move_bounds(read, x_fields["lower"], x_fields["upper"])
+        data = {"name": name, "description": description, **_expressions(read)}
+    data["variables"] = _declarations(read.variables, x_fields)
+    data["parameters"] = _declarations(read.parameters, p_fields)
+    document = parse_document(data)
+    Source(document, Limits())  # refuses here, and not at registration, what nests too deep
+    return dump_document(document)
+
+
+def _read_dict(nlp: Mapping[str, Any], lbg: Any, ubg: Any) -> _Problem:
+    for key in nlp.keys() - {"x", "p", "f", "g"}:
+        raise InvalidInputError(unknown("key", key, ("x", "p", "f", "g")))
+    kind = type(nlp.get("x"))
+    if kind not in (ca.SX, ca.MX):
+        raise InvalidInputError.at("x", "the dict needs x, as SX or MX symbols")
+    parts = {}
+    for key in "xpfg":
+        try:
+            part = nlp.get(key, 0 if key == "f" else [])
+            parts[key] = ca.vec(kind(ca.vertcat(*part) if isinstance(part, list | tuple) else part))
+        except (NotImplementedError, RuntimeError):
+            raise InvalidInputError.at(key, f"must be {kind.__name__}, as x is") from None
+    if parts["g"].numel() and lbg is None and ubg is None:
+        raise InvalidInputError.at("lbg", "give lbg, ubg or both; without them g would constrain nothing")
+    x, p, g = ({key: np.arange(parts[key].numel())} if parts[key].numel() else {} for key in "xpg")
+    low, high = _vector("lbg", lbg, g, -np.inf), _vector("ubg", ubg, g, np.inf)
+    return _Problem(**parts, lbg=kind(low), ubg=kind(high), variables=x, parameters=p, constraints=g)
+
+
+def _read_opti(
+    opti: Any, variables: Mapping[str, Any], parameters: Mapping[str, Any], constraints: Mapping[str, Any]
+) -> _Problem:
+    try:
+        state = opti.advanced
+        state.bake()
+    except RuntimeError as error:
+        raise InvalidInputError(f"CasADi cannot assemble this Opti: {_reason(error)}") from None
+    x, x_layout = _symbols("variables", "x", ca.symvar(state.x), variables)
+    p, p_layout = _symbols("parameters", "p", ca.symvar(state.p), parameters)
+    labels = {hash(symbol): name for name, symbol in variables.items()}
+    for symbol in x:
+        if state.get_meta(symbol).domain != ca.OPTI_DOMAIN_REAL:
+            label = labels.get(hash(symbol), symbol.name())
+            raise InvalidInputError(f"cannot import the integer variable {label}: variables are continuous")
+    rows: Layout = {}
+    for name, constraint in constraints.items():
+        try:
+            metas = list(
+                map(state.get_meta_con, constraint if isinstance(constraint, list) else [constraint])
+            )
+        except (RuntimeError, NotImplementedError):
+            raise InvalidInputError.at(
+                f"constraints.{name}", "give the very expression that went to subject_to, or a list of them"
+            ) from None
+        rows[name] = np.array([row for meta in metas for row in range(meta.start, meta.stop)], dtype=int)
+
+    def stored(symbol: Any) -> Vector:
+        try:
+            return np.ravel(state.value(symbol, state.initial()), order="F")
+        except RuntimeError:  # a parameter without set_value
+            return np.full(symbol.numel(), np.nan)
+
+    return _Problem(
+        *(ca.vertcat(ca.MX(0, 1), *map(ca.vec, symbols)) for symbols in (x, p)),
+        *(state.f, state.g, state.lbg, state.ubg),
+        *(x_layout, p_layout, _with_rest("constraints", "g", rows, state.g.numel())),
+        *(np.concatenate([np.empty(0), *map(stored, symbols)]) for symbols in (x, p)),
+    )
+
+
+def _symbols(field: str, rest: str, used: list[Any], named: Mapping[str, Any]) -> tuple[list[Any], Layout]:
+    """The symbols in use, then any that are only named, and where each name lies among their entries."""
+    for name, symbol in named.items():
+        if not (isinstance(symbol, ca.MX) and symbol.is_symbolic() and symbol.is_dense()):
+            raise InvalidInputError.at(
+                f"{field}.{name}", f"must be a whole opti.{field[:-1]}(...), not a slice or an expression"
+            )
+    symbols = {hash(symbol): symbol for symbol in (*used, *named.values())}
+    ends = dict(zip(symbols, np.cumsum([symbol.numel() for symbol in symbols.values()]), strict=True))
+    layout = {}
+    for name, symbol in named.items():
+        shape = tuple(length for length in symbol.shape if length != 1)
+        layout[name] = np.arange(-symbol.numel(), 0).reshape(shape, order="F") + ends[hash(symbol)]
+    return list(symbols.values()), _with_rest(field, rest, layout, max(ends.values(), default=0))
+
+
+def _with_rest(field: str, rest: str, layout: Layout, length: int) -> Layout:
+    taken = np.concatenate([np.empty(0, int), *layout.values()], axis=None)
+    if len(np.unique(taken)) < len(taken):
+        raise InvalidInputError.at(field, "the same thing is given under two names")
+    unnamed = np.setdiff1d(np.arange(length), taken)
+    if len(unnamed) and rest in layout:
+        raise InvalidInputError.at(
+            f"{field}.{rest}", f"{rest} holds the {field} without a name; name them all"
+        )
+    return layout | ({rest: unnamed} if len(unnamed) else {})
+
+
+def _expanded(problem: _Problem) -> _Problem:
+    """The same problem in scalar operations, with equal subexpressions merged."""
+    for key in "xp":
+        if not getattr(problem, key).is_valid_input():
+            raise InvalidInputError.at(key, "must consist of symbols, not of expressions")
+    if problem.f.numel() > 1:
+        raise InvalidInputError.at("f", f"must be a scalar, but has {problem.f.numel()} entries")
+    outputs = [ca.sum1(ca.vec(problem.f)), problem.g, problem.lbg, problem.ubg]
+    x, p = ca.SX.sym("x", problem.x.numel()), ca.SX.sym("p", problem.p.numel())
+    try:
+        function = ca.Function("problem", [problem.x, problem.p], outputs, {"allow_free": True})
+        free = function.get_free()
+        results = [] if free else function.expand()(x, p)
+    except RuntimeError as error:
+        raise InvalidInputError(
+            f"cannot expand the problem into scalar operations: {_reason(error)}"
+        ) from None
+    if free:
+        raise InvalidInputError(f"cannot import free symbols, which are in neither x nor p: {listing(free)}")
+    f, g, lbg, ubg = ca.cse([ca.vec(ca.densify(result)) for result in results])
+    return problem._replace(x=x, p=p, f=f, g=g, lbg=lbg, ubg=ubg)
+
+
+def _reason(error: RuntimeError) -> str:
+    return " ".join(str(error).strip().splitlines()[-1].split(": ", 1)[-1].split())
+
+
+def _vector(field: str, given: Any, layout: Layout, missing: Any) -> Vector:
+    """An argument as a vector in CasADi's order."""
+    flat = np.empty(sum(places.size for places in layout.values()))
+    flat[:] = missing
+    if given is None:
+        return flat
+    if not isinstance(given, Mapping):
+        flat[:] = _numbers(field, given, flat.shape)
+        return flat
+    for name, value in given.items():
+        if name not in layout:
+            raise InvalidInputError.at(field, unknown("name", name, layout))
+        flat[layout[name]] = _numbers(f"{field}.{name}", value, layout[name].shape)
+    return flat
+
+
+def _numbers(field: str, value: Any, shape: tuple[int, ...]) -> Vector:
+    try:
+        if isinstance(value, ca.SX | ca.MX):
+            value = ca.evalf(value)
+        elif isinstance(value, list | tuple) and len(shape) == 1:
+            value = np.concatenate(
+                [np.empty(0), *(np.asarray(part, dtype=float) for part in value)], axis=None
+            )
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError, RuntimeError):
+        raise InvalidInputError.at(field, "must be numbers; write a symbolic limit as part of g") from None
+    if np.isnan(array).any():
+        raise InvalidInputError.at(field, "must be numbers, but holds NaN")
+    try:
+        # CasADi reads a matrix that is given for a vector column by column.
+        return np.broadcast_to(array if len(shape) == 2 else array.ravel(order="F").squeeze(), shape)
+    except ValueError:
+        raise InvalidInputError.at(
+            field, f"expected a number or shape {shape_text(shape)}, but found {shape_text(array.shape)}"
+        ) from None
+
+
+def _move_bounds(problem: _Problem, lower: Vector, upper: Vector) -> _Problem:
+    """Tightens ``lower`` and ``upper`` by the rows that are simple bounds, and drops those rows."""
+    place = {entry.element_hash(): index for index, entry in enumerate(problem.x.nonzeros())}
+    low, high = constants(problem.lbg), constants(problem.ubg)
+    stays = np.ones(len(low), dtype=bool)
+    for row, entry in enumerate(problem.g.nonzeros()):
+        index = place.get(entry.element_hash())
+        if index is not None and low[row] <= high[row]:
+            lower[index], upper[index] = max(lower[index], low[row]), min(upper[index], high[row])
+            stays[row] = False
+    layout = {name: rows[stays[rows]] for name, rows in problem.constraints.items() if stays[rows].any()}
+    return problem._replace(constraints=layout)
+
+
+def _limits(problem: _Problem) -> tuple[Any, Any, Any]:
+    """low, body and high, with a parametric limit moved into the body if it is the row's only one.
+
+    The multiplier stays the same, and an equality with a parameter on one side is known as an equality.
+    """
+    low, body, high = ca.SX(problem.lbg), ca.SX(problem.g), ca.SX(problem.ubg)
+    fixed_low, fixed_high = constants(low), constants(high)
+    for row in range(body.numel()):
+        has_low, has_high = not abs(fixed_low[row]) >= NO_BOUND, not abs(fixed_high[row]) >= NO_BOUND
+        if np.isnan(fixed_low[row]) or np.isnan(fixed_high[row]):
+            if has_low and has_high and not ca.is_equal(low[row], high[row], 2):
+                continue
+            body[row] -= low[row] if has_low else high[row]
+            low[row] = high[row] = 0
+        if not has_low:
+            low[row] = -_NO_LIMIT
+        if not has_high:
+            high[row] = _NO_LIMIT
+    return low, body, high
+
+
+def _expressions(problem: _Problem) -> dict[str, Any]:
+    taken = [*problem.variables, *problem.parameters]
+    prefix = "t"
+    while any(name.startswith(prefix) and name[len(prefix) :].isdigit() for name in taken):
+        prefix += "_"
+    sides = _limits(problem)
+    outputs = [take(side, rows) for rows in problem.constraints.values() for side in sides]
+    function = ca.Function("problem", [ca.vertcat(problem.x, problem.p)], [problem.f, *outputs])
+    entries = _entries(problem.variables) + _entries(problem.parameters)
+    ([objective], *texts), definitions = write_graph(function, entries, prefix)
+    constraints = {}
+    for number, name in enumerate(problem.constraints):
+        low, body, high = texts[3 * number : 3 * number + 3]
+        constraints[name] = f"{_side(low)} <= [{', '.join(body)}] <= {_side(high)}"
+    return {"minimize": objective, "constraints": constraints, "definitions": definitions}
+
+
+def _side(entries: list[str]) -> str:
+    return entries[0] if len(set(entries)) == 1 else f"[{', '.join(entries)}]"
+
+
+def _entries(layout: Layout) -> list[str]:
+    texts = {
+        int(place): name + (shape_text(index) if index else "")
+        for name, places in layout.items()
+        for index, place in np.ndenumerate(places)
+    }
+    return [texts[place] for place in range(len(texts))]
+
+
+def _declarations(layout: Layout, fields: Mapping[str, Vector]) -> dict[str, Any]:
+    declarations: dict[str, Any] = {}
+    for name, places in layout.items():
+        declarations[name] = {"shape": list(places.shape)}
+        for field, flat in fields.items():
+            values = np.asarray(flat[places])
+            if np.isnan(values).any() or (field == "initial" and not values.any()):
+                continue
+            declarations[name][field] = (
+                values.flat[0] if np.all(values == values.flat[0]) else values
+            ).tolist()
+    return declarations
