@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 TORCH := torch==2.13.0
 
-.PHONY: run test lint
+.PHONY: run test lint openapi clients
 
 run: .venv/run.installed
 	$(BIN)/lisco serve
@@ -15,6 +15,13 @@ lint: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+openapi: .venv/dev.installed
+	$(BIN)/python openapi/generate.py spec
+
+clients: .venv/dev.installed
+	$(BIN)/python openapi/generate.py python
+	$(BIN)/python openapi/generate.py typescript
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,77 @@
+"""``lisco serve``"""
+
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+from typing import Annotated, Any
+
+import typer
+
+from lisco_core.errors import InvalidInputError, UnavailableError
+
+# Shared with the benchmark's bare route, so that the two differ only in the application.
+UVICORN_OPTIONS: dict[str, Any] = {
+    "access_log": False,
+    "log_config": None,
+    "proxy_headers": False,
+    "server_header": False,
+    "ws": "none",
+    # Longer than the minute for which load balancers keep an idle connection.
+    "timeout_keep_alive": 75,
+}
+
+
+def serve(
+    host: Annotated[str, typer.Option(help="Beyond loopback, set LISCO_API_KEY.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=1, max=65535)] = 8000,
+    workers: Annotated[int, typer.Option(min=1, help="Processes. Give one for each core.")] = 1,
+) -> None:
+    """Serve the API and the dashboard."""
+    import uvicorn
+    from uvicorn.config import STARTUP_FAILURE
+    from uvicorn.supervisors import Multiprocess
+
+    from app.access import is_loopback
+    from lisco_core.logs import configure_logging
+    from lisco_core.settings import Settings
+
+    settings = Settings.from_environment()
+    if not (is_loopback(host) or settings.api_key or settings.solve_key or settings.allow_open_bind):
+        raise InvalidInputError.at(
+            "--host",
+            f"{host!r} would open this server to the network without a key. Set LISCO_API_KEY, or "
+            "LISCO_ALLOW_OPEN_BIND=true if something else guards it.",
+        )
+    _check_address(host, port)
+    configure_logging(settings)
+    options = UVICORN_OPTIONS | {"host": host, "port": port, "factory": True}
+    options["timeout_graceful_shutdown"] = settings.shutdown_timeout_s
+    if workers == 1:
+        uvicorn.run("app.main:create_app", workers=1, **options)
+        return
+    # Compile once for all the workers, in a process that then gives its memory back.
+    compile_kernels = "from lisco_core.solving import warm_up; warm_up()"
+    subprocess.run([sys.executable, "-P", "-c", compile_kernels], check=False)
+    with tempfile.TemporaryDirectory(prefix="lisco-metrics-") as directory:
+        os.environ["PROMETHEUS_MULTIPROC_DIR"] = directory
+        # A worker that is building a large problem may answer uvicorn's pings late. It is not hung.
+        config = uvicorn.Config(
+            "app.main:create_app", workers=workers, timeout_worker_healthcheck=120, **options
+        )
+        supervisor = Multiprocess(config, sockets=[config.bind_socket()])
+        supervisor.run()
+    if any(process.exitcode == STARTUP_FAILURE for process in supervisor.processes):
+        raise typer.Exit(STARTUP_FAILURE)
+
+
+def _check_address(host: str, port: int) -> None:
+    """Fail now rather than after the start, which can take a minute."""
+    try:
+        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
+    except OSError as error:
+        reason = (error.strerror or str(error)).partition(" (while")[0]
+        raise UnavailableError(
+            f"Cannot listen on {host}:{port}: {reason}. Try another --port or --host."
+        ) from None

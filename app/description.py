@@ -1,0 +1,98 @@
+"""What a client needs to know of a problem to fill in its parameters and read its answers."""
+
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, Field
+
+from app.schemas import ArrayWithNulls
+from lisco_core.problems.nlp import Block, Vector
+from lisco_core.registry.records import ProblemInfo
+from lisco_core.solving import Solver
+
+
+class BlockInfo(BaseModel):
+    name: str
+    shape: list[int]
+
+
+class VariableInfo(BlockInfo):
+    lower: ArrayWithNulls = Field(description="In the full shape. Null is no bound.")
+    upper: ArrayWithNulls
+
+
+class ParameterInfo(BlockInfo):
+    lower: ArrayWithNulls = Field(description="The training range, in the full shape. Null is not given.")
+    upper: ArrayWithNulls
+    default: ArrayWithNulls
+
+
+class Sizes(BaseModel):
+    """Counts of scalars. Bounds count among the equalities and inequalities, once for each finite side."""
+
+    variables: int
+    parameters: int
+    equalities: int
+    inequalities: int
+    unknowns: int = Field(description="Primal and dual together, which is what the limits count.")
+
+
+class MpcInfo(BaseModel):
+    horizon: int
+    time_step: float | None = Field(description="Null when the dynamics are in discrete time.")
+    states: list[str]
+    controls: list[str]
+
+
+class ProblemDescription(ProblemInfo):
+    """One version of a problem, with the aliases and the version numbers of the whole problem."""
+
+    sizes: Sizes
+    variables: list[VariableInfo]
+    parameters: list[ParameterInfo] = Field(description="In the order of a flat parameter vector.")
+    constraints: list[BlockInfo]
+    mpc: MpcInfo | None
+    warnings: list[str]
+
+
+def describe(problem: ProblemInfo, solver: Solver, document: dict[str, Any]) -> ProblemDescription:
+    nlp = solver.nlp
+    mpc = None
+    if document["kind"] == "mpc":
+        mpc = MpcInfo(
+            horizon=document["horizon"],
+            time_step=document.get("time_step"),
+            states=sorted(document["states"]),
+            controls=sorted(document.get("controls", ())),
+        )
+    ranges = {"lower": nlp.parameter_lower, "upper": nlp.parameter_upper, "default": nlp.parameter_default}
+    return ProblemDescription(
+        name=problem.name,
+        aliases=problem.aliases,
+        versions=problem.versions,
+        kind=document["kind"],
+        description=document.get("description"),
+        version=solver.version,
+        trained=solver.model is not None,
+        sizes=Sizes(
+            variables=len(nlp.lower),
+            parameters=len(nlp.parameter_lower),
+            equalities=nlp.rows.h.numel(),
+            inequalities=nlp.rows.g.numel(),
+            unknowns=nlp.unknowns,
+        ),
+        variables=[VariableInfo(**_fields(b, lower=nlp.lower, upper=nlp.upper)) for b in nlp.variables],
+        parameters=[ParameterInfo(**_fields(b, **ranges)) for b in nlp.parameters],
+        constraints=[BlockInfo(**_fields(b)) for b in nlp.constraints],
+        mpc=mpc,
+        warnings=list(nlp.warnings),
+    )
+
+
+def _fields(block: Block, **vectors: Vector) -> dict[str, Any]:
+    fields: dict[str, Any] = {"name": block.name, "shape": list(block.shape)}
+    for name, vector in vectors.items():
+        entries = vector[block.span].astype(object)
+        entries[~np.isfinite(vector[block.span])] = None
+        fields[name] = entries.reshape(block.shape).tolist()
+    return fields

@@ -1,0 +1,76 @@
+"""The ASGI application."""
+
+import gc
+import logging
+import sys
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.concurrency import run_in_threadpool
+from fastapi_offline import FastAPIOffline
+from uvicorn.config import STARTUP_FAILURE
+
+from app.errors import ERROR_RESPONSES, handle_errors
+from app.gateway import Gateway
+from app.openapi import build_openapi
+from app.routes import monitoring, problems, solve, train
+from app.state import State
+from lisco_core.errors import LiscoError
+from lisco_core.logs import configure_logging
+from lisco_core.settings import Settings
+
+logger = logging.getLogger(__name__)
+
+
+def create_api(**options: Any) -> FastAPI:
+    """The routes, without the state that they need to answer. That is enough for the OpenAPI file."""
+    api = FastAPIOffline(
+        title="LISCO",
+        summary="Certified solutions of parametric nonlinear programs.",
+        version=version("lisco"),
+        redoc_url=None,
+        redirect_slashes=False,
+        responses=ERROR_RESPONSES,
+        generate_unique_id_function=lambda route: route.name,
+        separate_input_output_schemas=False,
+        # Swagger UI would otherwise send the address of this server to an online validator.
+        swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
+        **options,
+    )
+    handle_errors(api)
+    for resource in (solve, problems, train, monitoring):
+        api.include_router(resource.router)
+    api.openapi = partial(build_openapi, api)  # type: ignore[method-assign]
+    return api
+
+
+def create_app() -> Gateway:
+    """What each uvicorn process serves. It returns once no request will have to wait for compilation."""
+    settings = Settings.from_environment()
+    configure_logging(settings)
+    state = State(settings)
+
+    @asynccontextmanager
+    async def lifespan(api: FastAPI) -> AsyncIterator[None]:
+        yield
+        await run_in_threadpool(state.close)
+
+    api = create_api(lifespan=lifespan)
+    api.state.lisco = state
+    api.openapi()
+    logger.info("Starting. The very first start compiles the solver, which takes about a minute")
+    try:
+        state.service.start()
+    except LiscoError as error:
+        logger.error(error.message)
+        sys.exit(STARTUP_FAILURE)
+    # The event loop waits this long for the GIL at each step while a thread runs Python. The default is 5 ms.
+    sys.setswitchinterval(0.0005)
+    # Numba leaves so many objects behind that one full collection would stall requests for 100 ms.
+    gc.collect()
+    gc.freeze()
+    return Gateway(api, state)

@@ -1,0 +1,148 @@
+"""Problems, their versions and their aliases."""
+
+from typing import Annotated, Any
+
+import orjson
+from fastapi import APIRouter, Path, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from pydantic import BaseModel, Field
+
+from app.bodies import json_body, parse, parse_object, read_body
+from app.description import ProblemDescription, describe
+from app.schemas import StrictModel, VersionNumber
+from app.state import AppState
+from lisco_core.registry.records import ProblemInfo, Registration, VersionInfo
+
+router = APIRouter(prefix="/problems", tags=["problems"])
+
+ProblemName = Annotated[str, Path(openapi_examples={"built_in": {"value": "double_integrator"}})]
+Number = Annotated[int, Path(openapi_examples={"first": {"value": 1}})]
+
+_BUNDLE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+_PROJECTION = {
+    "name": "projection",
+    "description": "The point of the unit disc that is nearest to a target.",
+    "variables": {"x": {"shape": [2]}},
+    "parameters": {"target": {"shape": [2], "lower": -2, "upper": 2}},
+    "minimize": "sumsqr(x - target)",
+    "constraints": {"disc": "sumsqr(x) <= 1"},
+}
+_PENDULUM = {
+    "name": "pendulum",
+    "kind": "mpc",
+    "horizon": 20,
+    "time_step": 0.05,
+    "states": {"angle": {"lower": -1, "upper": 1}, "rate": {"lower": -3, "upper": 3}},
+    "controls": {"torque": {"lower": -15, "upper": 15}},
+    "dynamics": {"angle": "rate", "rate": "9.81 * sin(angle) + torque"},
+    "stage_cost": "angle**2 + 0.1 * rate**2 + 0.001 * torque**2",
+}
+
+
+class ProblemList(BaseModel):
+    problems: list[ProblemInfo]
+
+
+class VersionList(BaseModel):
+    versions: list[VersionInfo] = Field(description="Oldest first.")
+
+
+class VersionDetail(VersionInfo):
+    document: dict[str, Any] = Field(description="The problem document, ready to register again.")
+
+
+class AliasRequest(StrictModel):
+    version: VersionNumber
+
+
+@router.post(
+    "",
+    status_code=201,
+    responses={200: {"model": Registration, "description": "This document is the current one already."}},
+    openapi_extra=json_body("Document", nlp=_PROJECTION, mpc=_PENDULUM),
+)
+async def register_problem(request: Request, response: Response, state: AppState) -> Registration:
+    """Register a document as a new, untrained version, and point the alias `default` at it."""
+    body = await read_body(request.receive, state.settings.max_body_bytes)
+    registration, created = await state.building.run(
+        lambda: state.service.registry.register(parse_object(body))
+    )
+    response.status_code = 201 if created else 200
+    return registration
+
+
+@router.get("")
+def list_problems(state: AppState) -> ProblemList:
+    """List the problems, each as its alias `default` has it."""
+    return ProblemList(problems=state.service.registry.problems())
+
+
+@router.get("/{name}")
+def get_problem(
+    name: ProblemName,
+    state: AppState,
+    version: Annotated[int | None, Query(description="Default: the version of the alias `default`.")] = None,
+) -> ProblemDescription:
+    """Describe a problem: its sizes, names, shapes, bounds and aliases."""
+    registry = state.service.registry
+    problem = registry.problem(name)
+    number = problem.version if version is None else version
+    return describe(problem, state.service.cache.load(name, number), registry.document(name, number))
+
+
+@router.delete("/{name}", status_code=204)
+def delete_problem(name: str, state: AppState) -> None:
+    """Remove a problem with all its versions, and cancel its unfinished jobs."""
+    state.service.registry.delete(name)
+
+
+@router.get("/{name}/versions")
+def list_versions(name: ProblemName, state: AppState) -> VersionList:
+    """List a problem's versions with their training reports."""
+    return VersionList(versions=state.service.registry.versions(name))
+
+
+@router.post(
+    "/{name}/versions", status_code=201, openapi_extra={"requestBody": {"required": True, "content": _BUNDLE}}
+)
+async def upload_version(name: str, request: Request, state: AppState) -> VersionInfo:
+    """Add a bundle as a new version.
+
+    It takes the alias `default` only if the problem is new, or if `default` is the same document untrained.
+    """
+    bundle = await read_body(request.receive, state.settings.max_body_bytes)
+    return await state.building.run(state.service.registry.upload, name, bundle)
+
+
+@router.get("/{name}/versions/{version}", response_model=VersionDetail)
+def get_version(name: ProblemName, version: Number, state: AppState) -> Response:
+    """Get one version with its document and its training report."""
+    registry = state.service.registry
+    detail = registry.version(name, version).model_dump(mode="json")
+    # Serialised in this thread, because a document can be tens of megabytes.
+    body = orjson.dumps(detail | {"document": registry.document(name, version)})
+    return Response(body, media_type="application/json")
+
+
+@router.get(
+    "/{name}/versions/{version}/bundle", response_class=Response, responses={200: {"content": _BUNDLE}}
+)
+def download_version(name: ProblemName, version: Number, state: AppState) -> Response:
+    """Download one version as a file that `lisco_core.load`, `lisco solve` and another server can read."""
+    bundle = state.service.registry.download(name, version)
+    # The problem exists, so its name has passed the document's pattern and is safe in a header.
+    headers = {"Content-Disposition": f'attachment; filename="{name}-{version}.lisco"'}
+    return Response(bundle, headers=headers, media_type="application/octet-stream")
+
+
+@router.put("/{name}/aliases/{alias}", openapi_extra=json_body("AliasRequest", first={"version": 1}))
+async def set_alias(
+    name: ProblemName,
+    alias: Annotated[str, Path(openapi_examples={"stable": {"value": "stable"}})],
+    request: Request,
+    state: AppState,
+) -> ProblemInfo:
+    """Point an alias at a version. Moving `default` promotes a version or rolls one back."""
+    body = await read_body(request.receive, state.settings.max_body_bytes)
+    registry = state.service.registry
+    return await run_in_threadpool(lambda: registry.set_alias(name, alias, parse(body, AliasRequest).version))

@@ -1,0 +1,131 @@
+"""The bodies of the routes that solve and verify.
+
+Requests are validated with these models. Answers are written by the solver itself, so their models only
+document them, and the tests hold the two together.
+"""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
+
+
+def _array_of(number: dict[str, Any]) -> WithJsonSchema:
+    vector = {"type": "array", "items": number}
+    return WithJsonSchema({"anyOf": [number, vector, {"type": "array", "items": vector}]})
+
+
+# Only the problem knows the right shape, so the solver checks these values and pydantic passes them on.
+Array = Annotated[Any, _array_of({"type": "number"})]
+ArrayWithNulls = Annotated[Any, _array_of({"type": ["number", "null"]})]
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+VersionNumber = Annotated[int, Field(ge=1, le=2**31 - 1)]
+Tolerance = Annotated[float, Field(gt=0, description="The largest KKT error that is certified.")]
+
+
+class StrictModel(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Target(StrictModel):
+    problem: Name
+    version: VersionNumber | None = Field(None, description="Pins a version. Give this or `alias`.")
+    alias: Name | None = Field(None, description="Default: the alias `default`.")
+
+
+class Dual(StrictModel):
+    """Multipliers: at least 0 against an upper limit, at most 0 against a lower one."""
+
+    constraints: dict[str, Array] = Field(default_factory=dict)
+    bounds: dict[str, Array] = Field(default_factory=dict)
+
+
+class WarmStart(StrictModel):
+    """A starting point, in the form of an answer."""
+
+    primal: dict[str, Array]
+    dual: Dual | None = None
+
+
+class SolveOptions(Target):
+    method: Literal["auto", "learned", "newton", "ipopt"] = Field(
+        "auto", description="`auto` takes the fastest route to a certificate. `learned` needs training."
+    )
+    tolerance: Tolerance = 1e-6
+    max_iterations: Annotated[int, Field(ge=0, le=2**31 - 1)] | None = None
+    time_limit_ms: Annotated[float, Field(gt=0)] | None = Field(
+        None, description="At the limit, the best point so far comes back. The server has a default."
+    )
+    initial: WarmStart | None = None
+    outputs: list[Name] | None = Field(None, description="Only these variables come back, and no `dual`.")
+    trace: bool = Field(False, description="Adds the stage and the KKT error of each iteration.")
+    second_order: bool = Field(False, description="Adds `certificate.second_order`.")
+    sensitivities: bool = Field(False, description="Adds the solution's derivatives by the parameters.")
+
+
+class SolveRequest(SolveOptions):
+    parameters: dict[str, Array] = Field(default_factory=dict, description="Matrices are lists of rows.")
+
+
+class BatchRequest(SolveOptions):
+    parameters: list[dict[str, Array]] = Field(description="One object per instance.", fail_fast=True)
+
+
+class VerifyRequest(Target):
+    parameters: dict[str, Array] = Field(default_factory=dict)
+    primal: dict[str, Array]
+    dual: Dual
+    tolerance: Tolerance = 1e-6
+
+
+class Certificate(BaseModel):
+    """The infinity norms of the KKT conditions, in the problem's own units. Null is not finite."""
+
+    certified: bool = Field(description="Every value is finite and `kkt_error` is within `tolerance`.")
+    tolerance: float
+    kkt_error: float | None = Field(description="The largest of the four norms.")
+    stationarity: float | None
+    primal_feasibility: float | None
+    dual_feasibility: float | None
+    complementarity: float | None
+    second_order: Literal["minimum", "not_minimum", "inconclusive"] | None = None
+
+
+class AnswerDual(BaseModel):
+    constraints: dict[str, ArrayWithNulls]
+    bounds: dict[str, ArrayWithNulls]
+
+
+class Iterations(BaseModel):
+    learned: int
+    newton: int
+    ipopt: int
+
+
+class TraceEntry(BaseModel):
+    stage: str
+    kkt_error: float | None
+
+
+class Answer(BaseModel):
+    status: Literal[
+        "solved", "infeasible", "diverged", "iteration_limit", "time_limit", "numerical_error"
+    ] = Field(description="`solved` exactly when `certificate.certified` is true.")
+    message: str
+    problem: str
+    version: int
+    objective: float | None
+    primal: dict[str, ArrayWithNulls]
+    dual: AnswerDual | None = Field(None, description="Absent when `outputs` is given.")
+    certificate: Certificate
+    solved_by: Literal["predictor", "learned", "newton", "ipopt", "initial"] | None
+    iterations: Iterations
+    solve_time_ms: float
+    warnings: list[str]
+    trace: list[TraceEntry] | None = None
+    sensitivities: dict[str, dict[str, Any]] | None = Field(
+        None, description="By variable, then parameter: an array of both their shapes, one after the other."
+    )
+
+
+class BatchAnswer(BaseModel):
+    results: list[Answer] = Field(description="In the order of `parameters`.")

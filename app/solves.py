@@ -1,0 +1,145 @@
+"""From the body of a solve, a batch or a verification to the body of its answer."""
+
+import time
+from collections.abc import AsyncIterator, Iterator
+from typing import Any
+
+import orjson
+
+from app.bodies import SMALL_BODY_BYTES, parse
+from app.metrics import Metrics
+from app.pool import Pool
+from app.schemas import BatchRequest, SolveOptions, SolveRequest, VerifyRequest
+from lisco_core.errors import LimitError
+from lisco_core.problems.nlp import Vector
+from lisco_core.problems.values import flatten_many
+from lisco_core.registry.cache import SolverCache
+from lisco_core.settings import Settings
+from lisco_core.solving import Answer, Solver
+
+# A batch is solved and sent in parts of about this many numbers. That bounds the memory it takes, and other
+# requests get their turn between the parts.
+_NUMBERS_PER_PART = 50_000
+_MAX_ROWS_PER_PART = 256
+# What an instance gets when its batch has used up its time: enough to report the starting point.
+_LEAST_TIME_MS = 1e-3
+
+
+class Solves:
+    def __init__(self, settings: Settings, cache: SolverCache, pool: Pool, metrics: Metrics) -> None:
+        self._settings = settings
+        self._cache = cache
+        self._pool = pool
+        self._metrics = metrics
+        self._default_time_limit_ms = min(settings.default_time_limit_ms, settings.max_time_limit_ms)
+
+    async def solve(self, body: bytes) -> bytes:
+        """A hop to a thread costs more than most solves do, so the event loop tries briefly first."""
+        if len(body) <= SMALL_BODY_BYTES:
+            request = parse(body, SolveRequest)
+            solver = self._cache.get(request.problem, request.version, request.alias)
+            if solver is not None:
+                answer = solver.solve_quickly(request.parameters, **self._options(request))
+                if answer is not None:
+                    return self._report(answer)
+        return await self._pool.run(self._solve, body)
+
+    async def solve_batch(self, body: bytes) -> AsyncIterator[bytes]:
+        """Raises what is wrong with the request now, and returns the answer as a stream."""
+        parts = self._batch_parts(body)
+        first = await self._pool.run(next, parts)
+
+        async def stream() -> AsyncIterator[bytes]:
+            yield b'{"results":[' + first
+            while part := await self._pool.resume(next, parts, b""):
+                yield b"," + part
+            yield b"]}"
+
+        return stream()
+
+    async def verify(self, body: bytes) -> bytes:
+        return await self._pool.run(self._verify, body)
+
+    def _solve(self, body: bytes) -> bytes:
+        request = parse(body, SolveRequest)
+        solver = self._cache.load(request.problem, request.version, request.alias)
+        return self._report(solver.solve(request.parameters, **self._options(request)))
+
+    def _verify(self, body: bytes) -> bytes:
+        request = parse(body, VerifyRequest)
+        solver = self._cache.load(request.problem, request.version, request.alias)
+        certificate = solver.verify(request.parameters, request.primal, dict(request.dual), request.tolerance)
+        return orjson.dumps(certificate.to_dict())
+
+    def _batch_parts(self, body: bytes) -> Iterator[bytes]:
+        request = parse(body, BatchRequest)
+        if len(request.parameters) > self._settings.max_batch:
+            raise LimitError.at(
+                "parameters",
+                f"has {len(request.parameters)} instances, and a batch takes at most "
+                f"{self._settings.max_batch} (LISCO_MAX_BATCH). Split it.",
+            )
+        options = self._options(request)
+        solver = self._cache.load(request.problem, request.version, request.alias)
+        if not request.parameters:
+            yield b""
+            return
+        nlp = solver.nlp
+        rows = flatten_many(nlp.parameters, request.parameters, "parameters", nlp.parameter_default)
+        numbers = nlp.unknowns * (1 + rows.shape[1] * request.sensitivities)
+        step = max(1, min(_MAX_ROWS_PER_PART, _NUMBERS_PER_PART // numbers))
+        deadline = time.monotonic() + self._settings.max_time_limit_ms / 1000
+        for start in range(0, len(rows), step):
+            answers = _solve_before(deadline, solver, rows[start : start + step], options)
+            yield b",".join(map(self._report, answers))
+
+    def _options(self, request: SolveOptions) -> dict[str, Any]:
+        time_limit_ms = request.time_limit_ms or self._default_time_limit_ms
+        if time_limit_ms > self._settings.max_time_limit_ms:
+            raise LimitError.at(
+                "time_limit_ms",
+                f"is {time_limit_ms:g}, and this server allows at most {self._settings.max_time_limit_ms} "
+                "(LISCO_MAX_TIME_LIMIT_MS).",
+            )
+        initial: dict[str, Any] | None = None
+        if (start := request.initial) is not None:
+            initial = {"primal": start.primal} | ({"dual": dict(start.dual)} if start.dual else {})
+        return {
+            "method": request.method,
+            "tolerance": request.tolerance,
+            "max_iterations": request.max_iterations,
+            "time_limit_ms": time_limit_ms,
+            "initial": initial,
+            "outputs": request.outputs,
+            "trace": request.trace,
+            "second_order": request.second_order,
+            "sensitivities": request.sensitivities,
+        }
+
+    def _report(self, answer: Answer) -> bytes:
+        self._metrics.count_solve(
+            answer.problem, answer.status, answer.solved_by, answer.solve_time_ms / 1000
+        )
+        return answer.to_json()
+
+
+def _solve_before(deadline: float, solver: Solver, rows: Vector, options: dict[str, Any]) -> list[Answer]:
+    """Solve ``rows`` by ``deadline``, although the solver's time limit is per instance.
+
+    Each instance first gets an equal share of the time that is left. Those that needed more then get their
+    full limit, one after the other, while time remains.
+    """
+
+    def limited(instances: int) -> dict[str, Any]:
+        share_ms = max(_LEAST_TIME_MS, 1000 * (deadline - time.monotonic()) / instances)
+        return options | {"time_limit_ms": min(options["time_limit_ms"], share_ms)}
+
+    first_try = limited(len(rows))
+    answers = list(solver.solve_batch(rows, **first_try))
+    for index, answer in enumerate(answers):
+        if (
+            answer.status == "time_limit"
+            and (retry := limited(1))["time_limit_ms"] > first_try["time_limit_ms"]
+        ):
+            answers[index] = solver.solve(rows[index], **retry)
+    return answers

@@ -1,0 +1,299 @@
+"""A client for a LISCO server, with NumPy in and out."""
+
+import json
+import os
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import quote
+
+import httpx
+import numpy as np
+
+from lisco_core import errors
+from lisco_core.errors import Detail, InvalidInputError, LiscoError, TrainingError, UnavailableError
+from lisco_core.problems.files import read_document
+from lisco_core.progress_bar import ProgressBar
+from lisco_core.solving import Answer, Certificate
+from lisco_core.training.progress import Progress
+
+Values = Mapping[str, Any]
+Record = dict[str, Any]
+
+_ERRORS: dict[int, type[LiscoError]] = {
+    404: errors.NotFoundError,
+    409: errors.ConflictError,
+    413: errors.LimitError,
+    422: InvalidInputError,
+    429: UnavailableError,
+    502: UnavailableError,
+    503: UnavailableError,
+    504: UnavailableError,
+}
+_POLL_EVERY_S = 0.5
+# A job outlives a restart of the server, so `wait` does too.
+_OUTAGE_S = 120.0
+
+
+class UncertifiedError(LiscoError):
+    """An answer has no certificate. ``answers`` holds all that came back, the certified ones included."""
+
+    code = "uncertified"
+    answers: Sequence[Answer] = ()
+
+    @property
+    def answer(self) -> Answer:
+        """The first answer that is not certified."""
+        return next(answer for answer in self.answers if not answer.certificate.certified)
+
+
+class Client:
+    """``key`` defaults to LISCO_API_KEY, and then to LISCO_SOLVE_KEY.
+
+    ``**options`` are the fields of the route's request. The server's refusals are raised as the exceptions of
+    `lisco_core.errors`, with its ``code``, ``message`` and ``details``.
+    """
+
+    def __init__(
+        self, url: str = "http://127.0.0.1:8000", key: str | None = None, *, timeout_s: float | None = 330.0
+    ) -> None:
+        try:
+            address = httpx.URL(url)
+        except httpx.InvalidURL:
+            address = httpx.URL()
+        if address.scheme not in ("http", "https") or not address.host:
+            raise InvalidInputError.at("url", "must look like http://127.0.0.1:8000.")
+        if key is None:
+            key = os.environ.get("LISCO_API_KEY") or os.environ.get("LISCO_SOLVE_KEY") or ""
+        key = key.strip()
+        if not key.isprintable():
+            raise InvalidInputError.at("key", "holds a line break or another control character.")
+        self._server = address.netloc.decode()
+        self._http = httpx.Client(
+            base_url=address,
+            headers={b"Authorization": f"Bearer {key}".encode()} if key else {},
+            timeout=httpx.Timeout(timeout_s, connect=10.0),
+            # A proxy from the environment cannot reach this machine's loopback.
+            trust_env=address.host not in ("127.0.0.1", "localhost", "::1"),
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def solve(
+        self, problem: str, parameters: Values | None = None, *, check: bool = True, **options: Any
+    ) -> Answer:
+        """Solve one instance. Raises `UncertifiedError` unless it is certified or ``check`` is false."""
+        body = {"problem": problem, "parameters": {} if parameters is None else parameters, **options}
+        answer = Answer.from_dict(self._json("POST", "/solve", body))
+        if check:
+            require_certified([answer])
+        return answer
+
+    def solve_batch(
+        self, problem: str, parameters: Sequence[Values], *, check: bool = True, **options: Any
+    ) -> list[Answer]:
+        """Solve many instances. Raises `UncertifiedError` unless all are certified or ``check`` is false."""
+        body = self._json("POST", "/solve/batch", {"problem": problem, "parameters": parameters, **options})
+        answers = [Answer.from_dict(result) for result in body["results"]]
+        if check:
+            require_certified(answers)
+        return answers
+
+    def verify(
+        self, problem: str, parameters: Values, primal: Values, dual: Values, **options: Any
+    ) -> Certificate:
+        """The certificate of any point. A point that fails is a result here, and raises nothing."""
+        body = {"problem": problem, "parameters": parameters, "primal": primal, "dual": dual, **options}
+        return Certificate.from_dict(self._json("POST", "/verify", body))
+
+    def register(self, document: Values | str | Path) -> Record:
+        """Register a document, or the JSON or YAML file at a path. Returns name, version and warnings."""
+        return self._json(
+            "POST", "/problems", read_document(document) if isinstance(document, str | Path) else document
+        )
+
+    def problems(self) -> list[Record]:
+        return self._json("GET", "/problems")["problems"]
+
+    def describe(self, problem: str, version: int | None = None) -> Record:
+        """Sizes, names, shapes, bounds and aliases."""
+        return self._json("GET", _path("problems", problem), params=_given(version=version))
+
+    def delete(self, problem: str) -> None:
+        self._request("DELETE", _path("problems", problem))
+
+    def versions(self, problem: str) -> list[Record]:
+        return self._json("GET", _path("problems", problem, "versions"))["versions"]
+
+    def version(self, problem: str, version: int) -> Record:
+        """One version, with its ``document`` and its training ``report``."""
+        return self._json("GET", _path("problems", problem, "versions", version))
+
+    def set_alias(self, problem: str, alias: str, version: int) -> Record:
+        """Point an alias at a version. Moving ``default`` promotes or rolls back."""
+        return self._json("PUT", _path("problems", problem, "aliases", alias), {"version": version})
+
+    def download(self, problem: str, version: int) -> bytes:
+        """The bytes of a version's bundle."""
+        return self._request("GET", _path("problems", problem, "versions", version, "bundle")).content
+
+    def upload(self, problem: str, bundle: bytes | str | Path) -> Record:
+        """Add a bundle, given as bytes or as a path, as a new version."""
+        content = bundle if isinstance(bundle, bytes) else Path(bundle).read_bytes()
+        return self._json("POST", _path("problems", problem, "versions"), content)
+
+    def train(self, problem: str, *, idempotency_key: str | None = None, **options: Any) -> "TrainingJob":
+        """Queue a training job, and return at once."""
+        headers = {"Idempotency-Key": quote(idempotency_key)} if idempotency_key else {}
+        return TrainingJob(
+            self, self._json("POST", "/train", {"problem": problem, **options}, headers=headers)
+        )
+
+    def job(self, id: str) -> "TrainingJob":
+        return TrainingJob(self, self._json("GET", _path("train", id)))
+
+    def jobs(
+        self, problem: str | None = None, state: str | None = None, limit: int = 100
+    ) -> list["TrainingJob"]:
+        """Jobs, newest first."""
+        body = self._json("GET", "/train", params=_given(problem=problem, state=state, limit=limit))
+        return [TrainingJob(self, record) for record in body["jobs"]]
+
+    def cancel(self, id: str) -> "TrainingJob":
+        return TrainingJob(self, self._json("POST", _path("train", id, "cancel")))
+
+    def _json(self, method: str, path: str, body: Any = None, **request: Any) -> Record:
+        response = self._request(method, path, body, **request)
+        try:
+            return response.json()
+        except ValueError:
+            raise LiscoError(f"{self._server} did not answer in JSON. Is it a LISCO server?") from None
+
+    def _request(self, method: str, path: str, body: Any = None, **request: Any) -> httpx.Response:
+        if body is not None:
+            kind = "application/octet-stream" if isinstance(body, bytes) else "application/json"
+            request["headers"] = request.get("headers", {}) | {"Content-Type": kind}
+            request["content"] = body if isinstance(body, bytes) else json.dumps(body, default=_plain)
+        try:
+            response = self._http.request(method, path, **request)
+        except httpx.TransportError as error:
+            reason = str(error) or type(error).__name__
+            raise UnavailableError(
+                f"No answer from {self._server}: {reason}. Is `lisco serve` running?"
+            ) from error
+        if not response.is_success:
+            raise self._refusal(response)
+        return response
+
+    def _refusal(self, response: httpx.Response) -> LiscoError:
+        kind = _ERRORS.get(response.status_code, LiscoError)
+        try:
+            body = response.json()
+            code, details = body["code"], [Detail(d["field"], d["message"]) for d in body["details"]]
+            error = (errors.LimitError if code == errors.LimitError.code else kind)(body["message"], details)
+        except (ValueError, LookupError, TypeError):
+            return kind(f"{self._server} answered HTTP {response.status_code}, and not as LISCO does.")
+        error.code = code
+        return error
+
+
+class TrainingJob:
+    """A job on a server. ``record`` is its body as last read."""
+
+    def __init__(self, client: Client, record: Record) -> None:
+        self._client = client
+        self.record = record
+
+    def __repr__(self) -> str:
+        return f"TrainingJob(id={self.id!r}, state={self.state!r}, version={self.version})"
+
+    @property
+    def id(self) -> str:
+        return self.record["id"]
+
+    @property
+    def state(self) -> str:
+        return self.record["state"]
+
+    @property
+    def version(self) -> int | None:
+        """The version that the job made, once it has succeeded."""
+        return self.record["version"]
+
+    def refresh(self) -> Self:
+        self.record = self._client.job(self.id).record
+        return self
+
+    def cancel(self) -> Self:
+        self.record = self._client.cancel(self.id).record
+        return self
+
+    def wait(self, timeout_s: float | None = None, *, progress: bool = True) -> Self:
+        """Wait until the job has succeeded.
+
+        Raises `TrainingError` if it fails or is cancelled, and `TimeoutError` after ``timeout_s``, which
+        leaves it running.
+        """
+        started = last_heard = time.monotonic()
+        with ProgressBar(visible=progress) as bar:
+            while self.state in ("queued", "running"):
+                if self.state == "running" and self.record["progress"]:
+                    bar.show(Progress(**self.record["progress"]))
+                else:
+                    bar.say(self.record["waiting_for"] or "starting")
+                if timeout_s is not None and time.monotonic() - started >= timeout_s:
+                    raise TimeoutError(f"Job {self.id} is still {self.state} after {timeout_s:g} s.")
+                time.sleep(_POLL_EVERY_S)
+                try:
+                    self.refresh()
+                    last_heard = time.monotonic()
+                except UnavailableError:
+                    if time.monotonic() - last_heard > _OUTAGE_S:
+                        raise
+            if self.state != "succeeded":
+                ending = f"failed: {self.record['error']}" if self.state == "failed" else "was cancelled."
+                raise TrainingError(f"Job {self.id} {ending}")
+            bar.say("done", 1.0)
+        return self
+
+
+def require_certified(answers: Sequence[Answer]) -> None:
+    """Raise `UncertifiedError` if any answer is not certified."""
+    failed = [index for index, answer in enumerate(answers) if not answer.certificate.certified]
+    if not failed:
+        return
+    first = answers[failed[0]]
+    which = f"{len(failed)} of {len(answers)} answers are not certified. The first is at index {failed[0]}"
+    error = UncertifiedError(
+        f"{which if len(answers) > 1 else 'Not certified'} ({first.status}): {first.message}"
+    )
+    error.answers = answers
+    raise error
+
+
+def _plain(value: Any) -> Any:
+    """What `json` should write for a value that it does not know."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
+    raise InvalidInputError(f"A {type(value).__name__} cannot be sent. Use numbers, lists, dicts or arrays.")
+
+
+def _path(*segments: str | int) -> str:
+    for segment in map(str, segments):
+        if "/" in segment or not segment.strip("."):
+            raise InvalidInputError(f"{segment!r} cannot be the name of a problem, an alias or a job.")
+    return "".join(f"/{quote(str(segment))}" for segment in segments)
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
