@@ -1,1 +1,46 @@
-"""Certified solutions of parametric nonlinear programs."""
+"""Certified solutions of parametric nonlinear programs.
+
+    solver = lisco_core.load("double_integrator")
+    answer = solver.solve({"x_init": [3, 1]})
+
+Names are imported on first use, so that a client does not wait for the solver's compiler to load.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lisco_core.errors import InvalidInputError, LiscoError
+
+if TYPE_CHECKING:
+    from lisco_core.client import Client, UncertifiedError
+    from lisco_core.problems.from_casadi import from_casadi
+    from lisco_core.registry.loading import load
+    from lisco_core.solving import Answer, Certificate, Solver
+
+__all__ = [
+    "Answer",
+    "Certificate",
+    "Client",
+    "InvalidInputError",
+    "LiscoError",
+    "Solver",
+    "UncertifiedError",
+    "from_casadi",
+    "load",
+]
+
+_HOMES = {
+    "Answer": "solving.answer",
+    "Certificate": "solving.answer",
+    "Client": "client",
+    "Solver": "solving.solver",
+    "UncertifiedError": "client",
+    "from_casadi": "problems.from_casadi",
+    "load": "registry.loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lisco_core' has no attribute {name!r}")
+    return getattr(import_module(f"lisco_core.{_HOMES[name]}"), name)

@@ -1,0 +1,122 @@
+"""What a solve returns."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import orjson
+
+Status = Literal["solved", "infeasible", "diverged", "iteration_limit", "time_limit", "numerical_error"]
+Stage = Literal["predictor", "learned", "newton", "ipopt", "initial"]
+SecondOrder = Literal["minimum", "not_minimum", "inconclusive"]
+Arrays = dict[str, Any]  # by name: a NumPy array, or a float for a scalar
+
+
+def to_json(body: Any) -> bytes:
+    """JSON in which NaN and infinity are null."""
+    return orjson.dumps(body, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+@dataclass(slots=True)
+class Certificate:
+    """How far a point is from the KKT conditions, in float64 and in the user's units.
+
+    With L = objective + Σ multiplier · (left − right), each field is an infinity norm: ``stationarity`` of ∇L;
+    ``primal_feasibility`` of the violations; ``dual_feasibility`` of the multipliers whose sign selects no limit;
+    ``complementarity`` of each inequality's multiplier times the distance to the limit that its sign selects.
+    ``kkt_error`` is their maximum, and NaN when the point or its objective is not finite.
+    """
+
+    certified: bool
+    tolerance: float
+    kkt_error: float
+    stationarity: float
+    primal_feasibility: float
+    dual_feasibility: float
+    complementarity: float
+    second_order: SecondOrder | None = None
+
+    def body(self) -> dict[str, Any]:
+        body = {
+            "certified": self.certified,
+            "tolerance": self.tolerance,
+            "kkt_error": self.kkt_error,
+            "stationarity": self.stationarity,
+            "primal_feasibility": self.primal_feasibility,
+            "dual_feasibility": self.dual_feasibility,
+            "complementarity": self.complementarity,
+        }
+        return body if self.second_order is None else body | {"second_order": self.second_order}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, with None for a number that is not finite."""
+        return orjson.loads(to_json(self.body()))
+
+    @classmethod
+    def from_dict(cls, body: Mapping[str, Any]) -> "Certificate":
+        known = {name: body[name] for name in cls.__dataclass_fields__ if body.get(name) is not None}
+        return cls(**dict.fromkeys(list(cls.__dataclass_fields__)[:-1], math.nan) | known)
+
+
+class Answer:
+    """The fields of ``POST /solve`` as attributes, with NumPy arrays in ``primal`` and ``dual``."""
+
+    status: Status
+    message: str
+    problem: str
+    version: int | None
+    objective: float
+    primal: Arrays
+    dual: dict[str, Arrays] | None
+    certificate: Certificate
+    solved_by: Stage | None
+    iterations: dict[str, int]
+    solve_time_ms: float
+    warnings: list[str]
+    trace: list[dict[str, Any]] | None = None
+    sensitivities: dict[str, Arrays] | None = None
+
+    def to_json(self) -> bytes:
+        """The body of ``POST /solve``."""
+        return to_json(self._body())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same as plain data."""
+        return orjson.loads(self.to_json())
+
+    def _body(self) -> dict[str, Any]:
+        body = {name: getattr(self, name) for name in Answer.__annotations__}
+        body["certificate"] = self.certificate.body()
+        return {name: value for name, value in body.items() if value is not None or name not in _OPTIONAL}
+
+    @staticmethod
+    def from_dict(body: Mapping[str, Any]) -> "Answer":
+        """The answer that a response holds."""
+        answer = Answer()
+        vars(answer).update({name: body.get(name) for name in Answer.__annotations__})
+        for name in ("primal", "dual", "sensitivities"):
+            setattr(answer, name, _numbers(body[name]) if body.get(name) is not None else None)
+        answer.objective = _numbers(body.get("objective"))
+        answer.certificate = Certificate.from_dict(body["certificate"])
+        return answer
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Answer.from_dict, (self.to_dict(),)
+
+    def __repr__(self) -> str:
+        return (
+            f"Answer(status={self.status!r}, solved_by={self.solved_by!r}, objective={self.objective:.9g}, "
+            f"kkt_error={self.certificate.kkt_error:.2g})"
+        )
+
+
+_OPTIONAL = ("dual", "trace", "sensitivities")
+
+
+def _numbers(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _numbers(item) for name, item in value.items()}
+    array = np.array(value, dtype=float)
+    return array if array.ndim else float(array)

@@ -1,0 +1,144 @@
+"""A problem and its model, laid out for the kernels and safe to call from many threads."""
+
+from collections import deque
+from typing import Any
+
+import numba
+import numpy as np
+
+from lisco_core.solving.kernels.dense import PADDING, aligned_zeros, pack
+from lisco_core.solving.kernels.engine import Parts, new_engine, solve_table
+from lisco_core.solving.kernels.ldl import Factor
+from lisco_core.solving.kernels.networks import Networks, NetworkWork
+from lisco_core.solving.kernels.newton import Matrix, NewtonWork
+from lisco_core.solving.kernels.state import HEAD, LANE, Duals, Plan, Start, System, Work
+from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.kkt import Kkt
+from lisco_core.solving.model import Model
+
+TUNE = np.array([0.03, 12, 100, 15, 1000, 0.1, 0, 0, 8, 1e9])
+_BATCH_LANES = 16
+_PLAN_TYPE = numba.typeof((0, 0, 0, 0, 0, 0.0, 0.0))
+
+
+def judging(tolerance: float) -> Plan:
+    """The plan that takes no step: it only certifies the given point."""
+    return Plan(Start.GIVEN.value, 0, 0, 0, 0, tolerance, np.inf)
+
+
+class Compiled:
+    """Runs plans on tables. A table has one row per instance: ``Column``, then p, z, the duals and the trace."""
+
+    def __init__(self, kkt: Kkt, model: Model) -> None:
+        model.check_fits(kkt)
+        self.kkt = kkt
+        self.p = slice(HEAD, HEAD + kkt.np)
+        self.z = slice(self.p.stop, self.p.stop + kkt.nz)
+        self.w = slice(self.z.start, self.z.start + kkt.nw)
+        self.dual = slice(self.z.stop, self.z.stop + kkt.constraint_count + kkt.nw)
+        self.width = self.dual.stop
+
+        settings, rows = model.settings, kkt.nlp.rows
+        z_unit = np.array(model.arrays["z_unit"], float)
+        r_factor = settings.objective_factor * z_unit
+        self.system = System(
+            kkt.tape,
+            kkt.linear,
+            kkt.nw,
+            kkt.first_lam,
+            kkt.nz,
+            z_unit,
+            r_factor,
+            settings.epsilon,
+            settings.rho,
+        )
+        self.nets = _networks(model)
+        self._duals = Duals(rows.dual.astype(np.uint32), rows.sign, kkt.pairs, self.width)
+        self._matrix = Matrix(
+            kkt.pattern,
+            kkt.position.astype(np.uint32),
+            kkt.entry_place.astype(np.uint32),
+            r_factor[kkt.entry_row] * z_unit[kkt.entry_column],
+            TUNE,
+        )
+        columns = np.diff(kkt.pattern.column_start).astype(float)
+        self.operations = (
+            len(kkt.values) + len(self.nets.matrices.values) / 8 + columns @ columns / 2
+        )  # per step
+        # Engines wait here between calls. A deque's pop and append are atomic.
+        self._idle = deque([self._new_engine(1)])
+        self._idle_wide: deque[Any] = deque()
+        # Calling the compiled function itself skips numba's look at the argument types, which takes longer
+        # than a small solve. So a table must be a C-ordered float64 matrix, as ``table`` makes it.
+        self._solve = solve_table.compile((numba.typeof(self._idle[0]), numba.float64[:, ::1], _PLAN_TYPE))
+
+    def table(self, p: Array, z: Array | None = None, trace: int = 0) -> Array:
+        """A table for the rows of p, with room for ``trace`` errors."""
+        table = np.empty((len(p), self.width + trace))
+        table[:, self.p] = p
+        if z is not None:
+            table[:, self.z] = z
+        return table
+
+    def run(self, table: Array, plan: Plan) -> None:
+        """Solve each row in place. The interpreter is free meanwhile."""
+        wide = len(table) > 1 and plan[1] > 0
+        idle = self._idle_wide if wide else self._idle
+        try:
+            engine = idle.pop()
+        except IndexError:
+            engine = self._new_engine(_BATCH_LANES if wide else 1)
+        self._solve(engine, table, plan)
+        idle.append(engine)
+
+    def solve(self, p: Array, z: Array | None, plan: Plan, trace: int = 0) -> Array:
+        """The finished row for one instance."""
+        table = self.table(p[None], z, trace)
+        self.run(table, plan)
+        return table[0]
+
+    def _new_engine(self, lanes: int) -> Any:
+        kkt, sizes = self.kkt, self.nets.matrices
+        nz, ng = kkt.nz, kkt.nz - kkt.first_lam
+
+        def rows(length: int, dtype: type = np.float64) -> Any:
+            return aligned_zeros((lanes, length + PADDING + -length % PADDING), dtype)
+
+        work = Work(
+            values=np.tile(kkt.values, (lanes, 1)),
+            conditions=rows(nz),
+            r=rows(nz),
+            dphi_dg=rows(ng),
+            dphi_dlam=rows(ng),
+            anchor=rows(nz),
+            best=rows(nz),
+            lane=np.zeros(lanes, LANE),
+            live=np.zeros(lanes, np.int64),
+        )
+        widest = max([kkt.np, *sizes.inputs, *sizes.outputs])
+        network_work = NetworkWork(*(rows(widest, np.float32) for _ in range(3)))
+        storage = np.zeros(nz + len(kkt.pattern.row))
+        factor = Factor(lower=storage[nz:], diagonal=storage[:nz], scratch=np.zeros(nz))
+        newton_work = NewtonWork(np.zeros(len(kkt.entry_row)), storage, factor, np.zeros(ng), np.zeros(nz))
+        return new_engine(
+            Parts(self.system, self._duals, self.nets, self._matrix, work, network_work, newton_work)
+        )
+
+
+def _networks(model: Model) -> Networks:
+    settings, (weights, biases) = model.settings, model.layers()
+    padded = np.zeros((len(biases), max(map(len, biases), default=0)), np.float32)
+    for row, bias in zip(padded, biases, strict=True):
+        row[: len(bias)] = bias
+    vectors = ("nominal", "p_center", "p_gain", "p_lower", "p_upper")
+    return Networks(
+        matrices=pack(weights, np.float32),
+        biases=padded,
+        predictor_layers=settings.predictor_layers,
+        step_layers=settings.step_layers,
+        gated_layers=settings.gated_layers,
+        kept=model.arrays["kept"].astype(np.uint32),
+        **{name: np.array(model.arrays[name], float) for name in vectors},
+        gamma=settings.gamma,
+        clip=settings.clip or np.inf,
+    )

@@ -1,0 +1,156 @@
+"""What the KKT matrix says about a certified point: whether it is a minimum, and how it moves with p."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from lisco_core.solving.answer import SecondOrder
+from lisco_core.solving.diagnosis import name_rows
+from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.kkt import Kkt
+
+_FLAT = 1e-9  # curvature below this, in equilibrated units, has no reliable sign
+_WEAK = 1e-7  # a limit is weakly active when its slack and its multiplier are both below this
+_MOST_DENSE = 1500  # variables up to which eigenvalues are affordable
+
+
+class LocalModel:
+    """The quadratic model of a problem at a KKT point, in units that equilibrate its matrix."""
+
+    def __init__(self, kkt: Kkt, z: Array, p: Array) -> None:
+        self.kkt, self.z, self.p = kkt, z, p
+        matrix = kkt.symmetric(kkt.entries(z[None], p[None])[0])
+        self.finite = bool(np.isfinite(matrix.data).all())
+        matrix.data = np.nan_to_num(matrix.data, posinf=0, neginf=0)
+        self.unit = np.ones(kkt.nz)
+        for _ in range(8):
+            largest = abs(_scaled(matrix, self.unit)).max(axis=1).toarray()
+            self.unit = (self.unit / np.sqrt(np.where(largest > 0, largest, 1))).clip(1e-6, 1e3)
+        self.matrix = _scaled(matrix, self.unit)
+        first = kkt.first_lam
+        slack = -(kkt.conditions_at(z[None], p[None])[0] * self.unit)[first:]
+        lam = (z / self.unit)[first:]
+        is_weak = np.maximum(slack, lam) < _WEAK
+        self.weak = first + np.flatnonzero(is_weak)
+        self.binding = np.r_[np.arange(kkt.nw, first), first + np.flatnonzero(~is_weak & (lam > slack))]
+
+    def _gradients(self, rows: Array) -> sp.csr_array:
+        return self.matrix[rows][:, : self.kkt.nw]
+
+    def _least_curvature(self, rows: Array) -> tuple[float, Array]:
+        """The least eigenvalue of the Hessian along the tangents of ``rows``, and its direction."""
+        nw = self.kkt.nw
+        tangents = (
+            scipy.linalg.null_space(self._gradients(rows).toarray(), 1e-10) if len(rows) else np.eye(nw)
+        )
+        if not tangents.shape[1]:
+            return np.inf, np.zeros(nw)
+        values, vectors = scipy.linalg.eigh(
+            tangents.T @ (self.matrix[:nw, :nw] @ tangents), subset_by_index=(0, 0)
+        )
+        return values[0], tangents @ vectors[:, 0]
+
+    @cached_property
+    def curvature(self) -> tuple[float, Array]:
+        """Along the binding constraints. For a large problem only 1 (surely positive) or 0 (unknown)."""
+        nw = self.kkt.nw
+        if not self.finite:
+            return 0.0, np.zeros(nw)
+        if nw <= _MOST_DENSE:
+            return self._least_curvature(self.binding)
+        matrix = self._active_matrix(-_FLAT, -1e-8)
+        try:
+            factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        except RuntimeError:
+            return 0.0, np.zeros(nw)
+        symmetric = np.array_equal(factor.perm_r, factor.perm_c)
+        return float(symmetric and (factor.U.diagonal() > 0).sum() == nw), np.zeros(nw)
+
+    def descent(self) -> Array | None:
+        """A direction of negative curvature that keeps every active limit to first order, in the user's units."""
+        value, direction = self.curvature
+        if value >= -_FLAT:
+            return None
+        weak, nw = self._gradients(self.weak), self.kkt.nw
+        for sign in (1, -1):
+            # Hold the weakly active limits that the direction would cross, and look again.
+            held, (value, direction) = self.binding, self.curvature
+            direction = sign * direction
+            while value < -_FLAT:
+                crossed = weak @ direction > 1e-9
+                if not crossed.any():
+                    return direction * self.unit[:nw]
+                held = np.r_[held, self.weak[crossed]]
+                value, direction = self._least_curvature(held)
+                direction = min(direction, -direction, key=lambda d: (weak @ d).clip(min=0).sum())
+        return None
+
+    def verdict(self, rougher: "LocalModel") -> SecondOrder:
+        """Judge this refined point. ``rougher`` is the model before refining.
+
+        Curvature that fades as the point gets more exact, as that of x³ near 0, proves nothing.
+        """
+        value, direction = self.curvature
+        if direction.any():
+            nw = self.kkt.nw
+            same = direction * self.unit[:nw] / rougher.unit[:nw]
+            if abs(same @ (rougher.matrix[:nw, :nw] @ same) - value) > 0.25 * abs(value):
+                return "inconclusive"
+        if value > _FLAT:
+            return "minimum"
+        return (
+            "not_minimum"
+            if self.descent() is not None and self._multipliers_settle_curvature()
+            else "inconclusive"
+        )
+
+    def _multipliers_settle_curvature(self) -> bool:
+        """False if dependent constraints allow other multipliers, and those another Hessian."""
+        rows = np.r_[self.binding, self.weak]
+        freedom = (
+            scipy.linalg.null_space(self._gradients(rows).toarray().T, 1e-10)
+            if len(rows)
+            else np.zeros((0, 0))
+        )
+        others = np.tile(self.z, (1 + freedom.shape[1], 1))
+        others[1:, rows] += freedom.T * self.unit[rows]
+        entries = self.kkt.entries(others, np.tile(self.p, (len(others), 1)))
+        return np.allclose(entries[1:], entries[0], rtol=1e-6, atol=1e-9)
+
+    def _active_matrix(self, primal_shift: float, dual_shift: float) -> sp.csc_array:
+        rows = np.r_[np.arange(self.kkt.nw), self.binding]
+        shift = np.where(rows < self.kkt.nw, primal_shift, dual_shift)
+        return sp.csc_array(self.matrix[rows][:, rows] + sp.diags_array(shift))
+
+    def sensitivities(self) -> tuple[Array, str | None]:
+        """dw/dp by the implicit function theorem, with NaN in the columns that do not exist, and the reason."""
+        kkt, nw = self.kkt, self.kkt.nw
+        by_p = self.unit[:, None] * kkt.parameter_jacobian(self.z, self.p)
+        # The last column is a probe: it has a solution only if the point is isolated.
+        probe = np.r_[np.random.default_rng(0).uniform(0.5, 1, nw), np.zeros(len(self.binding))]
+        right = np.column_stack([-by_p[np.r_[np.arange(nw), self.binding]], probe])
+        exact, moves = self._active_matrix(0.0, 0.0), np.zeros_like(right)
+        # The shifts let repeated constraints through, and refinement takes their effect out again.
+        factor = splu(self._active_matrix(1e-12, -1e-12))
+        for _ in range(4):
+            moves += factor.solve(right - exact @ moves)
+        solved = abs(right - exact @ moves).max(axis=0) <= 1e-6 * abs(right).max(axis=0)
+        derivatives = moves[:nw, :-1] * self.unit[:nw, None]
+        if not (self.finite and solved[-1]):
+            return np.full_like(derivatives, np.nan), "the solution is not unique, or has no finite curvature"
+        drift = abs(self._gradients(self.weak) @ moves[:nw, :-1] + by_p[self.weak])
+        kinked = drift > 1e-7 * np.maximum(abs(moves[:nw, :-1]).max(axis=0), 1e-7)
+        derivatives[:, kinked.any(axis=0) | ~solved[:-1]] = np.nan
+        if kinked.any():
+            return (
+                derivatives,
+                f"{name_rows(kkt, self.weak[kinked.any(axis=1)] - nw)} is active with a zero multiplier",
+            )
+        return derivatives, None if solved.all() else "the active constraints depend on each other"
+
+
+def _scaled(matrix: sp.csr_array, unit: Array) -> sp.csr_array:
+    return sp.csr_array(matrix * unit[:, None] * unit)

@@ -1,0 +1,137 @@
+"""The predictor and the learned step, in float32."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lisco_core.solving.kernels.dense import Matrices, add_product, copy
+from lisco_core.solving.kernels.jit import kernel, vector_kernel
+from lisco_core.solving.kernels.state import System, Work
+from lisco_core.solving.kernels.tape import Array, Indices
+
+f32 = np.float32
+
+
+class Networks(NamedTuple):
+    """The layers in order: the predictor's, the step's perceptron, then U and V of each gated layer, then P."""
+
+    matrices: Matrices
+    biases: NDArray[np.float32]  # one row per layer of the two perceptrons
+    predictor_layers: int
+    step_layers: int
+    gated_layers: int  # none in the paper's recipe, where the perceptron's output is the step
+    kept: Indices  # the entries of z that the networks see; the other multipliers stay zero
+    nominal: Array
+    p_center: Array
+    p_gain: Array
+    p_lower: Array  # the training range
+    p_upper: Array
+    gamma: float
+    clip: float
+
+
+class NetworkWork(NamedTuple):
+    a: NDArray[np.float32]
+    b: NDArray[np.float32]
+    x: NDArray[np.float32]
+
+
+@vector_kernel
+def _gelu(x: NDArray[np.float32]) -> None:
+    """x Φ(x), with erf from Abramowitz and Stegun 7.1.28, which needs no exponential."""
+    for i in range(len(x)):
+        t = min(abs(x[i]) * f32(0.70710678), f32(6))
+        s = f32(0.0001520143) + t * (f32(0.0002765672) + t * f32(0.0000430638))
+        s = f32(1) + t * (f32(0.0705230784) + t * (f32(0.0422820123) + t * (f32(0.0092705272) + t * s)))
+        for _ in range(4):
+            s *= s
+        x[i] = max(x[i], f32(0)) - f32(0.5) * abs(x[i]) / s
+
+
+@kernel
+def _perceptron(nets: Networks, first: int, count: int, x: Any, y: Any, lanes: NDArray[np.int64]) -> Any:
+    """Run ``count`` layers on x, using y as well. Returns the array that holds the result, and the other."""
+    for layer in range(first, first + count):
+        width = nets.matrices.outputs[layer]
+        for lane in lanes:
+            copy(nets.biases[layer], y[lane], width)
+        add_product(nets.matrices, layer, x, 0, y, 0, lanes)
+        if layer < first + count - 1:
+            for lane in lanes:
+                _gelu(y[lane][:width])
+        x, y = y, x
+    return x, y
+
+
+@kernel
+def _write_parameters(nets: Networks, p: Array, features: NDArray[np.float32]) -> None:
+    for i in range(len(nets.p_center)):
+        features[i] = (p[i] - nets.p_center[i]) * nets.p_gain[i]
+
+
+@kernel
+def _linear(matrices: Matrices, layer: int, x: Any, y: Any, lanes: NDArray[np.int64]) -> None:
+    for lane in lanes:
+        target = y[lane]
+        for i in range(matrices.outputs[layer]):
+            target[i] = 0
+    add_product(matrices, layer, x, 0, y, 0, lanes)
+
+
+@kernel
+def predict(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: NDArray[np.int64]) -> None:
+    """Set z of each lane to the nominal point plus, if there is a predictor, its output."""
+    for lane in lanes:
+        copy(nets.nominal, work.values[lane], system.nz)
+        _write_parameters(nets, work.values[lane][system.nz :], own.a[lane])
+    if nets.predictor_layers:
+        outputs, _ = _perceptron(nets, 0, nets.predictor_layers, own.a, own.b, lanes)
+        for lane in lanes:
+            _add_to_z(nets.kept, system.z_unit, work.values[lane], outputs[lane], 1.0)
+
+
+@kernel
+def _add_to_z(kept: Indices, unit: Array, z: Array, step: NDArray[np.float32], length: float) -> None:
+    for i in range(len(kept)):
+        z[kept[i]] += length * unit[kept[i]] * step[i]
+
+
+@kernel
+def take_step(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: NDArray[np.int64]) -> None:
+    """Add α γ min(‖r‖, clip) Ψ(r / ‖r‖, ‖r‖, p) to z of each lane."""
+    first, kept, gated = system.first_lam, nets.kept, nets.gated_layers
+    of_lam = kept[first:]
+    for lane in lanes:
+        r, features, norm = work.r[lane], own.a[lane], work.lane[lane].norm + 1e-30
+        x = own.x[lane] if gated else features
+        inverse = 1 / norm
+        for i in range(len(kept)):
+            x[i] = r[kept[i]] * inverse
+        count = len(kept)
+        if gated:
+            count, phi = len(of_lam), x[first:]
+            for i in range(count):
+                by_g, by_lam = work.dphi_dg[lane, of_lam[i] - first], work.dphi_dlam[lane, of_lam[i] - first]
+                weight = 1 / (by_lam - by_g)
+                features[i] = -by_g * weight
+                phi[i] *= weight
+        features[count] = math.log(norm) * (0.1 if gated else 1.0)
+        _write_parameters(nets, work.values[lane][system.nz :], features[count + 1 :])
+    step, spare = _perceptron(nets, nets.predictor_layers, nets.step_layers, own.a, own.b, lanes)
+    if gated:
+        layer = nets.predictor_layers + nets.step_layers
+        for k in range(gated):
+            rank = nets.matrices.outputs[layer]
+            _linear(nets.matrices, layer, own.x, spare, lanes)
+            for lane in lanes:
+                gates, hidden = step[lane][k * rank :], spare[lane]
+                for i in range(rank):
+                    hidden[i] *= gates[i]
+            add_product(nets.matrices, layer + 1, spare, 0, own.x, 0, lanes)
+            layer += 2
+        _linear(nets.matrices, layer, own.x, step, lanes)
+    for lane in lanes:
+        length = work.lane[lane].alpha * nets.gamma * min(work.lane[lane].norm, nets.clip)
+        _add_to_z(kept, system.z_unit, work.values[lane], step[lane], length)

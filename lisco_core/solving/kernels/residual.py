@@ -1,0 +1,149 @@
+"""The residual that the stages drive to zero, and the certificate that judges them."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lisco_core.solving.kernels.dense import copy
+from lisco_core.solving.kernels.jit import kernel, vector_kernel
+from lisco_core.solving.kernels.state import CONDITIONS, OBJECTIVE, Column, Duals, System, Work
+from lisco_core.solving.kernels.tape import Array, add_linear_part, run
+
+_MAGNITUDE = 2**63 - 1
+
+
+@kernel
+def _magnitude(x: float) -> int:
+    """The bits of |x|. They sort as the numbers do, with NaN above infinity, so a maximum never drops one."""
+    return np.float64(x).view(np.int64) & _MAGNITUDE
+
+
+@kernel
+def _largest(x: Array) -> float:
+    top = 0
+    for i in range(len(x)):
+        top = max(top, _magnitude(x[i]))
+    return np.int64(top).view(np.float64)
+
+
+@kernel
+def _worse(a: float, b: float) -> float:
+    return a if _magnitude(a) > _magnitude(b) else b
+
+
+@kernel
+def _inequality_errors(lam: Array, g: Array) -> tuple[float, float, float]:
+    """The infinity norms of max(g, 0), min(λ, 0) and λ ⊙ g."""
+    primal = dual = slack = 0
+    for i in range(len(g)):
+        primal = max(primal, _magnitude(0.0 if g[i] < 0 else g[i]))
+        dual = max(dual, _magnitude(0.0 if lam[i] > 0 else lam[i]))
+        slack = max(slack, _magnitude(lam[i] * g[i]))
+    return (
+        np.int64(primal).view(np.float64),
+        np.int64(dual).view(np.float64),
+        np.int64(slack).view(np.float64),
+    )
+
+
+@vector_kernel
+def sum_of_squares(x: Array) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * x[i]
+    return total
+
+
+@kernel
+def form_residual(system: System, work: Work, lane: int, epsilon: float) -> float:
+    """Fill r = (∇L, h, φ) and the derivatives of φ from the conditions, and return ‖r‖.
+
+    φ = ρ (λ − g − √(λ² + g² + ε²)) + (1 − ρ) λ⁺ g⁻ is the penalised Fischer–Burmeister function.
+    """
+    first, nz, rho = system.first_lam, system.nz, system.rho
+    r, conditions = work.r[lane], work.conditions[lane]
+    for i in range(nz):
+        r[i] = conditions[i] * system.r_factor[i]
+    phi, lams, unit = r[first:nz], work.values[lane][first:nz], system.z_unit[first:]
+    by_g, by_lam = work.dphi_dg[lane], work.dphi_dlam[lane]
+    for i in range(len(phi)):
+        by_lam[i] = lams[i] / unit[i]
+    for i in range(len(phi)):
+        lam, g = by_lam[i], phi[i]
+        root = math.sqrt(lam * lam + g * g + epsilon * epsilon)
+        # Where λ − g > 0 the difference from the root cancels, so it is written as a quotient.
+        gap = lam - g
+        plain = (-2 * lam * g - epsilon * epsilon) / (gap + root) if gap > 0 else gap - root
+        penalty = 1 - rho if (lam > 0) & (g < 0) else 0.0
+        inverse = 1 / root
+        phi[i] = rho * plain - penalty * lam * g
+        by_lam[i] = rho * (1 - lam * inverse) - penalty * g
+        by_g[i] = rho * (-1 - g * inverse) - penalty * lam
+    return math.sqrt(sum_of_squares(r[:nz]))
+
+
+@kernel
+def evaluate(system: System, work: Work, lanes: NDArray[np.int64]) -> None:
+    """Bring the conditions, the residual and the KKT error of each lane up to date with its z."""
+    for lane in lanes:
+        run(system.tape, CONDITIONS, work.values[lane], work.conditions[lane])
+    add_linear_part(system.linear, work.values, work.conditions, lanes)
+    first, nz = system.first_lam, system.nz
+    for lane in lanes:
+        conditions = work.conditions[lane]
+        primal, dual, slack = _inequality_errors(work.values[lane][first:nz], conditions[first:nz])
+        work.lane[lane].error = _worse(_worse(_largest(conditions[:first]), primal), _worse(dual, slack))
+        work.lane[lane].norm = form_residual(system, work, lane, system.epsilon)
+
+
+@kernel
+def certify(
+    system: System, duals: Duals, work: Work, lanes: NDArray[np.int64], row: Array, tol: float
+) -> bool:
+    """Write the certificate of the one lane in ``lanes``, whose conditions are up to date, into its row.
+
+    An answer has one signed multiplier for both sides of a limit. So the two are netted first, and the
+    conditions are evaluated again if that changed z: the certificate is of the numbers that go out.
+    """
+    lane, nw, first, nz = lanes[0], system.nw, system.first_lam, system.nz
+    z, conditions = work.values[lane], work.conditions[lane]
+    changed = False
+    for k in range(len(duals.pairs)):
+        upper, lower = duals.pairs[k, 0], duals.pairs[k, 1]
+        net = z[upper] - z[lower]
+        above, below = (0.0, -net) if net < 0 else (net, 0.0)
+        changed |= (above != z[upper]) | (below != z[lower])
+        z[upper], z[lower] = above, below
+    if changed:
+        evaluate(system, work, lanes)
+    run(system.tape, OBJECTIVE, z, row[Column.OBJECTIVE.value :])
+    primal, dual, slack = _inequality_errors(z[first:nz], conditions[first:nz])
+    stationarity = _largest(conditions[:nw])
+    primal = _worse(primal, _largest(conditions[nw:first]))
+    error = _worse(_worse(stationarity, primal), _worse(dual, slack))
+    finite = math.isfinite(row[Column.OBJECTIVE.value]) and math.isfinite(_largest(z[:nz]))
+    certified = finite and error <= tol
+    row[Column.STATIONARITY.value], row[Column.PRIMAL_FEASIBILITY.value] = stationarity, primal
+    row[Column.DUAL_FEASIBILITY.value], row[Column.COMPLEMENTARITY.value] = dual, slack
+    row[Column.KKT_ERROR.value], row[Column.CERTIFIED.value] = error if finite else math.nan, certified
+    return certified
+
+
+@kernel
+def review(
+    system: System, duals: Duals, work: Work, lanes: NDArray[np.int64], row: Array, tol: float
+) -> bool:
+    """Judge the new iterate of the one lane in ``lanes``: certify it, trace it, and keep it if it is the best."""
+    state = work.lane[lanes[0]]
+    if state.error <= tol:
+        state.certified = certify(system, duals, work, lanes, row, tol)
+        state.error = row[Column.KKT_ERROR.value]
+    if state.error < state.best_error or state.learned + state.newton == 0:
+        state.best_error = math.inf if math.isnan(state.error) else state.error
+        state.best_learned, state.best_newton = state.learned, state.newton
+        copy(work.values[lanes[0]], work.best[lanes[0]], system.nz)
+    place = duals.trace_start + state.learned + state.newton
+    if place < len(row):
+        row[place] = state.error
+    return state.certified != 0

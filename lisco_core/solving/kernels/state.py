@@ -1,0 +1,104 @@
+"""What the kernels are given: the problem, the request, and memory to work in."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lisco_core.solving.kernels.tape import Array, Indices, LinearPart, Tape
+
+CONDITIONS, OBJECTIVE, MATRIX = range(3)  # the functions on a system's tape
+
+
+class System(NamedTuple):
+    """The KKT conditions of one problem, and the units in which the solver sees them."""
+
+    tape: Tape  # of (z, p): the conditions (∇L, h, g), the objective, and the entries of the KKT matrix
+    linear: LinearPart  # of the conditions
+    nw: int
+    first_lam: int  # where λ begins in z
+    nz: int
+    z_unit: Array  # the solver sees z / z_unit
+    r_factor: Array  # and the conditions times r_factor
+    epsilon: float  # ε and ρ of the Fischer–Burmeister function
+    rho: float
+
+
+class Duals(NamedTuple):
+    """How (ν, λ) become the users' signed multipliers."""
+
+    entry: Indices
+    sign: Array
+    pairs: Indices  # (pairs, 2): the places in z of the upper and the lower side of a two-sided limit
+    trace_start: int  # in a row of the table; the multipliers end there
+
+
+class Start(IntEnum):
+    GIVEN = 0
+    PREDICTED = 1
+
+
+class Plan(NamedTuple):
+    """One route through the compiled stages."""
+
+    start: int
+    learned_steps: int
+    patience: int  # leave the learned stage after this many steps without progress
+    newton_steps: int
+    max_iterations: int
+    tolerance: float
+    seconds: float
+
+
+# The scalars of one instance while it is being solved.
+LANE = np.dtype(
+    [
+        ("norm", "f8"),  # ‖r‖ in the solver's units
+        ("error", "f8"),  # the KKT error in the user's units
+        ("best_error", "f8"),
+        ("anchor_norm", "f8"),
+        ("alpha", "f8"),
+        ("deadline", "f8"),
+        ("idle", "i8"),  # steps since the anchor last moved
+        ("learned", "i8"),
+        ("newton", "i8"),
+        ("best_learned", "i8"),  # the two counts when the best point was found
+        ("best_newton", "i8"),
+        ("certified", "i8"),
+    ]
+)
+
+
+class Work(NamedTuple):
+    """Memory for a few instances at a time, one row ("lane") each. Never shared between threads."""
+
+    values: Array  # the tape's values, which begin with z and p
+    conditions: Array  # (∇L, h, g) in the user's units
+    r: Array
+    dphi_dg: Array  # the paper's C and D
+    dphi_dlam: Array
+    anchor: Array  # the point that a stage backs up to
+    best: Array  # the point with the least KKT error so far
+    lane: NDArray[Any]
+    live: NDArray[np.int64]  # the lanes that are still iterating
+
+
+class Column(IntEnum):
+    """The head of an instance's row in the table that kernels read and fill. p, z, duals and trace follow."""
+
+    CERTIFIED = 0
+    KKT_ERROR = 1
+    STATIONARITY = 2
+    PRIMAL_FEASIBILITY = 3
+    DUAL_FEASIBILITY = 4
+    COMPLEMENTARITY = 5
+    OBJECTIVE = 6
+    LEARNED = 7
+    NEWTON = 8
+    FOUND_BY = 9  # 0 for the start, 1 for a learned step, 2 for a Newton step
+    SECONDS = 10
+    OUTSIDE = 11  # 1 if p is outside the training range, NaN if it is not finite
+
+
+HEAD = len(Column)

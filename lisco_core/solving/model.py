@@ -1,0 +1,142 @@
+"""What training produces: units, a nominal point and the weights, as plain arrays."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from lisco_core.errors import InvalidInputError
+from lisco_core.solving.kkt import Kkt
+from lisco_core.solving.report import Report
+
+FORMAT_VERSION = 1
+
+Positive = Annotated[float, Field(gt=0)]
+Count = Annotated[int, Field(ge=0, le=10_000)]
+
+
+class ModelSettings(BaseModel):
+    """The scalars of a model. The defaults describe one without networks."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+
+    format_version: int = FORMAT_VERSION
+    objective_factor: Positive = 1.0
+    epsilon: Positive = 1e-8
+    rho: Annotated[float, Field(gt=0, le=1)] = 0.8
+    gamma: Positive = 1.0
+    clip: Positive | None = None
+    predictor_layers: Count = 0
+    step_layers: Count = 0
+    gated_layers: Count = 0
+    auto_learned_steps: Count = 0
+    report: Report | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A trained solver for one problem.
+
+    ``arrays`` has ``z_unit`` and ``nominal`` (as long as z); ``kept`` (the entries of z that the networks see);
+    ``p_center``, ``p_gain``, ``p_lower`` and ``p_upper`` (as long as p); ``weight.K`` for each layer, in the
+    order of the kernels' ``Networks``; and ``bias.K`` for the layers of the two perceptrons.
+    """
+
+    settings: ModelSettings
+    arrays: dict[str, NDArray[Any]]
+
+    @property
+    def report(self) -> Report | None:
+        return self.settings.report
+
+    @classmethod
+    def untrained(cls, kkt: Kkt) -> Self:
+        """The user's own units and initial guess."""
+        nlp = kkt.nlp
+        arrays = {
+            "z_unit": np.ones(kkt.nz),
+            "nominal": kkt.guess,
+            "kept": np.arange(kkt.nz),
+            "p_center": np.zeros(kkt.np),
+            "p_gain": np.ones(kkt.np),
+            "p_lower": np.nan_to_num(nlp.parameter_lower, nan=-np.inf),
+            "p_upper": np.nan_to_num(nlp.parameter_upper, nan=np.inf),
+        }
+        return cls(ModelSettings(), arrays)
+
+    def changed(self, **settings: Any) -> Self:
+        return type(self)(self.settings.model_copy(update=settings), self.arrays)
+
+    def without_networks(self) -> Self:
+        """The same units and nominal point alone, which shows what the networks add."""
+        return self.changed(
+            predictor_layers=0, step_layers=0, gated_layers=0, auto_learned_steps=0, report=None
+        )
+
+    def to_parts(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+        return self.settings.model_dump(mode="json"), self.arrays
+
+    @classmethod
+    def from_parts(cls, meta: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Self:
+        version = meta.get("format_version")
+        if version != FORMAT_VERSION:
+            raise InvalidInputError(
+                f"The model has format version {version!r}, and this LISCO reads {FORMAT_VERSION}. Upgrade LISCO."
+            )
+        try:
+            return cls(ModelSettings.model_validate(meta), dict(arrays))
+        except ValidationError as error:
+            fault = error.errors()[0]
+            raise InvalidInputError.at(".".join(map(str, ("model", *fault["loc"]))), fault["msg"]) from None
+
+    def layers(self) -> tuple[list[NDArray[Any]], list[NDArray[Any]]]:
+        """The weights and the biases, in order."""
+        s = self.settings
+        biased = s.predictor_layers + s.step_layers
+        count = biased + (2 * s.gated_layers + 1 if s.gated_layers else 0)
+        return [self._array(f"weight.{k}", 2) for k in range(count)], [
+            self._array(f"bias.{k}") for k in range(biased)
+        ]
+
+    def _array(self, name: str, dimensions: int = 1) -> NDArray[Any]:
+        array = self.arrays.get(name)
+        if array is None or array.ndim != dimensions or array.dtype.kind not in "fi":
+            raise InvalidInputError(f"The model lacks a proper array {name!r}.")
+        return array
+
+    def check_fits(self, kkt: Kkt) -> None:
+        """Refuse a model whose shapes are not this problem's. The kernels check no index."""
+
+        def require(name: str, holds: bool | np.bool_) -> None:
+            if not holds:
+                raise InvalidInputError(f"The model does not fit the problem {kkt.nlp.name!r}: wrong {name}.")
+
+        for name in ("z_unit", "nominal", "p_center", "p_gain", "p_lower", "p_upper"):
+            require(name, len(self._array(name)) == (kkt.np if name.startswith("p_") else kkt.nz))
+        require("z_unit", ((self.arrays["z_unit"] > 0) & np.isfinite(self.arrays["z_unit"])).all())
+        kept = self._array("kept")
+        require(
+            "kept", kept.dtype.kind == "i" and np.array_equal(kept[: kkt.first_lam], np.arange(kkt.first_lam))
+        )
+        require("kept", ((kept[kkt.first_lam :] >= kkt.first_lam) & (kept[kkt.first_lam :] < kkt.nz)).all())
+
+        s, n = self.settings, len(kept)
+        weights, biases = self.layers()
+        biased = len(biases)
+        require("biases", all(len(b) == len(w) for w, b in zip(weights, biases, strict=False)))
+        require("number of layers", s.step_layers > 0 or s.gated_layers == s.auto_learned_steps == 0)
+        rank = len(weights[biased]) if s.gated_layers else 0
+        features = (n - kkt.first_lam if s.gated_layers else n) + 1 + kkt.np
+        for layers, inputs, outputs in (
+            (weights[: s.predictor_layers], kkt.np, n),
+            (weights[s.predictor_layers : biased], features, rank * s.gated_layers or n),
+        ):
+            require(
+                "layer sizes",
+                not layers or [inputs, *map(len, layers)] == [*(w.shape[1] for w in layers), outputs],
+            )
+        if s.gated_layers:
+            expected = [(rank, n), (n, rank)] * s.gated_layers + [(n, n)]
+            require("gated layers", rank > 0 and [w.shape for w in weights[biased:]] == expected)
