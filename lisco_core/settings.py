@@ -39,6 +39,7 @@ class Settings(Limits):
     stall_s: Seconds = 300.0
     checkpoint_every_s: Seconds = 10.0
     max_attempts: PositiveInt = 3
+    training_niceness: Annotated[int, Field(ge=0, le=19)] = 10
     worker_device: Literal["auto", "cpu", "cuda"] = "auto"
 
     log_level: Literal["debug", "info", "warning", "error"] = "info"

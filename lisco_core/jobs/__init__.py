@@ -1,0 +1,1 @@
+"""Training jobs: their records, leases and runner, and the two ways of starting the runner."""

@@ -1,0 +1,97 @@
+"""Wakes Celery workers. A message carries only a job's id, so losing or repeating one does no harm."""
+
+import contextlib
+import logging
+from typing import Any
+
+import sqlalchemy as sa
+
+from lisco_core.errors import LiscoError
+from lisco_core.jobs import workers
+from lisco_core.registry.database import Database
+from lisco_core.registry.tables import Now, jobs
+from lisco_core.settings import Settings
+
+log = logging.getLogger(__name__)
+
+TASK = "lisco.train"
+QUEUE = "lisco.any"
+GPU_QUEUE = "lisco.cuda"
+_TIMEOUT_S = 2
+
+
+def create_celery(settings: Settings) -> Any:
+    try:
+        from celery import Celery
+    except ImportError:
+        raise LiscoError("LISCO_BROKER_URL needs the extra `cluster`: pip install '.[cluster]'") from None
+    celery = Celery("lisco", broker=settings.broker_url, set_as_current=False)
+    celery.conf.update(
+        # Leases recover lost work, so messages are acknowledged on arrival and have no results.
+        task_acks_late=False,
+        task_ignore_result=True,
+        task_publish_retry=False,
+        task_default_queue=QUEUE,
+        accept_content=["json"],
+        worker_disable_prefetch=True,
+        worker_prefetch_multiplier=1,
+        worker_enable_remote_control=False,
+        broker_connection_retry_on_startup=True,
+        broker_connection_max_retries=None,
+        broker_transport_options={
+            "socket_timeout": _TIMEOUT_S,
+            "socket_connect_timeout": _TIMEOUT_S,
+            "socket_keepalive": True,
+        },
+    )
+    return celery
+
+
+class Broker:
+    """For one thread, which no request waits for."""
+
+    def __init__(self, database: Database, settings: Settings) -> None:
+        self.is_up: bool | None = None
+        self._database = database
+        self._resend_s = settings.lease_s / 4
+        self._celery = create_celery(settings)
+        self._connection: Any = None
+
+    def send_due(self) -> None:
+        """Send each queued job that is unsent, or that an idle worker should have taken by now."""
+        if not self.send([]):
+            return
+        overdue = (jobs.c.sent_at < Now() - self._resend_s) & workers.is_any_idle(jobs.c.needs_gpu)
+        with self._database.autocommit() as connection:
+            due = connection.execute(
+                sa.select(jobs.c.id, jobs.c.needs_gpu)
+                .where(jobs.c.state == "queued", jobs.c.sent_at.is_(None) | overdue)
+                .order_by(jobs.c.created_at)
+            ).all()
+        if due and self.send([(job.id, GPU_QUEUE if job.needs_gpu else QUEUE) for job in due]):
+            with self._database.autocommit() as connection:
+                for job in due:
+                    connection.execute(jobs.update().where(jobs.c.id == job.id).values(sent_at=Now()))
+
+    def send(self, messages: list[tuple[str, str]]) -> bool:
+        """Put each job's id on its queue, and say whether the broker answered."""
+        from kombu.exceptions import KombuError
+        from redis import RedisError
+
+        try:
+            if self._connection is None:
+                self._connection = self._celery.connection_for_write(transport_options={"max_retries": 0})
+            self._connection.default_channel.client.ping()
+            for job_id, queue in messages:
+                self._celery.send_task(TASK, [job_id], queue=queue, connection=self._connection)
+        except (KombuError, RedisError, OSError) as error:
+            if self.is_up is not False:
+                log.warning("The broker is not answering", extra={"cause": str(error)})
+            with contextlib.suppress(KombuError, RedisError, OSError):
+                self._connection.release()
+            self._connection, self.is_up = None, False
+        else:
+            if self.is_up is False:
+                log.info("The broker is answering again")
+            self.is_up = True
+        return self.is_up

@@ -1,0 +1,69 @@
+"""Everything below the routes of one API process."""
+
+from typing import NamedTuple
+
+from lisco_core.jobs.broker import Broker
+from lisco_core.jobs.leases import Leases
+from lisco_core.jobs.loop import Loop
+from lisco_core.jobs.queue import JobQueue, can_train
+from lisco_core.jobs.runner import Runner, tick_s
+from lisco_core.registry.cache import SolverCache
+from lisco_core.registry.database import Database
+from lisco_core.registry.store import Registry
+from lisco_core.settings import Settings
+from lisco_core.solving import warm_up
+
+POLL_S = 0.25
+
+
+class Health(NamedTuple):
+    """What the background threads last saw. ``broker`` is None when there is none."""
+
+    database: bool
+    broker: bool | None
+
+
+class Service:
+    """The registry, the solvers in memory and the job queue, with the threads that keep them going."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._database = Database(settings)
+        self.registry = Registry(self._database, settings)
+        self.cache = SolverCache(self.registry, settings.cache_size)
+        self.jobs = JobQueue(self._database, self.cache, settings)
+
+        self._leases = Leases(self._database, settings)
+        self._broker = Broker(self._database, settings) if settings.broker_url else None
+        self._runner = Runner(self._leases, settings, niceness=settings.training_niceness)
+        self._poller = Loop("poller", self.cache.poll, POLL_S)
+        self._dispatcher = Loop("dispatcher", self._dispatch, tick_s(settings))
+        self.registry.on_change = self.cache.refresh
+        self.jobs.on_submit = self._dispatcher.wake
+
+    def start(self) -> None:
+        """Return when the default versions can answer without compiling anything."""
+        self._database.migrate()
+        self.registry.seed_builtins()
+        warm_up()
+        self.cache.preload()
+        self._poller.start()
+        self._dispatcher.start()
+
+    def stop(self) -> None:
+        """Hand back a job that this process is running, and end the threads."""
+        self._runner.stop()
+        self._dispatcher.stop(self._settings.database_timeout_s + tick_s(self._settings))
+        self._poller.stop(POLL_S)
+        self._database.close()
+
+    def health(self) -> Health:
+        return Health(self.cache.database_is_up, None if self._broker is None else bool(self._broker.is_up))
+
+    def _dispatch(self) -> None:
+        if self._broker is not None:
+            self._broker.send_due()
+        elif can_train():
+            while not self._runner.is_stopping and (lease := self._leases.claim_oldest(self._runner.id)):
+                self._runner.run(lease)
+        self._leases.reclaim_expired()

@@ -1,0 +1,1 @@
+"""Versions, aliases and bundles. Imports nothing, so that loading a bundle needs no database library."""

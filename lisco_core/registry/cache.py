@@ -1,0 +1,162 @@
+"""The solvers that an API process holds in memory, kept in step with the registry."""
+
+import contextlib
+import itertools
+import logging
+import threading
+from concurrent.futures import Future
+from dataclasses import dataclass
+
+from lisco_core.errors import LiscoError, UnavailableError
+from lisco_core.registry.records import DEFAULT_ALIAS, VersionKey
+from lisco_core.registry.store import Index, Registry, Selector
+from lisco_core.solving import Solver
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(slots=True)
+class _Entry:
+    key: VersionKey
+    solver: Solver
+    last_used: int
+
+
+class SolverCache:
+    """At most ``size`` solvers; the least recently used one goes first.
+
+    Lookups read one dictionary, which is replaced and never changed, so they take no lock. When an alias
+    moves, it keeps leading to its old solver until the new one is built.
+    """
+
+    def __init__(self, registry: Registry, size: int) -> None:
+        self.database_is_up = True
+        self._registry = registry
+        self._size = size
+        self._clock = itertools.count()
+        self._routes: dict[Selector, _Entry] = {}
+        self._polling = threading.Lock()  # held across a query, so that an older index never follows a newer
+        self._lock = threading.Lock()  # guards the rest, and is never held across a query or a build
+        self._index = Index("", {})
+        self._entries: dict[VersionKey, _Entry] = {}
+        self._building: dict[VersionKey, Future[Solver]] = {}
+        self._broken: set[VersionKey] = set()
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def get(self, name: str, version: int | None = None, alias: str | None = None) -> Solver | None:
+        """The solver if it is in memory. Never waits, so an event loop may call it."""
+        if version is None:
+            entry = self._routes.get((name, DEFAULT_ALIAS if alias is None else alias))
+        else:
+            entry = self._routes.get((name, version)) if alias is None else None
+        if entry is None:
+            return None
+        entry.last_used = next(self._clock)
+        return entry.solver
+
+    def load(self, name: str, version: int | None = None, alias: str | None = None) -> Solver:
+        """The solver, read from the database and built if need be."""
+        if (solver := self.get(name, version, alias)) is not None:
+            return solver
+        if not self.database_is_up:
+            raise UnavailableError("That version is not in memory, and the database is not answering.")
+        found = self._registry.version(name, version, alias)
+        self._read_index()
+        return self._build(VersionKey(found.name, found.version, found.checksum)).result()
+
+    def poll(self) -> None:
+        """Notice other processes' changes, and start building what they call for."""
+        self._read_index()
+        for key in self._awaited() + self._worth_preloading():
+            self._build(key)
+
+    def refresh(self) -> None:
+        """Return once lookups follow the database as it is now. If it is down, ``poll`` catches up later."""
+        with contextlib.suppress(UnavailableError):
+            self._read_index()
+            for build in [self._build(key) for key in self._awaited()]:
+                build.exception()
+
+    def preload(self) -> None:
+        """Build the problems' default versions, as many as fit."""
+        self._read_index()
+        for key in self._worth_preloading():
+            self._build(key).exception()
+
+    def _read_index(self) -> None:
+        with self._polling:
+            try:
+                index = self._registry.index(self._index)
+            except UnavailableError:
+                self.database_is_up = False
+                raise
+            self.database_is_up = True
+            if index is not self._index:
+                with self._lock:
+                    self._index = index
+                    self._reroute()
+
+    def _awaited(self) -> list[VersionKey]:
+        """The new targets of aliases that still lead to their old solver."""
+        with self._lock:
+            targets = self._index.targets
+            return [targets[s] for s, entry in self._routes.items() if entry.key != targets[s]]
+
+    def _worth_preloading(self) -> list[VersionKey]:
+        with self._lock:
+            room = self._size - len(self._entries) - len(self._building)
+            defaults = (key for (_, which), key in self._index.targets.items() if which == DEFAULT_ALIAS)
+            missing = (key for key in defaults if key not in self._entries and key not in self._broken)
+            return list(itertools.islice(missing, max(room, 0)))
+
+    def _build(self, key: VersionKey) -> Future[Solver]:
+        """The version's solver, now or later. All who ask meanwhile share one build."""
+        with self._lock:
+            if key in self._building:
+                return self._building[key]
+            build = Future[Solver]()
+            if key in self._entries:
+                build.set_result(self._entries[key].solver)
+            else:
+                self._building[key] = build
+                threading.Thread(target=self._run_build, args=(key, build), daemon=True).start()
+            return build
+
+    def _run_build(self, key: VersionKey, build: Future[Solver]) -> None:
+        fields = {"problem": key.name, "version": key.version}
+        try:
+            solver = self._registry.solver(key.name, key.version)
+        except Exception as error:
+            with self._lock:
+                del self._building[key]
+                if not isinstance(error, UnavailableError):
+                    self._broken.add(key)
+                    self._reroute()
+            unexpected = not isinstance(error, LiscoError)
+            log.warning("Cannot load a version", extra={**fields, "cause": str(error)}, exc_info=unexpected)
+            build.set_exception(error)
+            return
+        with self._lock:
+            del self._building[key]
+            self._broken.discard(key)
+            self._entries[key] = _Entry(key, solver, next(self._clock))
+            self._reroute()
+        log.info("Loaded a version", extra=fields)
+        build.set_result(solver)
+
+    def _reroute(self) -> None:
+        """Drop what was deleted or does not fit, and publish where each selector leads."""
+        existing = set(self._index.targets.values())
+        kept = sorted((e for e in self._entries.values() if e.key in existing), key=lambda e: -e.last_used)
+        self._entries = {entry.key: entry for entry in kept[: self._size]}
+        self._broken &= existing
+        routes = {}
+        for selector, key in self._index.targets.items():
+            before = self._routes.get(selector)
+            if key in self._entries:
+                routes[selector] = self._entries[key]
+            elif before is not None and before.key in self._entries and key not in self._broken:
+                routes[selector] = before
+        self._routes = routes

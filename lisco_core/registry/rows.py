@@ -1,0 +1,113 @@
+"""The registry's steps inside a transaction, shared with the job that publishes a trained version."""
+
+import hashlib
+import uuid
+from typing import Any, NamedTuple, Self
+
+import sqlalchemy as sa
+
+from lisco_core.errors import InvalidInputError, NotFoundError
+from lisco_core.registry.bundle import Bundle, canonical_json, checksum, write_bundle
+from lisco_core.registry.records import DEFAULT_ALIAS, Origin
+from lisco_core.registry.tables import Now, aliases, equals, problems, revision, versions
+
+_MOST_LISTED = 20
+_LARGEST_VERSION = 2**31 - 1
+
+WITHOUT_BUNDLE = sa.select(*(column for column in versions.c if column is not versions.c.bundle))
+
+
+class NewVersion(NamedTuple):
+    """A version's columns, made before the transaction so that it stays short."""
+
+    name: str
+    source: Origin
+    kind: str
+    description: str | None
+    trained: bool
+    report: dict[str, Any] | None
+    document_checksum: str
+    bundle: bytes
+
+    @classmethod
+    def of(cls, bundle: Bundle, source: Origin) -> Self:
+        document, model = bundle
+        return cls(
+            name=document["name"],
+            source=source,
+            kind=document.get("kind", "nlp"),
+            description=document.get("description"),
+            trained=model is not None,
+            report=model.report.model_dump() if model is not None and model.report else None,
+            document_checksum=hashlib.sha256(canonical_json(document)).hexdigest(),
+            bundle=write_bundle(document, model),
+        )
+
+
+def insert_version(connection: sa.Connection, new: NewVersion) -> int:
+    number = connection.scalar(
+        problems.update()
+        .where(problems.c.name == new.name)
+        .values(last_version=problems.c.last_version + 1)
+        .returning(problems.c.last_version)
+    )
+    if number is None:
+        number = 1
+        connection.execute(problems.insert().values(name=new.name, last_version=number))
+    connection.execute(
+        versions.insert().values(
+            **new._asdict(),
+            version=number,
+            created_at=Now(),
+            checksum=checksum(new.bundle),
+            size_bytes=len(new.bundle),
+        )
+    )
+    announce_change(connection)
+    return number
+
+
+def point_alias(connection: sa.Connection, name: str, alias: str, version: int) -> None:
+    connection.execute(aliases.delete().where(aliases.c.name == name, aliases.c.alias == alias))
+    connection.execute(aliases.insert().values(name=name, alias=alias, version=version))
+    announce_change(connection)
+
+
+def announce_change(connection: sa.Connection) -> None:
+    connection.execute(revision.update().values(token=uuid.uuid4().hex))
+
+
+def aliased(connection: sa.Connection, name: str, alias: str = DEFAULT_ALIAS) -> sa.Row[Any] | None:
+    """The version behind an alias, if there is one."""
+    query = WITHOUT_BUNDLE.join(aliases).where(equals(aliases.c.name, name), equals(aliases.c.alias, alias))
+    return connection.execute(query).first()
+
+
+def find(
+    connection: sa.Connection, name: str, version: int | None = None, alias: str | None = None
+) -> sa.Row[Any]:
+    """The version that a request selects, or an error that lists what there is."""
+    if version is not None and alias is not None:
+        raise InvalidInputError.at("alias", "give `version` or `alias`, not both.")
+    row = None
+    if version is None:
+        row = aliased(connection, name, DEFAULT_ALIAS if alias is None else alias)
+    elif 1 <= version <= _LARGEST_VERSION:
+        query = WITHOUT_BUNDLE.where(equals(versions.c.name, name), versions.c.version == version)
+        row = connection.execute(query).first()
+    if row is not None:
+        return row
+    if aliased(connection, name) is None:
+        known = _listed(connection, sa.select(aliases.c.name).distinct())
+        raise NotFoundError.at("problem", f"there is no problem {name[:100]!r}. Registered: {known}.")
+    if version is not None:
+        known = _listed(connection, sa.select(versions.c.version).where(versions.c.name == name))
+        raise NotFoundError.at("version", f"{name} has no version {version}. It has: {known}.")
+    known = _listed(connection, sa.select(aliases.c.alias).where(aliases.c.name == name))
+    raise NotFoundError.at("alias", f"{name} has no alias {str(alias)[:100]!r}. It has: {known}.")
+
+
+def _listed(connection: sa.Connection, query: sa.Select[Any]) -> str:
+    found = [str(value) for value in sorted(connection.scalars(query))]
+    more = f" and {len(found) - _MOST_LISTED} more" if len(found) > _MOST_LISTED else ""
+    return (", ".join(found[:_MOST_LISTED]) or "none") + more

@@ -1,0 +1,200 @@
+"""Problems, their immutable versions and their aliases."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from lisco_core.errors import InvalidInputError
+from lisco_core.limits import Limits
+from lisco_core.problems.document import Document, dump_document, parse_document
+from lisco_core.registry import rows, tables
+from lisco_core.registry.bundle import Bundle, read_bundle
+from lisco_core.registry.database import Database
+from lisco_core.registry.loading import builtin_names, read_source
+from lisco_core.registry.records import (
+    ALIAS_PATTERN,
+    DEFAULT_ALIAS,
+    ProblemInfo,
+    Registration,
+    VersionInfo,
+    VersionKey,
+)
+from lisco_core.registry.rows import NewVersion
+from lisco_core.registry.tables import aliases, versions
+from lisco_core.solving import Solver
+
+log = logging.getLogger(__name__)
+
+Selector = tuple[str, int | str]  # a problem's name, and a version number or an alias
+
+
+class Index(NamedTuple):
+    """Where every selector led at one moment."""
+
+    token: str
+    targets: dict[Selector, VersionKey]
+
+
+class Registry:
+    """``on_change`` is called after each change that this object makes."""
+
+    def __init__(self, database: Database, limits: Limits) -> None:
+        self._database = database
+        self._limits = limits
+        self.on_change: Callable[[], None] = lambda: None
+
+    def seed_builtins(self) -> None:
+        """Add each built-in problem whose name this database has never held."""
+        with self._database.read() as connection:
+            seen = set(connection.scalars(sa.select(tables.problems.c.name)))
+        for name in sorted(set(builtin_names()) - seen):
+            new = NewVersion.of(self._normalised(read_source(name), name), "builtin")
+            with self._database.write() as connection:
+                if not connection.scalar(sa.select(sa.exists().where(tables.problems.c.name == name))):
+                    rows.point_alias(connection, name, DEFAULT_ALIAS, rows.insert_version(connection, new))
+
+    def register(self, document: Mapping[str, Any] | Document) -> tuple[Registration, bool]:
+        """Make the document the current one, and say whether that took a new version."""
+        parsed = parse_document(document, self._limits) if isinstance(document, Mapping) else document
+        bundle = Bundle(dump_document(parsed), None)
+        warnings = list(bundle.solver(self._limits).nlp.warnings)
+        new = NewVersion.of(bundle, "registered")
+        with self._database.write() as connection:
+            current = rows.aliased(connection, new.name)
+            if current is not None and current.document_checksum == new.document_checksum:
+                number, created = current.version, False
+            else:
+                number, created = rows.insert_version(connection, new), True
+                rows.point_alias(connection, new.name, DEFAULT_ALIAS, number)
+        self._changed("Registered a document", problem=new.name, version=number)
+        return Registration(name=new.name, version=number, warnings=warnings), created
+
+    def upload(self, name: str, data: bytes) -> VersionInfo:
+        """Store a bundle as the next version of ``name``.
+
+        It takes over ``default`` only where no model and no other document is displaced.
+        """
+        bundle = self._normalised(read_bundle(data, self._limits), name)
+        bundle.solver(self._limits)
+        new = NewVersion.of(bundle, "uploaded")
+        with self._database.write() as connection:
+            current = rows.aliased(connection, name)
+            number = rows.insert_version(connection, new)
+            if current is None or (
+                current.document_checksum == new.document_checksum and not current.trained
+            ):
+                rows.point_alias(connection, name, DEFAULT_ALIAS, number)
+            (info,) = _describe_versions(connection, [rows.find(connection, name, number)])
+        self._changed("Uploaded a version", problem=name, version=number)
+        return info
+
+    def set_alias(self, name: str, alias: str, version: int) -> ProblemInfo:
+        if not re.fullmatch(ALIAS_PATTERN, alias):
+            raise InvalidInputError.at(
+                "alias", "must be a letter followed by at most 63 letters, digits, `_`, `.` or `-`."
+            )
+        with self._database.write() as connection:
+            rows.find(connection, name, version)
+            rows.point_alias(connection, name, alias, version)
+            (info,) = _describe_problems(connection, name)
+        self._changed("Moved an alias", problem=name, alias=alias, version=version)
+        return info
+
+    def delete(self, name: str) -> None:
+        """Remove every version and alias, and cancel the problem's unfinished jobs."""
+        with self._database.write() as connection:
+            rows.find(connection, name)
+            tables.end_jobs(
+                connection, tables.jobs.c.problem == name, state="cancelled", error="The problem was deleted."
+            )
+            connection.execute(aliases.delete().where(aliases.c.name == name))
+            connection.execute(versions.delete().where(versions.c.name == name))
+            rows.announce_change(connection)
+        self._changed("Deleted a problem", problem=name)
+
+    def problems(self) -> list[ProblemInfo]:
+        with self._database.read() as connection:
+            return _describe_problems(connection)
+
+    def problem(self, name: str) -> ProblemInfo:
+        with self._database.read() as connection:
+            rows.find(connection, name)
+            return _describe_problems(connection, name)[0]
+
+    def versions(self, name: str) -> list[VersionInfo]:
+        with self._database.read() as connection:
+            rows.find(connection, name)
+            query = rows.WITHOUT_BUNDLE.where(versions.c.name == name).order_by(versions.c.version)
+            return _describe_versions(connection, list(connection.execute(query)))
+
+    def version(self, name: str, version: int | None = None, alias: str | None = None) -> VersionInfo:
+        with self._database.read() as connection:
+            return _describe_versions(connection, [rows.find(connection, name, version, alias)])[0]
+
+    def download(self, name: str, version: int) -> bytes:
+        with self._database.read() as connection:
+            rows.find(connection, name, version)
+            query = sa.select(versions.c.bundle).filter_by(name=name, version=version)
+            return connection.execute(query).scalar_one()
+
+    def bundle(self, name: str, version: int) -> Bundle:
+        return read_bundle(self.download(name, version), self._limits)
+
+    def document(self, name: str, version: int) -> dict[str, Any]:
+        return self.bundle(name, version).document
+
+    def solver(self, name: str, version: int) -> Solver:
+        """Build a version's solver afresh."""
+        return self.bundle(name, version).solver(self._limits, version)
+
+    def index(self, known: Index) -> Index:
+        """The present index: ``known`` itself, for the price of one small query, if nothing has changed."""
+        token = sa.select(tables.revision.c.token)
+        with self._database.autocommit() as connection:
+            if connection.scalar(token) == known.token:
+                return known
+        with self._database.read() as connection:
+            keys = connection.execute(sa.select(versions.c.name, versions.c.version, versions.c.checksum))
+            targets: dict[Selector, VersionKey] = {(k.name, k.version): VersionKey(*k) for k in keys}
+            for row in connection.execute(sa.select(aliases)):
+                targets[row.name, row.alias] = targets[row.name, row.version]
+            return Index(connection.execute(token).scalar_one(), targets)
+
+    def _normalised(self, bundle: Bundle, name: str) -> Bundle:
+        """The bundle with its document as ``register`` would store it under ``name``."""
+        document = parse_document({**bundle.document, "name": name}, self._limits)
+        return Bundle(dump_document(document), bundle.model)
+
+    def _changed(self, what: str, **fields: Any) -> None:
+        log.info(what, extra=fields)
+        self.on_change()
+
+
+def _describe_problems(connection: sa.Connection, name: str | None = None) -> list[ProblemInfo]:
+    chosen = sa.true() if name is None else versions.c.name == name
+    numbers, pointers = defaultdict(list), defaultdict[str, dict[str, int]](dict)
+    for row in connection.execute(sa.select(versions.c.name, versions.c.version).where(chosen)):
+        numbers[row.name].append(row.version)
+    for pointer in connection.execute(sa.select(aliases).join(versions).where(chosen)):
+        pointers[pointer.name][pointer.alias] = pointer.version
+    defaults = connection.execute(
+        rows.WITHOUT_BUNDLE.join(aliases).where(chosen, aliases.c.alias == DEFAULT_ALIAS)
+    )
+    return [
+        ProblemInfo(
+            **default._mapping, aliases=pointers[default.name], versions=sorted(numbers[default.name])
+        )
+        for default in sorted(defaults, key=lambda default: default.name)
+    ]
+
+
+def _describe_versions(connection: sa.Connection, found: list[sa.Row[Any]]) -> list[VersionInfo]:
+    pointers = connection.execute(sa.select(aliases).where(aliases.c.name == found[0].name)).all()
+    return [
+        VersionInfo(**row._mapping, aliases=sorted(p.alias for p in pointers if p.version == row.version))
+        for row in found
+    ]
