@@ -46,7 +46,11 @@ class Worker:
         self._database.migrate()
         self._settings.home.mkdir(0o700, parents=True, exist_ok=True)
         celery = create_celery(self._settings)
-        celery.task(name=TASK, typing=False)(lambda job_id: self._take(job_id))
+
+        @celery.task(name=TASK)
+        def train(job_id: str) -> None:
+            self._take(job_id)
+
         signals.setup_logging.connect(_keep_our_logging)
         signals.worker_shutting_down.connect(self._on_shutdown)
         queues = [GPU_QUEUE, QUEUE] if self._has_gpu else [QUEUE]

@@ -36,6 +36,7 @@ def create_celery(settings: Settings) -> Any:
         worker_disable_prefetch=True,
         worker_prefetch_multiplier=1,
         worker_enable_remote_control=False,
+        worker_cancel_long_running_tasks_on_connection_loss=True,  # no effect here, but warns if unset
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
         broker_transport_options={
