@@ -18,7 +18,7 @@ def document(horizon: int = 20) -> dict[str, Any]:
     return {
         "name": "cart_pole",
         "kind": "mpc",
-        "description": "Balances a pole on a cart. x is position (m), angle (rad) and their rates; force is in N.",
+        "description": "Balances a pole. x is position (m), angle (rad) and their rates; force is in N.",
         "horizon": horizon,
         "time_step": TIME_STEP,
         "states": {

@@ -44,15 +44,15 @@ def read_fields(path: Path) -> dict[str, str]:
     text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
     text = re.sub(r"(?ms)^\s*%\{\s*$.*?^\s*%\}\s*$", "", "\n".join(text.splitlines()))
     text = re.sub(
-        r"\.\.\..*\n", " ", re.sub(r"%.*", "", re.sub(r"(?m)^([^%'\n]*)'[^'\n]{2,}'", r"\1''", text))
-    )
+        r"('[^'\n]*')|%.*|\.\.\..*\n", lambda match: match[1] or " ", text
+    )  # comments, continuations
     fields = dict(ASSIGNMENT.findall(text))
     if "bus" not in fields or fields.get("version", "'2'").strip("'\" ") != "2":
         raise InvalidInputError("this is not a MATPOWER case of format version 2, with a table mpc.bus")
     for line in ASSIGNMENT.sub("", text).splitlines():
         if not re.fullmatch(r"[\s;]*(function\b.*|end|return)?[\s;]*", line):
             raise InvalidInputError(
-                f"the file holds code, which is not run: {line.strip()[:60]!r}. Save it with MATPOWER's savecase."
+                f"the file holds code, which is not run: {line.strip()[:60]!r}. Save it with savecase."
             )
     for name in sorted(fields.keys() - WITHOUT_EFFECT - LEAST_COLUMNS.keys()):
         if fields[name].strip("[]{} \t\n;"):

@@ -1,6 +1,6 @@
 """A car on a two-lane road tracks a lane and a speed past an obstacle. Written with CasADi's Opti.
 
-The state is x (m, along the road), y (m, from the right lane's centre), the heading (rad) and the speed (m/s).
+The state is x (m, along the road), y (m, from the right lane's centre), heading (rad) and speed (m/s).
 The controls are the steering angle (rad) and the acceleration (m/s²) of a kinematic bicycle.
 """
 
@@ -44,9 +44,9 @@ def document(horizon: int = 20) -> dict[str, Any]:
         + 0.5 * ca.sumsqr(acceleration)
     )
     constraints = {
-        "start": [state[0, :].T == start],
+        "start": [start == state[0, :].T],
         "dynamics": [
-            state[k + 1, :].T == advance(state[k, :].T, steering[k], acceleration[k]) for k in range(horizon)
+            advance(state[k, :].T, steering[k], acceleration[k]) == state[k + 1, :].T for k in range(horizon)
         ],
         "clearance": [((x - obstacle[0]) / KEEP_OUT[0]) ** 2 + ((y - obstacle[1]) / KEEP_OUT[1]) ** 2 >= 1],
     }

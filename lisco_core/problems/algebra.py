@@ -135,6 +135,10 @@ class Algebra:
     def elementwise(self, name: str, *values: Value) -> Value:
         shape = common_shape(values)
         fold, build = ELEMENTWISE[name]
+        symbolic = [isinstance(value, Symbolic) for value in values]
+        is_nonlinear = all(symbolic) if name == "*" else symbolic[1] if name == "/" else any(symbolic)
+        if is_nonlinear and name not in ("+", "-", "negate"):
+            self.budget.spend_on_derivatives(math.prod(shape))
 
         def expression() -> Any:
             # CasADi broadcasts a scalar itself, except in a choice.
@@ -152,6 +156,8 @@ class Algebra:
             raise InvalidInputError(f"{shapes} cannot be multiplied: the inner lengths differ")
         rows, inner, columns = math.prod(left.shape[:-1]), right.shape[0], math.prod(right.shape[1:])
         products = rows * inner * columns
+        if isinstance(left, Symbolic) and isinstance(right, Symbolic):
+            self.budget.spend_on_derivatives(products // 2)  # a factor may well be a parameter
         for factor, other, uses in ((left, right, columns), (right, left, rows)):
             if isinstance(other, Symbolic) and not isinstance(factor, Symbolic):
                 self.budget.spend(factor.size // 64, once=True)  # the search for its zeros

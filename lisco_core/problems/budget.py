@@ -3,11 +3,14 @@
 from lisco_core.errors import LimitError
 from lisco_core.limits import Limits
 
+_DERIVATIVE_OPERATIONS = 4
+
 
 class Budget:
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.operations = 0
+        self.nonlinear = 0
         self.unknowns = 0
         self.repeats = 1  # how often the expression at hand will appear in the problem
 
@@ -18,6 +21,19 @@ class Budget:
             raise LimitError(
                 f"the problem needs at least {self.operations:,} scalar operations, and the limit is "
                 f"{self.limits.max_operations:,} (LISCO_MAX_OPERATIONS)"
+            )
+
+    def spend_on_derivatives(self, nonlinear: int) -> None:
+        """A floor that shapes alone give: the derivatives of a nonlinear operation take several more."""
+        self.nonlinear += nonlinear * self.repeats
+        self.check_derivatives(_DERIVATIVE_OPERATIONS * self.nonlinear)
+
+    def check_derivatives(self, operations: int) -> None:
+        if operations > self.limits.max_operations:
+            raise LimitError(
+                f"the problem's derivatives need about {operations:,} scalar operations, and the limit is "
+                f"{self.limits.max_operations:,} (LISCO_MAX_OPERATIONS). If a term couples many variables, "
+                "as sum(x)**2 does, give its inner part a variable and an equality of its own."
             )
 
     def spend_at(self, field: str, operations: int) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 from lisco_core.limits import Limits
 from lisco_core.problems import symbolic
 from lisco_core.problems.assembly import Assembly, check_distinct
+from lisco_core.problems.derivatives import check_derivatives
 from lisco_core.problems.document import Document, parse_document
 from lisco_core.problems.expressions import Scope, Source
 from lisco_core.problems.mpc import Shooting
@@ -21,7 +22,9 @@ def build_nlp(document: Document | Mapping[str, Any], limits: Limits | None = No
     with symbolic.LOCK:
         assembly = Assembly(document, limits, rehearsal=False)
         _assemble(assembly, source)
-        return assembly.finish(source.warnings())
+        nlp = assembly.finish(source.warnings())
+        check_derivatives(nlp, assembly.budget)
+    return nlp
 
 
 def _assemble(assembly: Assembly, source: Source) -> None:

@@ -80,8 +80,8 @@ class Source:
             if step.detail[0] in NOT_SMOOTH:
                 fields.setdefault(step.detail[0], set()).add(program.field)
         return tuple(
-            f"{function} is not smooth (used in {listing(fields[function])}): a solution at its kink cannot be "
-            "certified. A smooth form, or an extra variable with inequalities, is more reliable."
+            f"{function} is not smooth (used in {listing(fields[function])}): a solution at its kink may "
+            "not be certified. A smooth form, or an extra variable with inequalities, is more reliable."
             for function in sorted(fields)
         )
 

@@ -62,9 +62,9 @@ def from_casadi(
     ``lam_x`` and ``lam_g``. For an ``Opti``, ``variables``, ``parameters`` and ``constraints`` give parts of
     these their own names, and ``set_initial`` and ``set_value`` give the starting guess and the defaults.
 
-    ``lbx``, ``ubx``, ``x0``, ``p_default`` and the training range ``p_lower`` to ``p_upper`` are each a number,
-    a vector in CasADi's order, or a mapping by name. With ``simple_bounds``, a constraint that only holds one
-    variable between constants becomes a bound, and its multiplier moves to ``dual.bounds``.
+    ``lbx``, ``ubx``, ``x0``, ``p_default`` and the training range ``p_lower`` to ``p_upper`` are each a
+    number, a vector in CasADi's order, or a mapping by name. With ``simple_bounds``, a constraint that only
+    holds one variable between constants becomes a bound, and its multiplier moves to ``dual.bounds``.
     """
     with symbolic.LOCK:
         if isinstance(problem, ca.Opti):

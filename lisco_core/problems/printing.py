@@ -43,7 +43,26 @@ _FORMS = {
     **dict.fromkeys(("ASSIGN", "LIFT", "PRINTME"), _template("#0", _ATOM)),
     **{
         name.upper(): _template(f"{name}(#0)")
-        for name in "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p sqrt erf".split()
+        for name in [
+            "sin",
+            "cos",
+            "tan",
+            "asin",
+            "acos",
+            "atan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "asinh",
+            "acosh",
+            "atanh",
+            "exp",
+            "expm1",
+            "log",
+            "log1p",
+            "sqrt",
+            "erf",
+        ]
     },
     "ATAN2": _template("atan2(#0, #1)"),
     "HYPOT": _template("sqrt(sumsqr([#0, #1]))"),
@@ -80,8 +99,8 @@ def write_graph(
 ) -> tuple[list[list[str]], dict[str, str]]:
     """The text of every entry of every output, and the definitions that those texts use.
 
-    ``function`` is an SX function of one vector, whose entries are written as ``inputs``. A subexpression with
-    several uses becomes a definition whose name starts with ``prefix``, so the text grows as the graph does.
+    ``function`` is an SX function of one vector, whose entries are written as ``inputs``. A subexpression
+    with several uses becomes a definition named from ``prefix``, so the text grows as the graph does.
     """
     nodes, outputs = _read(function, inputs)
     uses = Counter(node for output in outputs for node in output)
@@ -142,12 +161,13 @@ def _read(function: ca.Function, inputs: Sequence[str]) -> tuple[list[_Node], li
         elif operation == "CALL":
             called = ", ".join(f"{f.name()} ({f.class_name()})" for f in function.find_functions(0))
             raise InvalidInputError(
-                f"cannot import OP_CALL, a call of {called or 'another function'}: interpolants, integrators, "
-                "root finders and callbacks have no formula. Write one out, such as a fitted polynomial or RK4."
+                f"cannot import OP_CALL, a call of {called or 'another function'}: interpolants, "
+                "integrators, root finders and callbacks have no formula. Write one out, such as a fitted "
+                "polynomial or RK4."
             )
         else:
             raise InvalidInputError(
-                f"cannot import the operation {operation.lower()} (OP_{operation}): documents have nothing like it"
+                f"cannot import {operation.lower()} (OP_{operation}): documents have no such operation"
             )
         in_slot[writes[0]] = len(nodes) - 1
     return nodes, outputs

@@ -1,0 +1,138 @@
+"""Reads documents and parameters from files, as people save them."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from lisco_core.errors import InvalidInputError, LimitError
+from lisco_core.limits import Limits
+from lisco_core.problems.messages import quote
+from lisco_core.problems.tables import read_table
+from lisco_core.problems.yaml_text import read_yaml
+
+_YAML = (".yaml", ".yml")
+_NOT_TEXT = {
+    b"PK\x03\x04": "a spreadsheet or a ZIP archive",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\x1f\x8b": "a compressed file",
+    b"\x93NUMPY": "a NumPy file",
+    b"MATLAB 5.0 MAT": "a MATLAB file",
+}
+
+
+def read_document(path: str | Path, limits: Limits | None = None) -> dict[str, Any]:
+    """The data of a JSON or YAML file. ``parse_document`` checks its fields."""
+    path, limits = Path(path), limits or Limits()
+    with _naming(path):
+        text, suffix = _read_text(path, limits.max_body_bytes), path.suffix.lower()
+        is_json = suffix == ".json" or (suffix not in _YAML and _looks_like_json(text))
+        data = _read_json(text) if is_json else read_yaml(text, limits)
+        if not isinstance(data, dict):
+            raise InvalidInputError(f"a problem document is an object with named fields, not {quote(data)}")
+        return data
+
+
+def read_parameters(
+    source: str | Path, shapes: Mapping[str, tuple[int, ...]]
+) -> dict[str, Any] | list[dict[str, Any]]:
+    """Values by name from JSON text, or from a JSON, YAML or CSV file. A list or a CSV file is a batch.
+
+    ``shapes`` tells which columns a table may have. Values from JSON and YAML are checked by their user.
+    """
+    if isinstance(source, str) and _looks_like_json(source):
+        with _naming("parameters"):
+            return _one_or_many(_read_json(source))
+    path = Path(source)
+    with _naming(path):
+        text, suffix = _read_text(path), path.suffix.lower()
+        if suffix in _YAML:
+            return _one_or_many(read_yaml(text, Limits()))
+        if suffix == ".json" or (suffix not in (".csv", ".tsv") and _looks_like_json(text)):
+            return _one_or_many(_read_json(text))
+        return read_table(text, shapes)
+
+
+@contextmanager
+def _naming(source: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except InvalidInputError as error:
+        raise type(error).at(str(source), error.message) from None
+
+
+def _one_or_many(data: Any) -> Any:
+    if data == []:
+        raise InvalidInputError("the list is empty")
+    for item in data if isinstance(data, list) else [data]:
+        if not isinstance(item, dict):
+            raise InvalidInputError(
+                f'expected values by name, as in {{"a": [3, 1]}}, or a list of such; found {quote(item)}'
+            )
+    return data
+
+
+def _read_text(path: Path, max_bytes: int | None = None) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(-1 if max_bytes is None else max_bytes + 1)
+    except (OSError, ValueError) as error:
+        raise InvalidInputError(f"cannot read this file: {getattr(error, 'strerror', error)}") from None
+    if max_bytes is not None and len(data) > max_bytes:
+        raise LimitError(f"the file is larger than the limit of {max_bytes:,} bytes (LISCO_MAX_BODY_BYTES)")
+    for signature, kind in _NOT_TEXT.items():
+        if data.startswith(signature):
+            raise InvalidInputError(f"this is {kind}; save it as text (JSON, YAML or CSV)")
+    encoding = json.detect_encoding(data)  # from a byte-order mark, or from where the zero bytes lie
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        name = encoding.removesuffix("-sig").upper()
+        raise InvalidInputError(f"line {line} is not valid {name} text; save the file as UTF-8") from None
+    # Joined files keep their byte-order marks, and old tools end a file with Ctrl-Z.
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if not text.strip():
+        raise InvalidInputError("the file is empty")
+    return text
+
+
+def _looks_like_json(text: str) -> bool:
+    return text.lstrip().startswith(("{", "["))
+
+
+def _read_json(text: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_without_duplicates)
+    except json.JSONDecodeError as error:
+        rest, before = text[error.pos : error.pos + 30], text[: error.pos].rstrip()
+        if rest.startswith(("//", "/*", "#")):
+            cause = "JSON has no comments; remove them, or use YAML"
+        elif rest.startswith(("'", "“", "”", "„", "‘")):
+            cause = 'JSON needs straight double quotes (")'
+        elif rest.startswith(("}", "]")) and before.endswith(","):
+            cause = "JSON allows no comma before a closing bracket"
+        elif error.msg == "Extra data":
+            cause = "more follows the end of the value; put several values in one list"
+        else:
+            cause = (
+                f"not valid JSON: {error.msg.removesuffix(' at')}, at {quote(rest) if rest else 'the end'}"
+            )
+        raise InvalidInputError(f"line {error.lineno}, column {error.colno}: {cause}") from None
+    except RecursionError:
+        raise LimitError("the JSON is nested too deep") from None
+    except InvalidInputError:
+        raise
+    except ValueError:
+        raise InvalidInputError("a number has too many digits") from None
+
+
+def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    result = {}
+    for key, value in pairs:
+        if key in result:
+            raise InvalidInputError(f"the key {quote(key)} appears twice in one object")
+        result[key] = value
+    return result
