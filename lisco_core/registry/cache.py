@@ -72,10 +72,16 @@ class SolverCache:
         for key in self._awaited() + self._worth_preloading():
             self._build(key)
 
-    def refresh(self) -> None:
-        """Return once lookups follow the database as it is now. If it is down, ``poll`` catches up later."""
+    def refresh(self, built: Solver | None = None) -> None:
+        """Return once lookups follow the database as it is now. If it is down, ``poll`` catches up later.
+
+        ``built`` is the solver of a version that was just stored, which spares building it again.
+        """
         with contextlib.suppress(UnavailableError):
             self._read_index()
+            with self._lock:
+                if built is not None and (key := self._index.targets.get((built.name, built.version or 0))):
+                    self._admit(key, built)
             for build in [self._build(key) for key in self._awaited()]:
                 build.exception()
 
@@ -140,11 +146,14 @@ class SolverCache:
             return
         with self._lock:
             del self._building[key]
-            self._broken.discard(key)
-            self._entries[key] = _Entry(key, solver, next(self._clock))
-            self._reroute()
+            self._admit(key, solver)
         log.info("Loaded a version", extra=fields)
         build.set_result(solver)
+
+    def _admit(self, key: VersionKey, solver: Solver) -> None:
+        self._broken.discard(key)
+        self._entries[key] = _Entry(key, solver, next(self._clock))
+        self._reroute()
 
     def _reroute(self) -> None:
         """Drop what was deleted or does not fit, and publish where each selector leads."""

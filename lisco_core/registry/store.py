@@ -40,12 +40,12 @@ class Index(NamedTuple):
 
 
 class Registry:
-    """``on_change`` is called after each change that this object makes."""
+    """``on_change`` is called after each change made here, with the solver that it built, if any."""
 
     def __init__(self, database: Database, limits: Limits) -> None:
         self._database = database
         self._limits = limits
-        self.on_change: Callable[[], None] = lambda: None
+        self.on_change: Callable[[Solver | None], None] = lambda _: None
 
     def seed_builtins(self) -> None:
         """Add each built-in problem whose name this database has never held."""
@@ -61,7 +61,7 @@ class Registry:
         """Make the document the current one, and say whether that took a new version."""
         parsed = parse_document(document, self._limits) if isinstance(document, Mapping) else document
         bundle = Bundle(dump_document(parsed), None)
-        warnings = list(bundle.solver(self._limits).nlp.warnings)
+        solver = self._prove(bundle)
         new = NewVersion.of(bundle, "registered")
         with self._database.write() as connection:
             current = rows.aliased(connection, new.name)
@@ -70,8 +70,9 @@ class Registry:
             else:
                 number, created = rows.insert_version(connection, new), True
                 rows.point_alias(connection, new.name, DEFAULT_ALIAS, number)
-        self._changed("Registered a document", problem=new.name, version=number)
-        return Registration(name=new.name, version=number, warnings=warnings), created
+        built = solver if created and solver.version == number else None
+        self._changed("Registered a document", built, problem=new.name, version=number)
+        return Registration(name=new.name, version=number, warnings=list(solver.nlp.warnings)), created
 
     def upload(self, name: str, data: bytes) -> VersionInfo:
         """Store a bundle as the next version of ``name``.
@@ -79,7 +80,7 @@ class Registry:
         It takes over ``default`` only where no model and no other document is displaced.
         """
         bundle = self._normalised(read_bundle(data, self._limits), name)
-        bundle.solver(self._limits)
+        solver = self._prove(bundle)
         new = NewVersion.of(bundle, "uploaded")
         with self._database.write() as connection:
             current = rows.aliased(connection, name)
@@ -89,7 +90,8 @@ class Registry:
             ):
                 rows.point_alias(connection, name, DEFAULT_ALIAS, number)
             (info,) = _describe_versions(connection, [rows.find(connection, name, number)])
-        self._changed("Uploaded a version", problem=name, version=number)
+        built = solver if solver.version == number else None
+        self._changed("Uploaded a version", built, problem=name, version=number)
         return info
 
     def set_alias(self, name: str, alias: str, version: int) -> ProblemInfo:
@@ -169,9 +171,16 @@ class Registry:
         document = parse_document({**bundle.document, "name": name}, self._limits)
         return Bundle(dump_document(document), bundle.model)
 
-    def _changed(self, what: str, **fields: Any) -> None:
+    def _prove(self, bundle: Bundle) -> Solver:
+        """Build the solver before anything is stored, under the number that it will most likely get."""
+        with self._database.autocommit() as connection:
+            query = sa.select(tables.problems.c.last_version).filter_by(name=bundle.document["name"])
+            number = (connection.scalar(query) or 0) + 1
+        return bundle.solver(self._limits, number)
+
+    def _changed(self, what: str, built: Solver | None = None, **fields: Any) -> None:
         log.info(what, extra=fields)
-        self.on_change()
+        self.on_change(built)
 
 
 def _describe_problems(connection: sa.Connection, name: str | None = None) -> list[ProblemInfo]:

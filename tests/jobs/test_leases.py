@@ -1,0 +1,172 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import sqlalchemy as sa
+
+from lisco_core.errors import ConflictError
+from lisco_core.jobs import attempt
+from lisco_core.jobs import leases as leases_module
+from lisco_core.jobs.leases import LeaseLostError, Leases, Verdict
+from lisco_core.registry import tables
+from lisco_core.registry.bundle import read_bundle
+from lisco_core.registry.rows import NewVersion
+from lisco_core.training.options import TrainingOptions
+from tests.support.stores import clip, only_sqlite, trained_bundle, trained_clip
+
+PROMOTE = Verdict(1, True, "It is better.")
+
+
+@pytest.fixture
+def jobs(make_service):
+    return make_service().jobs
+
+
+@pytest.fixture
+def job(jobs, registry):
+    registry.register(clip())
+    return jobs.submit("clip", TrainingOptions()).id
+
+
+@pytest.fixture
+def leases(database, settings):
+    return Leases(database, settings)
+
+
+@pytest.fixture
+def new(job, registry):
+    return NewVersion.of(registry.bundle("clip", 1)._replace(model=trained_clip().model), "trained")
+
+
+def expire(database, leases):
+    with database.write() as connection:
+        connection.execute(tables.jobs.update().values(lease_ends_at=tables.Now() - 1))
+    leases.reclaim_expired()
+
+
+def assert_writes_nothing(leases, lease, new):
+    for write in (
+        lambda: leases.renew(lease),
+        lambda: leases.save_history(lease, []),
+        lambda: leases.save_checkpoint(lease, b"stale"),
+        lambda: leases.publish(lease, new, PROMOTE),
+    ):
+        with pytest.raises(LeaseLostError):
+            write()
+    leases.fail(lease, "stale")
+    leases.hand_back(lease)
+    leases.abandon(lease, "stale")
+
+
+def test_one_of_many_runners_gets_the_job(leases, job):
+    with ThreadPoolExecutor(6) as pool:
+        claims = list(pool.map(lambda n: leases.claim(job, f"runner {n}"), range(6)))
+    assert [claim for claim in claims if claim] == [(job, 1)]
+
+
+def test_embedded_runners_take_one_job_at_a_time_oldest_first(leases, job, jobs):
+    later = [jobs.submit("clip", TrainingOptions()).id for _ in range(3)]
+    with ThreadPoolExecutor(6) as pool:
+        claims = list(pool.map(lambda n: leases.claim_oldest(f"runner {n}"), range(6)))
+    assert [claim for claim in claims if claim] == [(job, 1)]
+    jobs.cancel(job)
+    assert leases.claim_oldest("runner") == (later[0], 1)
+
+
+def test_a_stale_runner_writes_nothing(leases, job, jobs, registry, database, new):
+    stale = leases.claim(job, "first")
+    leases.save_checkpoint(stale, b"early")
+    leases.reclaim_expired()
+    assert jobs.get(job).state == "running"
+    expire(database, leases)
+    fresh = leases.claim(job, "second")
+    before = jobs.get(job)
+    assert_writes_nothing(leases, stale, new)
+    assert jobs.get(job) == before
+    assert leases.read(fresh)[1] == {"checkpoint": b"early"}
+
+    assert leases.publish(fresh, new, PROMOTE) == 2
+    assert_writes_nothing(leases, fresh, new)
+    assert (jobs.get(job).state, registry.problem("clip").versions) == ("succeeded", [1, 2])
+    with database.read() as connection:
+        assert connection.execute(sa.select(tables.job_files)).all() == []
+    with pytest.raises(ConflictError, match="already succeeded"):
+        jobs.cancel(job)
+
+
+@pytest.mark.parametrize("how", ["cancel", "delete"])
+def test_a_cancelled_job_publishes_nothing(how, leases, job, jobs, registry, new):
+    lease = leases.claim(job, "runner")
+    if how == "cancel":
+        jobs.cancel(job)
+    else:
+        registry.delete("clip")
+        registry.register(clip())
+    assert_writes_nothing(leases, lease, new)
+    assert jobs.get(job).state == "cancelled"
+    assert len(registry.versions("clip")) == 1
+
+
+def test_lost_attempts_are_capped_and_handing_back_is_free(leases, job, jobs, database):
+    for _ in range(5):
+        leases.hand_back(leases.claim(job, "runner"))
+    for _ in range(2):
+        leases.claim(job, "runner")
+        expire(database, leases)
+    assert jobs.get(job).state == "queued"
+    leases.abandon(leases.claim(job, "runner"), "the trainer was killed")
+    ended = jobs.get(job)
+    assert (ended.state, ended.attempt) == ("failed", 8)
+    assert "3 lost attempts" in ended.error and "the trainer was killed" in ended.error
+
+
+def test_the_version_the_alias_and_the_end_are_one_transaction(leases, job, jobs, registry, new, monkeypatch):
+    lease, before = leases.claim(job, "runner"), registry.problem("clip")
+    monkeypatch.setattr(leases_module, "end_jobs", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        leases.publish(lease, new, PROMOTE)
+    assert (registry.problem("clip"), jobs.get(job).state) == (before, "running")
+
+
+def test_whoever_sees_a_job_succeed_gets_its_version(make_service, leases, job, new):
+    service = make_service()
+    assert service.cache.load("clip").version == 1
+    leases.publish(leases.claim(job, "runner"), new, PROMOTE)
+    assert service.jobs.get(job).version == service.cache.get("clip").version == 2
+
+
+@only_sqlite
+@pytest.mark.parametrize(
+    ("is_better", "document_changes", "default", "reason"),
+    [
+        (True, False, 2, "no worse than version 1"),
+        (False, False, 1, "version 1, which does better"),
+        (True, True, 2, "version 2, which has another document"),
+    ],
+)
+def test_promotion(
+    is_better, document_changes, default, reason, leases, job, jobs, registry, settings, new, monkeypatch
+):
+    def compare(*_):
+        if document_changes:  # at the last moment, between the verdict and the transaction
+            registry.register(clip(2))
+        return is_better
+
+    monkeypatch.setattr(attempt, "is_no_worse", compare)
+    trainer = attempt.Attempt(leases.claim(job, "runner"), settings)
+    trainer.publish(new, read_bundle(trained_bundle()).solver(), np.zeros((1, 1)))
+    ended = jobs.get(job)
+    assert (ended.state, registry.problem("clip").version) == ("succeeded", default)
+    assert ended.promoted == (ended.version == default)
+    assert reason in ended.promotion
+
+
+def test_history_stays_bounded_and_even_and_follows_a_resumed_run():
+    history = []
+    for step in range(3000):
+        history = attempt.extend_history(history, {"step": step, "elapsed_s": step / 2})
+    steps = [point["step"] for point in history]
+    assert (len(steps), steps[0], steps[-1]) == (attempt.MAX_HISTORY, 0, 2999)
+    assert np.diff(steps).max() < 3 * 3000 / attempt.MAX_HISTORY
+    resumed = attempt.extend_history(history, {"step": 1000, "elapsed_s": 500})
+    assert [point["step"] for point in resumed] == [s for s in steps if s <= 1000] + [1000]

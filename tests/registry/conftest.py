@@ -1,0 +1,1 @@
+from tests.support.stores import database, make_service, postgres, registry, settings  # noqa: F401
