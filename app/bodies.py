@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
-from starlette.requests import ClientDisconnect
 from starlette.types import Receive
 
 from app.errors import BodyTooLargeError, invalid_input
@@ -35,7 +34,7 @@ async def read_body(receive: Receive, limit: int) -> bytes:
     while True:
         message = await receive()
         if message["type"] == "http.disconnect":
-            raise ClientDisconnect
+            raise InvalidInputError.at("body", "was cut short.")
         chunks.append(message.get("body", b""))
         size += len(chunks[-1])
         if size > limit:

@@ -9,6 +9,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field
 from starlette.exceptions import HTTPException
+from starlette.routing import compile_path
 
 from lisco_core.errors import (
     ConflictError,
@@ -109,12 +110,22 @@ def handle_errors(api: FastAPI) -> None:
 
     @api.exception_handler(HTTPException)
     async def unrouted(request: Request, error: HTTPException) -> Response:
-        path = request.scope["path"][:200]
-        code, message = {
-            404: ("not_found", f"There is no route {path}. The routes are listed at /docs."),
-            405: ("method_not_allowed", f"{path} does not take {request.method}. See /docs for its methods."),
-        }.get(error.status_code, ("invalid_input", str(error.detail)))
-        return _respond(error.status_code, {"code": code, "message": message, "details": []}, error.headers)
+        path, headers = request.scope["path"][:200], {}
+        code, message = "invalid_input", str(error.detail)
+        if error.status_code == 404:
+            code, message = "not_found", f"There is no route {path}. The routes are listed at /docs."
+        elif error.status_code == 405:
+            headers["Allow"] = allowed = _methods_of(api, request.scope["path"])
+            code, message = "method_not_allowed", f"{path} takes {allowed}, not {request.method}."
+        return _respond(error.status_code, {"code": code, "message": message, "details": []}, headers)
+
+
+def _methods_of(api: FastAPI, path: str) -> str:
+    """Starlette would name only the first matching route's. Pages are not declared, and take GET."""
+    declared = (
+        methods for route, methods in api.openapi()["paths"].items() if compile_path(route)[0].match(path)
+    )
+    return ", ".join(sorted(next(declared, ["get"]))).upper()
 
 
 def invalid_input(details: list[Detail]) -> InvalidInputError:

@@ -7,7 +7,6 @@ import logging
 from time import perf_counter
 
 from fastapi import FastAPI
-from starlette.requests import ClientDisconnect
 from starlette.types import Message, Receive, Scope, Send
 
 from app.access import KeyAccess, KeylessAccess
@@ -55,8 +54,6 @@ class Gateway:
                 await send({"type": "http.response.body", "body": answer})
             else:
                 status = await self._route(scope, receive, send)
-        except ClientDisconnect:
-            return
         except Exception as error:
             response = error_response(error)
             status = response.status_code

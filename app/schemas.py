@@ -27,7 +27,7 @@ class StrictModel(BaseModel):
 
 
 class Target(StrictModel):
-    problem: Name
+    problem: Name = Field(examples=["double_integrator"])
     version: VersionNumber | None = Field(None, description="Pins a version. Give this or `alias`.")
     alias: Name | None = Field(None, description="Default: the alias `default`.")
 

@@ -46,7 +46,7 @@ def serve(
         )
     _check_address(host, port)
     configure_logging(settings)
-    options = UVICORN_OPTIONS | {"host": host, "port": port, "factory": True}
+    options: dict[str, Any] = UVICORN_OPTIONS | {"host": host, "port": port, "factory": True}
     options["timeout_graceful_shutdown"] = settings.shutdown_timeout_s
     if workers == 1:
         uvicorn.run("app.main:create_app", workers=1, **options)

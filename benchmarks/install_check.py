@@ -1,0 +1,121 @@
+"""Check that a wheel, and an install from a git URL, each serve and solve without torch in under 500 MB.
+
+    python -m benchmarks.install_check [wheel] [git]
+
+Each gets a fresh virtual environment outside the checkout, so its first start compiles the kernels. The wheel
+is built from the working tree, and the git URL installs the last commit. It needs Linux and a package index.
+"""
+
+import argparse
+import contextlib
+import json
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from tests.support.server import Server
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+MAX_MEMORY_MB = 500
+REQUESTS = [
+    {"problem": "double_integrator", "parameters": {"x_init": [3, 1]}},
+    {"problem": "double_integrator", "parameters": {"x_init": [3, 1]}, "method": "ipopt"},
+    {"problem": "nonconvex_qp", "parameters": {"p": [0.1] * 50}},
+]
+
+
+def install(source: str, directory: Path) -> Path:
+    """Returns the environment's directory of programs."""
+    requirement = f"git+{CHECKOUT.as_uri()}"
+    if source == "wheel":
+        build = [sys.executable, "-m", "build", "--wheel", "--outdir", str(directory), str(CHECKOUT)]
+        subprocess.run(build, check=True, stdout=subprocess.DEVNULL)
+        [requirement] = map(str, directory.glob("*.whl"))
+    subprocess.run([sys.executable, "-m", "venv", directory / "venv"], check=True)
+    programs = directory / "venv" / "bin"
+    subprocess.run([programs / "pip", "install", "--quiet", requirement], check=True, cwd=directory)
+    return programs
+
+
+@contextlib.contextmanager
+def memory_watch(server: Server) -> Iterator[list[float]]:
+    """Samples, in MB: the sum over the server and its children of each one's own high-water mark."""
+    samples: list[float] = []
+    done = threading.Event()
+
+    def sample() -> None:
+        if server.process is None:
+            return
+        with contextlib.suppress(psutil.Error, OSError, IndexError):  # a process may end while it is read
+            root = psutil.Process(server.process.pid)
+            texts = [
+                Path(f"/proc/{p.pid}/status").read_text() for p in [root, *root.children(recursive=True)]
+            ]
+            samples.append(sum(int(text.split("VmHWM:")[1].split()[0]) for text in texts) * 1024 / 1e6)
+
+    def watch() -> None:
+        while not done.wait(0.2):
+            sample()
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield samples
+        sample()
+    finally:
+        done.set()
+
+
+def serve_and_solve(programs: Path, home: Path) -> dict[str, Any]:
+    server = Server(home, command=[programs / "lisco"])
+    for inherited in ("NUMBA_CACHE_DIR", "PYTHONPATH"):
+        server.env.pop(inherited, None)
+    started = time.monotonic()
+    with contextlib.ExitStack() as stack:
+        stack.callback(lambda: server.process and server.stop())
+        with memory_watch(server) as samples:
+            server.start()
+            start_s = time.monotonic() - started
+            answers = [server.http.post("/solve", json=body).raise_for_status().json() for body in REQUESTS]
+            for page in ("/", "/docs"):
+                server.http.get(page).raise_for_status()
+    return {
+        "start_s": round(start_s, 1),
+        "peak_memory_mb": round(max(samples)),
+        "solved_by": [answer["solved_by"] for answer in answers],
+    }
+
+
+def check(source: str) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory(prefix="lisco-install-") as name:
+        directory = Path(name)
+        programs = install(source, directory)
+        has_torch = subprocess.run([programs / "pip", "show", "-qq", "torch"], check=False).returncode == 0
+        starts = {
+            start: serve_and_solve(programs, directory / "home") for start in ("first_start", "next_start")
+        }
+    fine = all(run["peak_memory_mb"] < MAX_MEMORY_MB and all(run["solved_by"]) for run in starts.values())
+    return {"passed": fine and not has_torch, "has_torch": has_torch, **starts}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("sources", nargs="*", metavar="wheel|git")
+    sources = parser.parse_args().sources or ["wheel", "git"]
+    if not set(sources) <= {"wheel", "git"}:
+        parser.error("the sources are wheel and git")
+    results = {source: check(source) for source in sources}
+    print(json.dumps(results, indent=2))
+    sys.exit(not all(result["passed"] for result in results.values()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""Metrics, shutdown, and what the process loads."""
+
+import json
+import socket
+from pathlib import Path
+
+import psutil
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from app.metrics import MAX_PROBLEM_LABELS, Metrics
+from tests.support.api import SLOW_PROBLEM, SOLVE
+from tests.support.server import Server, wait_for
+
+
+def samples(text, name):
+    found = (sample for family in text_string_to_metric_families(text) for sample in family.samples)
+    return [sample for sample in found if sample.name == name]
+
+
+def total(text, name, **labels):
+    return sum(sample.value for sample in samples(text, name) if labels.items() <= sample.labels.items())
+
+
+def test_two_workers_count_together_and_finish_their_requests_at_shutdown(tmp_path):
+    with Server(tmp_path, workers=2, access_log=True) as server:
+        http, fresh = server.http, {"Connection": "close"}
+
+        def pids_that_solved():
+            return {json.loads(line)["pid"] for line in server.log.splitlines() if '"/solve"' in line}
+
+        sent = []
+
+        def both_have_solved():
+            sent.extend(http.post("/solve", json=SOLVE, headers=fresh).json()["solved_by"] for _ in range(5))
+            return len(pids_that_solved()) == 2
+
+        wait_for(both_have_solved, what="both workers to answer")
+        http.post("/solve/batch", json=SOLVE | {"parameters": [{"x_init": [10, 10]}] * 3}).raise_for_status()
+        http.get("/problems/one")
+        http.get("/two")
+        wait_for(lambda: server.log.count('"/solve"') == len(sent) and "/two" in server.log)
+        for _ in range(6):
+            text = http.get("/metrics", headers=fresh).text
+            solves = {"name": "lisco_solves_total", "problem": "double_integrator"}
+            assert total(text, **solves, status="solved", solved_by=sent[0]) == len(sent)
+            assert total(text, **solves, status="infeasible", solved_by="none") == 3
+            assert total(text, "lisco_solve_duration_seconds_count") == len(sent) + 3
+            assert total(text, "lisco_http_request_duration_seconds_count", route="/solve") == len(sent)
+            assert total(text, "lisco_http_requests_total", route="/problems/{name}", status="404") == 1
+            assert total(text, "lisco_http_requests_total", route="(other)", status="404") == 1
+            assert total(text, "lisco_up", dependency="database") == 1
+            assert len(samples(text, "lisco_jobs")) == 5
+
+        http.post("/problems", json=SLOW_PROBLEM).raise_for_status()
+        body = json.dumps(
+            {"problem": "slow", "method": "ipopt", "time_limit_ms": 1000, "outputs": []}
+        ).encode()
+        head = (
+            b"POST /solve HTTP/1.1\r\nHost: localhost\r\nExpect: 100-continue\r\nContent-Length: %d\r\n\r\n"
+        )
+        children = psutil.Process(server.process.pid).children(recursive=True)
+        with socket.create_connection(("127.0.0.1", server.port), timeout=60) as connection:
+            connection.sendall(head % len(body))
+            assert b"100 Continue" in connection.recv(4096)  # so the request is under way
+            connection.sendall(body)
+            server.process.terminate()
+            assert b'"status":"time_limit"' in connection.makefile("rb").read()
+        assert server.process.wait(60) == 0
+        wait_for(lambda: not any(c.is_running() and c.status() != psutil.STATUS_ZOMBIE for c in children))
+    assert "Traceback" not in server.log
+
+
+def test_labels_stay_bounded_and_lose_no_count():
+    metrics = Metrics()
+    for number in range(MAX_PROBLEM_LABELS + 50):
+        metrics.count_solve(f"p{number}", "solved", "newton", 0.001)
+        metrics.count_request(f"M{number}", "/solve", 405, 0.001)
+    text = metrics.render().decode()
+    assert len(samples(text, "lisco_solves_total")) == MAX_PROBLEM_LABELS + 1
+    assert total(text, "lisco_solves_total", problem="(other)") == 50
+    assert len(samples(text, "lisco_http_requests_total")) == 1
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="reads /proc")
+def test_the_api_process_does_not_load_torch_even_to_run_a_job(server):
+    job = server.http.post("/train", json={"problem": "double_integrator", "time_budget_s": 600}).json()
+    wait_for(lambda: server.http.get(f"/train/{job['id']}").json()["state"] == "running")
+    libraries = Path(f"/proc/{server.process.pid}/maps").read_text()
+    server.http.post(f"/train/{job['id']}/cancel").raise_for_status()
+    assert "libcasadi" in libraries
+    assert "libtorch" not in libraries
