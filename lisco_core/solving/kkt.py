@@ -33,7 +33,9 @@ class Kkt:
             gradient = ca.densify(ca.gradient(nlp.objective + ca.dot(multipliers, limits), nlp.w))
             self.conditions = ca.densify(ca.vertcat(gradient, limits))
 
-            hessian = ca.tril(ca.jacobian(gradient, nlp.w, {"symmetric": True}))
+            # Using the symmetry saves sweeps, but finding out how takes n⁴ steps when most columns are dense.
+            sparse = np.median(np.diff(ca.jacobian_sparsity(gradient, nlp.w).colind())) < 50
+            hessian = ca.tril(ca.jacobian(gradient, nlp.w, {"symmetric": bool(sparse)}))
             triangle = ca.vertcat(hessian, ca.jacobian(limits, nlp.w))
             self.entry_row, self.entry_column = (
                 np.array(i, np.int64) for i in triangle.sparsity().get_triplet()

@@ -13,6 +13,7 @@ class RouteReport(BaseModel):
     p99_steps: float
     median_time_ms: float
     p99_time_ms: float
+    median_kkt_error: float
 
 
 class Report(BaseModel):

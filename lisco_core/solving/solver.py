@@ -1,5 +1,6 @@
 """The solver that users hold."""
 
+import copy
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -16,7 +17,7 @@ from lisco_core.problems.values import entry_name, flatten, flatten_many
 from lisco_core.solving.answer import Answer, Certificate
 from lisco_core.solving.compiled import Compiled
 from lisco_core.solving.ipopt import Ipopt
-from lisco_core.solving.kernels.state import Column
+from lisco_core.solving.kernels.state import Column, Plan
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model
@@ -38,16 +39,31 @@ class Solver:
     """Solves one problem for any parameters. Safe to share between threads."""
 
     def __init__(self, nlp: Nlp, model: Model | None = None, *, version: int | None = None) -> None:
-        self.nlp, self.model, self.name, self.version = nlp, model, nlp.name, version
+        self.nlp, self.name, self.version = nlp, nlp.name, version
         self.parameter_names = [block.name for block in nlp.parameters]
-        kkt = Kkt(nlp)
-        model = model or Model.untrained(kkt)
-        self._compiled = Compiled(kkt, model)
-        self._ipopt = Ipopt(kkt)
-        self._layout = Layout(self._compiled, version)
-        self._request = lru_cache(64, typed=True)(partial(make_request, nlp, model.settings))
-        self._flat_shape = (kkt.np,)
-        self._is_quick = self._compiled.operations <= _QUICK_OPERATIONS
+        self.kkt = Kkt(nlp)
+        self._flat_shape = (self.kkt.np,)
+        self._ipopt = Ipopt(self.kkt)
+        self._use(model)
+
+    def _use(self, model: Model | None) -> None:
+        self.model, model = model, model or Model.untrained(self.kkt)
+        self.compiled = Compiled(self.kkt, model)
+        self._layout = Layout(self.compiled, self.version)
+        self._request = lru_cache(64, typed=True)(partial(make_request, self.nlp, model.settings))
+        self._is_quick = self.compiled.operations <= _QUICK_OPERATIONS
+
+    def with_model(self, model: Model | None) -> "Solver":
+        """A solver for the same problem with another model. It shares the derivatives, so it is quick to make."""
+        other = copy.copy(self)
+        other._use(model)
+        return other
+
+    def plan(self, method: Method, max_iterations: int | None = None) -> Plan:
+        """The route that ``compiled`` takes for a method, before any fallback."""
+        return self._request(
+            method, DEFAULT_TOLERANCE, max_iterations, None, False, None, False, False, False
+        ).plan
 
     def __repr__(self) -> str:
         return f"Solver({self.name!r}, {'trained' if self.model else 'untrained'})"
@@ -76,7 +92,7 @@ class Solver:
             method, tolerance, max_iterations, time_limit_ms, initial is not None, outputs, trace, second_order,
             sensitivities,
         )  # fmt: skip
-        start = None if initial is None else warm_start(self._compiled.kkt, initial)
+        start = None if initial is None else warm_start(self.kkt, initial)
         row = self._first_route(parameters, start, request, request.plan)
         if row[_CERTIFIED] and request.plain:
             return RowAnswer(self._layout, row, request)
@@ -111,7 +127,7 @@ class Solver:
             False,
             False,
         )
-        start = None if initial is None else warm_start(self._compiled.kkt, initial)
+        start = None if initial is None else warm_start(self.kkt, initial)
         plan = (*request.plan[:-1], min(request.plan.seconds, _QUICK_SECONDS))
         row = self._first_route(parameters, start, request, plan)
         return RowAnswer(self._layout, row, request) if row[_CERTIFIED] else None
@@ -137,8 +153,8 @@ class Solver:
             method, tolerance, max_iterations, time_limit_ms, initial is not None, outputs, trace, second_order,
             sensitivities,
         )  # fmt: skip
-        start = None if initial is None else warm_start(self._compiled.kkt, initial)
-        table = self._compiled.table(
+        start = None if initial is None else warm_start(self.kkt, initial)
+        table = self.compiled.table(
             self._flat_rows(parameters), self._start(start, request), request.trace_room
         )
         chunks, finished = iter(range(0, len(table), _CHUNK)), {}
@@ -146,7 +162,7 @@ class Solver:
         def work() -> None:
             for first in chunks:
                 chunk = table[first : first + _CHUNK]
-                self._compiled.run(chunk, request.plan)
+                self.compiled.run(chunk, request.plan)
                 for i in np.flatnonzero((chunk[:, _CERTIFIED] == 0) | (not request.plain)).tolist():
                     finished[first + i] = self._finish(chunk[i], start, request)
 
@@ -169,12 +185,10 @@ class Solver:
         p = self._flat(parameters)
         self._require_finite(p)
         w = flatten(self.nlp.variables, primal, "primal")
-        return verify(
-            self._compiled, p, w, read_dual(self._compiled.kkt, dual, "dual"), check_tolerance(tolerance)
-        )
+        return verify(self.compiled, p, w, read_dual(self.kkt, dual, "dual"), check_tolerance(tolerance))
 
     def _first_route(self, parameters: Any, start: Array | None, request: Request, plan: Any) -> Array:
-        compiled = self._compiled
+        compiled = self.compiled
         table = np.empty((1, compiled.width + request.trace_room))
         row = table[0]
         is_flat = (
@@ -192,10 +206,10 @@ class Solver:
 
     def _start(self, start: Array | None, request: Request) -> Array | None:
         """The point for a plan that does not begin with the predictor."""
-        return self._compiled.kkt.guess if start is None and request.method == "ipopt" else start
+        return self.kkt.guess if start is None and request.method == "ipopt" else start
 
     def _finish(self, row: Array, start: Array | None, request: Request) -> Answer:
-        kkt = self._compiled.kkt
+        kkt = self.kkt
         if request.sensitivities and kkt.nz * kkt.np > _MOST_SENSITIVITIES:
             raise LimitError.at("sensitivities", f"would take more than {_MOST_SENSITIVITIES:,} numbers.")
         search = Search(self._layout, self._ipopt, request, row)

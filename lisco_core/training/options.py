@@ -11,6 +11,12 @@ from lisco_core.problems.nlp import Nlp, Vector
 
 DEFAULT_BUDGET_S = 120.0
 
+Width = Annotated[int, Field(ge=1, le=4096)]
+Depth = Annotated[int, Field(ge=1, le=8)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Small = Annotated[float, Field(ge=1e-100, le=1)]
+Scale = Annotated[float, Field(ge=1e-12, le=1e12)]
+
 
 class Hyperparameters(BaseModel):
     """Overrides of the recipe. What is left out comes from the recipe and the size of the problem."""
@@ -19,8 +25,43 @@ class Hyperparameters(BaseModel):
 
     batch_size: Annotated[int, Field(ge=1, le=65_536)] | None = None
     learning_rate: Annotated[float, Field(gt=0, le=1)] | None = None
-    predictor_width: Annotated[int, Field(ge=1, le=4096)] | None = None
-    solver_width: Annotated[int, Field(ge=1, le=4096)] | None = None
+    optimizer: Literal["soap", "adam"] | None = None
+    predictor_share: Annotated[float, Field(gt=0, lt=1)] | None = Field(None, description="Of the budget.")
+    predictor_width: Width | None = None
+    predictor_depth: Depth | None = Field(None, description="Hidden layers.")
+    solver_width: Width | None = Field(None, description="Of the learned step's perceptron.")
+    solver_depth: Depth | None = None
+    gated_layers: Annotated[int, Field(ge=0, le=12)] | None = Field(
+        None,
+        description="Low-rank corrections before the preconditioner. 0 gives the paper's plain perceptron.",
+    )
+    rank: Annotated[int, Field(ge=1, le=1024)] | None = Field(None, description="Of each gated layer.")
+    epsilon: Annotated[float, Field(ge=1e-100, le=1e-3)] | None = Field(None, description="Smoothing ε of φ.")
+    rho: Annotated[float, Field(gt=0, le=1)] | None = Field(None, description="Penalisation ρ of φ.")
+    sigma: Small | None = Field(None, description="Offset σ in the loss.")
+    gamma: Scale | None = Field(None, description="Factor γ on the learned step.")
+    clip: Scale | None = Field(None, description="Cap on ‖r‖ where it scales the step.")
+    omega: Share | None = Field(None, description="Dual regularisation ω.")
+    convexify: bool | None = Field(
+        None, description="Take the loss's gradient with a positive definite Hessian."
+    )
+    metric_power: Share | None = Field(
+        None, description="0 measures the residual, 1 the preconditioned residual."
+    )
+    enough: Share | None = Field(
+        None, description="A step that shrinks ‖r‖ below this share earns little more."
+    )
+    replay: Share | None = Field(None, description="The share of new instances drawn near slow ones.")
+    delta: Small | None = Field(None, description="Resample an instance when ‖r‖² is below δ.")
+    max_age: Annotated[int, Field(ge=1, le=100_000)] | None = Field(
+        None, description="Or after this many steps."
+    )
+    patience: Annotated[int, Field(ge=1, le=100_000)] | None = Field(
+        None, description="Or after this many steps without progress."
+    )
+    objective_factor: Scale | None = Field(
+        None, description="Multiplies the objective in the `paper` recipe. `default` finds its own."
+    )
 
 
 class TrainingOptions(BaseModel):

@@ -1,0 +1,153 @@
+"""How a model does on parameters that training never saw: the report, `auto`'s route, and promotion."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from lisco_core.solving import Model, Solver
+from lisco_core.solving.kernels.state import Column
+from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.report import RouteReport
+from lisco_core.solving.request import Method
+
+_ROUTES = 0, 1, 2, 3, 6, 12, 30  # the most learned steps before Newton
+_FEWEST_POINTS = 30
+
+
+class Outcomes(NamedTuple):
+    """One entry per point."""
+
+    certified: Array
+    steps: Array
+    seconds: Array
+    error: Array
+    objective: Array  # as minimised
+
+    def only(self, chosen: Array) -> "Outcomes":
+        return Outcomes(*(values[chosen] for values in self))
+
+    def summary(self) -> RouteReport:
+        steps, milliseconds = np.percentile(self.steps, [50, 99]), np.percentile(1e3 * self.seconds, [50, 99])
+        return RouteReport(
+            certified=float(self.certified.mean()),
+            median_steps=steps[0],
+            p99_steps=steps[1],
+            median_time_ms=milliseconds[0],
+            p99_time_ms=milliseconds[1],
+            median_kkt_error=float(np.median(np.nan_to_num(self.error, nan=1e300, posinf=1e300))),
+        )
+
+
+def run_compiled(solver: Solver, p: Array, method: Method, max_iterations: int | None = None) -> Outcomes:
+    """A method's compiled route alone, one point at a time, with no fallback."""
+    compiled, plan = solver.compiled, solver.plan(method, max_iterations)
+    table = compiled.table(p)
+    for i in range(len(table)):
+        compiled.run(table[i : i + 1], plan)
+    return Outcomes(
+        table[:, Column.CERTIFIED] == 1,
+        table[:, Column.LEARNED] + table[:, Column.NEWTON],
+        table[:, Column.SECONDS],
+        table[:, Column.KKT_ERROR],
+        table[:, Column.OBJECTIVE] * (-1 if solver.nlp.maximize else 1),
+    )
+
+
+def run_method(
+    solver: Solver, points: Array, method: Method, seconds: float, tick: Callable[[], None]
+) -> Outcomes:
+    """Whole solves, fallbacks included, of as many of the points as there is time for."""
+    deadline, rows = time.monotonic() + seconds, []
+    sense = -1 if solver.nlp.maximize else 1
+    for p in points:
+        began = time.perf_counter()
+        answer = solver.solve(p, method=method)
+        took = time.perf_counter() - began
+        steps = sum(answer.iterations.values())
+        rows.append(
+            (answer.status == "solved", steps, took, answer.certificate.kkt_error, sense * answer.objective)
+        )
+        tick()
+        if len(rows) >= _FEWEST_POINTS and time.monotonic() > deadline:
+            break
+    return Outcomes(*map(np.array, zip(*rows, strict=True)))
+
+
+def is_worse(objective: Array, reference: Array) -> Array:
+    """By more than two certified points of one minimum can differ."""
+    return objective > reference + 1e-4 * (abs(reference) + np.median(abs(reference)) / 10) + 1e-5
+
+
+def _cost(outcomes: Outcomes, fallback_seconds: float) -> float:
+    """The mean time of a solve, robust to a stray slow one, with the fallback's for each failure."""
+    typical = np.minimum(outcomes.seconds, np.percentile(outcomes.seconds, 99)).mean()
+    return float(typical + fallback_seconds * (1 - outcomes.certified.mean()))
+
+
+def choose_route(solver: Solver, p: Array, ipopt: Outcomes, tick: Callable[[], None]) -> Model:
+    """The solver's model, with the route for `auto` that is measured quickest on the feasible points p."""
+    assert solver.model is not None
+    candidates = [solver.with_model(solver.model.changed(auto_learned_steps=steps)) for steps in _ROUTES]
+    costs = np.full(len(candidates), np.inf)
+    for _ in range(2):  # the better of two rounds, in case the machine was busy
+        for k, candidate in enumerate(candidates):
+            if costs[k] < 2 * costs.min() or np.isinf(costs[k]):
+                costs[k] = min(costs[k], _cost(run_compiled(candidate, p, "auto"), np.median(ipopt.seconds)))
+                tick()
+    return solver.model.changed(auto_learned_steps=_ROUTES[int(costs.argmin())])
+
+
+class Evaluation(NamedTuple):
+    model: Model
+    routes: dict[str, RouteReport]
+    feasible: Array  # the held-out points that some route solved
+    drawn: int
+    warnings: list[str]
+
+
+def evaluate(solver: Solver, held_out: Array, seconds: float, tick: Callable[[], None]) -> Evaluation:
+    """Choose `auto`'s route and measure every method, on as many of the held-out points as time allows."""
+    first = run_method(solver, held_out, "auto", 0.45 * seconds, tick)
+    drawn, p = len(first.certified), held_out[: len(first.certified)][first.certified]
+    assert solver.model is not None
+    if not len(p):
+        return Evaluation(solver.model, {}, p, drawn, ["No held-out parameters could be solved."])
+    ipopt = run_method(solver, p, "ipopt", 0.2 * seconds, tick)
+    affordable = int(0.01 * seconds / np.median(first.seconds[first.certified]))
+    model = choose_route(solver, p[: max(affordable, _FEWEST_POINTS)], ipopt, tick)
+    solver = solver.with_model(model)
+    methods: tuple[Method, ...] = ("learned", "newton", "auto")
+    outcomes = {method: run_method(solver, p, method, 0.1 * seconds, tick) for method in methods} | {
+        "ipopt": ipopt
+    }
+
+    warnings = []
+    if len(p) < 0.8 * drawn:
+        warnings.append(f"{1 - len(p) / drawn:.0%} of the sampled parameters are infeasible.")
+    if outcomes["learned"].certified.mean() < 0.9:
+        warnings.append(
+            "The learned solver alone certifies less than 90%. A larger budget may help; `auto` still works."
+        )
+    routes = {method: outcome.summary() for method, outcome in outcomes.items()}
+    return Evaluation(model, routes, p, drawn, warnings)
+
+
+def is_no_worse(candidate: Solver, incumbent: Solver, held_out: Array) -> bool:
+    """Whether a new version may take over from the current one.
+
+    It must certify as large a share without IPOPT, and by learned steps alone, give or take one point in a
+    hundred for chance. Where the shares are level, it must not need a quarter more learned steps either.
+    Times are left out, since they depend on what else the machine is doing.
+    """
+    if not len(held_out):
+        return incumbent.model is None
+    new, old = (run_compiled(solver, held_out, "auto") for solver in (candidate, incumbent))
+    if new.certified.mean() < old.certified.mean() - 0.01:
+        return False
+    if incumbent.model is None or not incumbent.model.settings.step_layers:
+        return True
+    new, old = (run_compiled(solver, held_out, "learned", 100) for solver in (candidate, incumbent))
+    gain = new.certified.mean() - old.certified.mean()
+    return bool(gain > 0.01 or (gain >= -0.01 and new.steps.mean() <= 1.25 * old.steps.mean()))

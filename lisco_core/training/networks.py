@@ -1,0 +1,92 @@
+"""The networks as torch trains them. ``layers`` lists the weights in the order that the kernels run them."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import gelu
+
+from lisco_core.training.loss import Residual
+from lisco_core.training.products import linear
+from lisco_core.training.recipes import Recipe
+
+Layer = tuple[Tensor, Tensor | None]  # weight, bias
+
+
+class Perceptron(nn.Module):
+    def __init__(self, inputs: int, width: int, depth: int, outputs: int) -> None:
+        super().__init__()
+        self.linears = nn.ModuleList(
+            nn.Linear(a, b) for a, b in pairwise([inputs, *[width] * depth, outputs])
+        )
+
+    def layers(self) -> list[tuple[Tensor, Tensor]]:
+        parameters = list(self.parameters())
+        return list(zip(parameters[::2], parameters[1::2], strict=True))
+
+    def forward(self, x: Tensor) -> Tensor:
+        for k, (weight, bias) in enumerate(self.layers()):
+            x = linear(gelu(x) if k else x, weight, bias)
+        return x
+
+
+class Predictor(nn.Module):
+    """z = z₀ + P · MLP(p), starting at z₀; or just MLP(p), as in the paper, when there is no P."""
+
+    nominal: Tensor
+    outer: Tensor | None
+
+    def __init__(self, recipe: Recipe, parameters: int, nominal: Tensor, outer: Tensor | None) -> None:
+        super().__init__()
+        self.core = Perceptron(parameters, recipe.predictor_width, recipe.predictor_depth, len(nominal))
+        self.register_buffer("nominal", nominal)
+        self.register_buffer("outer", outer)
+        if outer is not None:
+            for tensor in self.core.layers()[-1]:
+                nn.init.zeros_(tensor)
+
+    def forward(self, p: Tensor) -> Tensor:
+        x = self.core(p)
+        return self.nominal + (x if self.outer is None else linear(x, self.outer))
+
+    def layers(self) -> list[Layer]:
+        *hidden, (weight, bias) = self.core.layers()
+        return [*hidden, (weight, bias) if self.outer is None else (self.outer @ weight, self.outer @ bias)]
+
+
+class Step(nn.Module):
+    """Δz = γ min(‖r‖, clip) Ψ(r / ‖r‖, ‖r‖, p).
+
+    In the paper Ψ is a perceptron. With gated layers it is linear in r / ‖r‖, as a Newton step is: P times a few
+    low-rank corrections, whose gates a perceptron sets from the activity of each inequality, ‖r‖ and p.
+    """
+
+    outer: Tensor
+
+    def __init__(self, recipe: Recipe, parameters: int, size: int, inequalities: int) -> None:
+        super().__init__()
+        self.gamma, self.clip, self.first_lam = recipe.gamma, recipe.clip, size - inequalities
+        count, rank = recipe.gated_layers, recipe.rank
+        inputs, outputs = (inequalities, count * rank) if count else (size, size)
+        self.core = Perceptron(inputs + 1 + parameters, recipe.solver_width, recipe.solver_depth, outputs)
+        self.down = nn.ParameterList(nn.Linear(size, rank, bias=False).weight for _ in range(count))
+        self.up = nn.ParameterList(torch.zeros(size, rank) for _ in range(count))
+        self.register_buffer("outer", torch.eye(size if count else 0))
+
+    def forward(self, at: Residual, p: Tensor) -> Tensor:
+        norm = torch.linalg.vector_norm(at.r, dim=1, keepdim=True) + 1e-30
+        x, size = (at.r / norm).float(), norm.log().float()
+        if not self.down:
+            x = self.core(torch.cat([x, size, p], 1))
+        else:
+            weight = (at.dphi_dlam - at.dphi_dg).reciprocal_()
+            x[:, self.first_lam :] *= weight.float()
+            gates = self.core(torch.cat([(at.dphi_dg * weight).neg_().float(), 0.1 * size, p], 1))
+            for gate, down, up in zip(gates.chunk(len(self.down), 1), self.down, self.up, strict=True):
+                x = x + linear(gate * linear(x, down), up)
+            x = linear(x, self.outer)
+        return x * (self.gamma * norm.clamp(max=self.clip)).float()
+
+    def layers(self) -> list[Layer]:
+        gated = [(weight, None) for pair in zip(self.down, self.up, strict=True) for weight in pair]
+        return [*self.core.layers(), *gated, *([(self.outer, None)] if gated else [])]

@@ -1,0 +1,83 @@
+"""Units in which a problem is easy to learn, whatever units its author chose.
+
+They minimise the condition number ‖K‖ ‖K⁻¹‖ (Frobenius) of the active KKT matrix over a few solved instances.
+That is a convex problem in the logarithms of the units, with one solution, so the scaled problem comes out the same
+in any units. Equilibrating K alone has many solutions, and on a chain of dynamics most are badly conditioned.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.kkt import Kkt
+
+_SHIFT = 1e-6  # keeps the inverse finite where the problem is flat or a constraint is repeated
+_PASSES, _SWEEPS = 4, 60
+_INVERSION_WORK = 2e10  # the most that one pass spends on inverses
+
+
+def choose_units(kkt: Kkt, z: Array, p: Array) -> tuple[Array, float]:
+    """The unit of each entry of z, and the objective's factor, from solved instances in the rows of z and p."""
+    nw, first = kkt.nw, kkt.first_lam
+    entries = np.nan_to_num(kkt.entries(z, p), posinf=0, neginf=0)
+    squares = kkt.symmetric(np.mean(entries**2, axis=0))
+    slack = -kkt.conditions_at(z, p)[:, first:]
+    d = _rough_units(kkt, squares, z)
+    count = int(np.clip(_INVERSION_WORK / kkt.nz**3, 3, len(z)))
+    for _ in range(_PASSES):
+        binds = z[:count, first:] / d[first:] > slack[:count] * d[first:]
+        inverse_squares, share = np.zeros((kkt.nz, kkt.nz)), np.zeros(kkt.nz)
+        for values, chosen in zip(entries[:count], binds, strict=True):
+            rows = np.r_[np.arange(first), first + np.flatnonzero(chosen)]
+            matrix = kkt.symmetric(values)[rows][:, rows].toarray() * d[rows] * d[rows, None]
+            inverse = np.linalg.inv(matrix + np.diag(np.where(rows < nw, _SHIFT, -_SHIFT))) ** 2
+            # Each instance has the same say, however close to degenerate it is.
+            inverse_squares[np.ix_(rows, rows)] += inverse / inverse.sum()
+            share[rows] += 1 / count
+        scaled = sp.csr_array(squares * (d**2 * share) * (d**2 * share)[:, None])
+        d *= _balance(scaled, inverse_squares)
+        d /= np.sqrt(
+            _row_lengths(squares, d, nw)[nw:first].mean()
+            if first > nw
+            else _row_lengths(squares, d, nw)[:nw].mean()
+        )
+        # An inequality gets a gradient of length 1.
+        d[first:] /= _row_lengths(squares, d, nw)[first:]
+    # Lastly, put a typical solution about 1 from the mean.
+    reach = (abs(z[:, :nw] - z[:, :nw].mean(axis=0)) / d[:nw]).max(axis=1).mean()
+    reach = reach if reach > 1e-9 else 1.0
+    return d * reach, float(reach**-2)
+
+
+def _row_lengths(squares: sp.csr_array, d: Array, nw: int) -> Array:
+    """Of the scaled matrix's first nw columns, and 1 for a row of zeros."""
+    lengths = d * np.sqrt(squares[:, :nw] @ d[:nw] ** 2)
+    return np.where(lengths > 0, lengths, 1.0)
+
+
+def _balance(squares: sp.csr_array, inverse_squares: Array) -> Array:
+    """The e that minimises (xᵀ S x) (x⁻ᵀ T x⁻¹) with x = e², by iterating its optimality condition."""
+    x = np.ones(len(inverse_squares))
+    for _ in range(_SWEEPS):
+        forward, backward = x * (squares @ x), (inverse_squares @ (1 / x)) / x
+        free = (forward > 0) & (backward > 0)
+        if not free.any():
+            break
+        x[free] *= (backward[free] / backward.sum() * forward.sum() / forward[free]) ** 0.25
+    return np.sqrt(x)
+
+
+def _rough_units(kkt: Kkt, squares: sp.csr_array, z: Array) -> Array:
+    """A start that already follows the user's units: variables by their size, rows by their length."""
+    nw = kkt.nw
+    sizes = abs(z[:, :nw]).max(axis=0)
+    for block in kkt.nlp.variables:
+        part = sizes[block.span]
+        alike = part.reshape(-1, block.shape[-1]) if len(block.shape) == 2 else part[:, None]
+        alike[:] = np.where(alike > 1e-4 * alike.max(axis=0), alike, alike.max(axis=0))
+    d = np.r_[np.where(sizes > 1e-9, sizes, 1.0), np.ones(kkt.nz - nw)]
+    d[nw:] /= _row_lengths(squares, d, nw)[nw:]
+    # The objective's share goes half to each side: about unit curvature, or else about unit multipliers.
+    curvature = (d[:nw] * np.sqrt(squares[:nw, :nw] @ d[:nw] ** 2)).mean()
+    size = max(curvature, abs(z[:, nw:] / d[nw:]).mean() if kkt.nz > nw else 0) or 1.0
+    return np.r_[d[:nw] / size**0.5, d[nw:] * size**0.5]
