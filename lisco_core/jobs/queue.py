@@ -30,7 +30,7 @@ _LISTED_HISTORY = 20
 
 def can_train() -> bool:
     """Whether the extra ``train`` is installed, found without importing it."""
-    return all(importlib.util.find_spec(name) for name in ("torch", "pytorch_optimizer"))
+    return importlib.util.find_spec("torch") is not None
 
 
 class JobQueue:
