@@ -7,6 +7,7 @@ their own bodies with these functions, and `json_body` declares them in the Open
 import json
 import re
 from collections import Counter
+from itertools import islice
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -15,6 +16,8 @@ from starlette.types import Receive
 
 from app.errors import BodyTooLargeError, invalid_input
 from lisco_core.errors import Detail, InvalidInputError
+from lisco_core.limits import Limits
+from lisco_core.problems.yaml_text import read_yaml
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
@@ -50,8 +53,10 @@ def parse(body: bytes, model: type[ModelT]) -> ModelT:
             return model.model_validate_json(body)
         except ValidationError:
             pass  # The general route below finds the same fault and explains it.
+    # No model has this many fields, and pydantic would write an error for each of millions.
+    fields = dict(islice(parse_object(body).items(), 100))
     try:
-        return model.model_validate(parse_object(body))
+        return model.model_validate(fields)
     except ValidationError as error:
         raise invalid_input([_explain(fault, model) for fault in error.errors()[:20]]) from None
 
@@ -64,15 +69,13 @@ def parse_object(body: bytes) -> dict[str, Any]:
     """
     try:
         data = json.loads(
-            body.decode("utf-8-sig"),
+            _text(body),
             parse_float=lambda text: float(text),
             parse_int=lambda text: int(text),
             object_pairs_hook=_unique,
         )
     except InvalidInputError:
         raise
-    except UnicodeDecodeError as error:
-        raise InvalidInputError.at("body", f"is not UTF-8 (byte {error.start}). Send UTF-8 JSON.") from None
     except json.JSONDecodeError as error:
         where = f"line {error.lineno}, column {error.colno}"
         fault = f"is not JSON: {error.msg} ({where})." if body.strip() else "is empty. Send a JSON object."
@@ -86,6 +89,20 @@ def parse_object(body: bytes) -> dict[str, Any]:
     if b"\\u" in body:
         _check_text(data)
     return data
+
+
+def parse_yaml_object(body: bytes, limits: Limits) -> dict[str, Any]:
+    data = read_yaml(_text(body), limits)
+    if not isinstance(data, dict):
+        raise InvalidInputError.at("body", "must be YAML with named fields, such as `name: mine`.")
+    return data
+
+
+def _text(body: bytes) -> str:
+    try:
+        return body.decode("utf-8-sig")
+    except UnicodeDecodeError as error:
+        raise InvalidInputError.at("body", f"is not UTF-8 (byte {error.start}). Send it as UTF-8.") from None
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import json
 import logging
+from asyncio import CancelledError
 from collections.abc import Mapping
 from typing import Any
 
@@ -86,8 +87,10 @@ ERROR_RESPONSES: dict[int | str, dict[str, Any]] = {
 }
 
 
-def error_response(error: Exception) -> Response:
+def error_response(error: BaseException) -> Response:
     """The answer to a request that raised ``error``."""
+    if isinstance(error, CancelledError):  # uvicorn's way to end requests that outlast a shutdown
+        error = UnavailableError("The server is shutting down. Send the request again.")
     if isinstance(error, LiscoError):
         status = next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 422)
         return _respond(status, error.to_dict(), _HEADERS.get(status))

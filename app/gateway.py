@@ -4,6 +4,7 @@ It is plain ASGI, because FastAPI's middleware and routing take longer than a ty
 """
 
 import logging
+from asyncio import CancelledError
 from time import perf_counter
 
 from fastapi import FastAPI
@@ -32,7 +33,9 @@ class Gateway:
         self._access = (
             KeyAccess(keys[0] or None, keys[1] or None)
             if any(keys)
-            else KeylessAccess(settings.allowed_hosts, any_host=settings.allow_open_bind)
+            else KeylessAccess(
+                settings.allowed_hosts, settings.allow_open_bind and not settings.allowed_hosts
+            )
         )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -54,7 +57,7 @@ class Gateway:
                 await send({"type": "http.response.body", "body": answer})
             else:
                 status = await self._route(scope, receive, send)
-        except Exception as error:
+        except (Exception, CancelledError) as error:
             response = error_response(error)
             status = response.status_code
             await response(scope, receive, send)
@@ -80,8 +83,8 @@ class Gateway:
 
         try:
             await self._api(scope, receive, send_and_note)
-        except Exception:
-            # Starlette raises an error again after its handler has logged and answered it.
-            if status != 500:
+        except (Exception, CancelledError):
+            # Starlette raises an error again after our handler has logged it and answered if it still could.
+            if not status:
                 raise
         return status

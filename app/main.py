@@ -62,7 +62,6 @@ def create_app() -> Gateway:
     api = create_api(lifespan=lifespan)
     api.state.lisco = state
     api.openapi()
-    logger.info("Starting. The very first start compiles the solver, which takes about a minute")
     try:
         state.service.start()
     except LiscoError as error:

@@ -56,7 +56,9 @@ class SolveOptions(Target):
         None, description="At the limit, the best point so far comes back. The server has a default."
     )
     initial: WarmStart | None = None
-    outputs: list[Name] | None = Field(None, description="Only these variables come back, and no `dual`.")
+    outputs: Annotated[list[Name], Field(fail_fast=True)] | None = Field(
+        None, description="Only these variables come back, and no `dual`."
+    )
     trace: bool = Field(False, description="Adds the stage and the KKT error of each iteration.")
     second_order: bool = Field(False, description="Adds `certificate.second_order`.")
     sensitivities: bool = Field(False, description="Adds the solution's derivatives by the parameters.")

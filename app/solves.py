@@ -72,13 +72,11 @@ class Solves:
         return orjson.dumps(certificate.to_dict())
 
     def _batch_parts(self, body: bytes) -> Iterator[bytes]:
-        request = parse(body, BatchRequest)
-        if len(request.parameters) > self._settings.max_batch:
-            raise LimitError.at(
-                "parameters",
-                f"has {len(request.parameters)} instances, and a batch takes at most "
-                f"{self._settings.max_batch} (LISCO_MAX_BATCH). Split it.",
-            )
+        limit = self._settings.max_batch
+        # Each instance opens a brace, so a batch far past the limit need not be parsed.
+        request = parse(body, BatchRequest) if body.count(b"{") <= limit + 10_000 else None
+        if request is None or len(request.parameters) > limit:
+            raise LimitError.at("parameters", f"has more than {limit} instances (LISCO_MAX_BATCH). Split it.")
         options = self._options(request)
         solver = self._cache.load(request.problem, request.version, request.alias)
         if not request.parameters:

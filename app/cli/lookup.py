@@ -2,8 +2,11 @@
 
 import contextlib
 import re
+import threading
 from pathlib import Path
 from typing import NamedTuple
+
+import typer
 
 from lisco_core.client import Client
 from lisco_core.errors import InvalidInputError, NotFoundError
@@ -13,7 +16,7 @@ from lisco_core.registry.bundle import Bundle
 from lisco_core.registry.loading import builtin_names, read_source
 from lisco_core.registry.records import DEFAULT_ALIAS
 from lisco_core.settings import Settings
-from lisco_core.solving import Solver
+from lisco_core.solving import Solver, warm_up
 
 
 class Found(NamedTuple):
@@ -21,6 +24,12 @@ class Found(NamedTuple):
     version: int | None
 
     def solver(self) -> Solver:
+        notice = threading.Timer(5, typer.echo, ["Compiling the solver. This happens once."], {"err": True})
+        notice.start()
+        try:
+            warm_up()
+        finally:
+            notice.cancel()
         return self.bundle.solver(version=self.version)
 
 

@@ -1,5 +1,6 @@
 """``lisco serve``"""
 
+import logging
 import os
 import socket
 import subprocess
@@ -10,6 +11,8 @@ from typing import Annotated, Any
 import typer
 
 from lisco_core.errors import InvalidInputError, UnavailableError
+
+logger = logging.getLogger(__name__)
 
 # Shared with the benchmark's bare route, so that the two differ only in the application.
 UVICORN_OPTIONS: dict[str, Any] = {
@@ -48,7 +51,11 @@ def serve(
     configure_logging(settings)
     options: dict[str, Any] = UVICORN_OPTIONS | {"host": host, "port": port, "factory": True}
     options["timeout_graceful_shutdown"] = settings.shutdown_timeout_s
+    logger.info("Starting. The very first start compiles the solver, which takes up to a minute")
     if workers == 1:
+        from lisco_core.solving import warm_up
+
+        warm_up()  # here Ctrl-C still ends it at once, which it would not inside uvicorn
         uvicorn.run("app.main:create_app", workers=1, **options)
         return
     # Compile once for all the workers, in a process that then gives its memory back.

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 
-from app.bodies import json_body, parse, parse_object, read_body
+from app.bodies import json_body, parse, parse_object, parse_yaml_object, read_body
 from app.description import ProblemDescription, describe
 from app.schemas import StrictModel, VersionNumber
 from app.state import AppState
@@ -62,11 +62,18 @@ class AliasRequest(StrictModel):
     openapi_extra=json_body("Document", nlp=_PROJECTION, mpc=_PENDULUM),
 )
 async def register_problem(request: Request, response: Response, state: AppState) -> Registration:
-    """Register a document as a new, untrained version, and point the alias `default` at it."""
+    """Register a document as a new, untrained version, and point the alias `default` at it.
+
+    The body may also be YAML, with `Content-Type: application/yaml`.
+    """
     body = await read_body(request.receive, state.settings.max_body_bytes)
-    registration, created = await state.building.run(
-        lambda: state.service.registry.register(parse_object(body))
-    )
+    is_yaml = "yaml" in request.headers.get("content-type", "").lower()
+
+    def register() -> tuple[Registration, bool]:
+        document = parse_yaml_object(body, state.settings) if is_yaml else parse_object(body)
+        return state.service.registry.register(document)
+
+    registration, created = await state.building.run(register)
     response.status_code = 201 if created else 200
     return registration
 

@@ -18,7 +18,7 @@ router = APIRouter(prefix="/train", tags=["train"])
 class TrainRequest(TrainingOptions, Target):
     """Which version's document to train on, and how."""
 
-    samples: list[dict[str, Array]] | None = Field(
+    samples: Annotated[list[dict[str, Array]], Field(fail_fast=True)] | None = Field(
         None, description="Logged parameters to train on, in place of the document's ranges."
     )
 

@@ -36,7 +36,8 @@ def test_the_body_and_the_batch_may_reach_their_limits_exactly(tight):
     assert padded(1_000_000).is_success
     assert "LISCO_MAX_BODY_BYTES" in refusal(padded(1_000_001), 413, "limit_exceeded")
     assert len(batch(50).json()["results"]) == 50
-    assert "LISCO_MAX_BATCH" in refusal(batch(51), 422, "limit_exceeded")
+    for size in (51, 20_000):
+        assert "LISCO_MAX_BATCH" in refusal(batch(size), 422, "limit_exceeded")
 
 
 def test_a_client_that_hangs_up_halfway_harms_nothing(server):

@@ -11,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from app.metrics import MAX_PROBLEM_LABELS, Metrics
 from tests.support.api import SLOW_PROBLEM, SOLVE
 from tests.support.server import Server, wait_for
+from tests.support.services import is_alive
 
 
 def samples(text, name):
@@ -20,6 +21,20 @@ def samples(text, name):
 
 def total(text, name, **labels):
     return sum(sample.value for sample in samples(text, name) if labels.items() <= sample.labels.items())
+
+
+def terminate_during_a_solve(server, time_limit_ms):
+    """Returns the raw answer to that solve."""
+    server.http.post("/problems", json=SLOW_PROBLEM).raise_for_status()
+    body = json.dumps({"problem": "slow", "method": "ipopt", "time_limit_ms": time_limit_ms}).encode()
+    head = b"POST /solve HTTP/1.1\r\nHost: localhost\r\nExpect: 100-continue\r\nContent-Length: %d\r\n\r\n"
+    with socket.create_connection(("127.0.0.1", server.port), timeout=60) as connection:
+        connection.sendall(head % len(body))
+        assert b"100 Continue" in connection.recv(4096)  # so the request is under way
+        connection.sendall(body)
+        server.process.terminate()
+        with connection.makefile("rb") as answer:
+            return answer.read()
 
 
 def test_two_workers_count_together_and_finish_their_requests_at_shutdown(tmp_path):
@@ -52,22 +67,10 @@ def test_two_workers_count_together_and_finish_their_requests_at_shutdown(tmp_pa
             assert total(text, "lisco_up", dependency="database") == 1
             assert len(samples(text, "lisco_jobs")) == 5
 
-        http.post("/problems", json=SLOW_PROBLEM).raise_for_status()
-        body = json.dumps(
-            {"problem": "slow", "method": "ipopt", "time_limit_ms": 1000, "outputs": []}
-        ).encode()
-        head = (
-            b"POST /solve HTTP/1.1\r\nHost: localhost\r\nExpect: 100-continue\r\nContent-Length: %d\r\n\r\n"
-        )
         children = psutil.Process(server.process.pid).children(recursive=True)
-        with socket.create_connection(("127.0.0.1", server.port), timeout=60) as connection:
-            connection.sendall(head % len(body))
-            assert b"100 Continue" in connection.recv(4096)  # so the request is under way
-            connection.sendall(body)
-            server.process.terminate()
-            assert b'"status":"time_limit"' in connection.makefile("rb").read()
+        assert b'"status":"time_limit"' in terminate_during_a_solve(server, time_limit_ms=1000)
         assert server.process.wait(60) == 0
-        wait_for(lambda: not any(c.is_running() and c.status() != psutil.STATUS_ZOMBIE for c in children))
+        wait_for(lambda: not any(map(is_alive, children)))
     assert "Traceback" not in server.log
 
 
@@ -90,3 +93,9 @@ def test_the_api_process_does_not_load_torch_even_to_run_a_job(server):
     server.http.post(f"/train/{job['id']}/cancel").raise_for_status()
     assert "libcasadi" in libraries
     assert "libtorch" not in libraries
+
+
+def test_a_solve_that_outlasts_the_shutdown_is_told_to_try_again(tmp_path):
+    with Server(tmp_path, shutdown_timeout_s=0.2) as server:
+        assert b'"code": "unavailable"' in terminate_during_a_solve(server, time_limit_ms=100_000)
+        server.process.wait(60)

@@ -87,3 +87,14 @@ def test_a_bundle_moves_between_names_and_a_damaged_one_changes_nothing(http):
     upload = http.post("/problems/copy/versions", content=download.content)
     assert (upload.status_code, upload.json()["source"]) == (201, "uploaded")
     assert radius_answered(http, "copy") == 3
+
+
+def test_a_document_may_be_yaml(http):
+    def post(text):
+        return http.post("/problems", content=text, headers={"Content-Type": "application/yaml"})
+
+    assert post("name: from_yaml\nvariables:\n  x: {lower: 1e-3}\nminimize: x\n").status_code == 201
+    assert http.get("/problems/from_yaml").json()["variables"][0]["lower"] == 0.001
+    assert "line 2" in refusal(post("name: a\nname: b\n"), 422)
+    for wrong in (b"", b"words", b"\xff", b"a: \0", b'name: "\\ud800"', b"a: !!python/name:os.system"):
+        refusal(post(wrong), 422)

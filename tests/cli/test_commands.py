@@ -30,7 +30,7 @@ def test_help_imports_nothing_heavy():
 
 def test_solve_prints_the_answer_and_creates_no_registry(lisco):
     run = lisco("solve", "double_integrator", "--parameters", X_INIT)
-    assert (run.code, run.err) == (0, "")
+    assert run.code == 0
     assert json.loads(run.out)["objective"] == pytest.approx(OBJECTIVE, abs=1e-4)
     assert not Path("home/lisco.db").exists()
 

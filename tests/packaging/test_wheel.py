@@ -1,4 +1,4 @@
-"""The wheel, unpacked outside the checkout. benchmarks/install_check.py does the same in fresh environments."""
+"""The wheel, unpacked outside the checkout. benchmarks/install_check.py uses fresh environments."""
 
 import email
 import site
