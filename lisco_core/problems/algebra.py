@@ -33,6 +33,10 @@ class Symbolic(NamedTuple):
 
 Value = Symbolic | NDArray[np.float64]
 
+SMOOTH_FUNCTIONS = (
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("exp", "expm1", "log", "log1p", "sqrt", "erf"),
+)
 # Each entry holds the function for constants and the one for expressions.
 ELEMENTWISE: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "+": (np.add, ca.plus),
@@ -52,10 +56,8 @@ ELEMENTWISE: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "maximum": (np.maximum, ca.fmax),
     "where": (np.where, ca.if_else),
     "erf": (np.vectorize(math.erf, otypes=[float]), ca.erf),
-} | {
-    name: (getattr(np, name), getattr(ca, name))
-    for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh")
-    + ("asinh", "acosh", "atanh", "exp", "expm1", "log", "log1p", "sqrt")
+    "atan2": (np.atan2, ca.atan2),
+    **{name: (getattr(np, name), getattr(ca, name)) for name in SMOOTH_FUNCTIONS if name != "erf"},
 }
 
 

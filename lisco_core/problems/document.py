@@ -51,6 +51,7 @@ def _number(value: Any, is_bound: bool) -> float | None:
         return None
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise ValueError(f"expected a number, a list of numbers or a list of rows, but found {quote(value)}")
+    value = value.item() if isinstance(value, np.generic) else value
     if value != value:
         raise ValueError("NaN is not a value" + ("; write null for no bound" if is_bound else ""))
     if is_bound and abs(value) >= NO_BOUND:

@@ -13,8 +13,8 @@ from lisco_core.limits import Limits
 from lisco_core.problems.algebra import ELEMENTWISE, Algebra, Value, reshape, whole_number, whole_numbers
 from lisco_core.problems.budget import Budget
 from lisco_core.problems.document import Document
-from lisco_core.problems.messages import listing, shape_text, unknown
-from lisco_core.problems.parser import Program, Step, parse, too_deep
+from lisco_core.problems.messages import listing, shape_text, too_deep, unknown
+from lisco_core.problems.parser import Program, Step, parse
 
 NOT_SMOOTH = ("abs", "minimum", "maximum", "where")
 # The least and the greatest number of arguments.
@@ -169,7 +169,7 @@ class Scope:
     def _run(self, program: Program) -> list[Value]:
         stack: list[Value] = []
         for step in program.steps:
-            first = len(stack) - step.count
+            first = len(stack) - step.arity
             try:
                 stack[first:] = [self._apply(step, stack[first:])]
             except InvalidInputError as error:
@@ -201,7 +201,7 @@ class Scope:
                 if f"previous({step.detail})" not in self.names:
                     raise InvalidInputError("previous takes a control of an mpc document")
                 return self._look_up(f"previous({step.detail})")
-        return self._call(*step.detail, values)  # type: ignore[call-arg]
+        return self._call(step.detail[0], step.detail[1], values)
 
     def _look_up(self, name: str) -> Value:
         value = self.names.get(name)

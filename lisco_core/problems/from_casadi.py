@@ -101,7 +101,7 @@ def from_casadi(
 def _read_dict(nlp: Mapping[str, Any], lbg: Any, ubg: Any) -> _Problem:
     for key in nlp.keys() - {"x", "p", "f", "g"}:
         raise InvalidInputError(unknown("key", key, ("x", "p", "f", "g")))
-    kind = type(nlp.get("x"))
+    kind: Any = type(nlp.get("x"))
     if kind not in (ca.SX, ca.MX):
         raise InvalidInputError.at("x", "the dict needs x, as SX or MX symbols")
     parts = {}
@@ -113,7 +113,8 @@ def _read_dict(nlp: Mapping[str, Any], lbg: Any, ubg: Any) -> _Problem:
             raise InvalidInputError.at(key, f"must be {kind.__name__}, as x is") from None
     if parts["g"].numel() and lbg is None and ubg is None:
         raise InvalidInputError.at("lbg", "give lbg, ubg or both; without them g would constrain nothing")
-    x, p, g = ({key: np.arange(parts[key].numel())} if parts[key].numel() else {} for key in "xpg")
+    layouts: list[Layout] = [{k: np.arange(parts[k].numel())} if parts[k].numel() else {} for k in "xpg"]
+    x, p, g = layouts
     low, high = _vector("lbg", lbg, g, -np.inf), _vector("ubg", ubg, g, np.inf)
     return _Problem(**parts, lbg=kind(low), ubg=kind(high), variables=x, parameters=p, constraints=g)
 
@@ -152,10 +153,17 @@ def _read_opti(
             return np.full(symbol.numel(), np.nan)
 
     return _Problem(
-        *(ca.vertcat(ca.MX(0, 1), *map(ca.vec, symbols)) for symbols in (x, p)),
-        *(state.f, state.g, state.lbg, state.ubg),
-        *(x_layout, p_layout, _with_rest("constraints", "g", rows, state.g.numel())),
-        *(np.concatenate([np.empty(0), *map(stored, symbols)]) for symbols in (x, p)),
+        x=ca.vertcat(ca.MX(0, 1), *map(ca.vec, x)),
+        p=ca.vertcat(ca.MX(0, 1), *map(ca.vec, p)),
+        f=state.f,
+        g=state.g,
+        lbg=state.lbg,
+        ubg=state.ubg,
+        variables=x_layout,
+        parameters=p_layout,
+        constraints=_with_rest("constraints", "g", rows, state.g.numel()),
+        initial=np.concatenate([np.empty(0), *map(stored, x)]),
+        default=np.concatenate([np.empty(0), *map(stored, p)]),
     )
 
 

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import SupportsInt
 
 _MAX_QUOTED = 60
 _MAX_LISTED = 20
@@ -41,6 +42,10 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     return f"unknown {kind} {quote(name)}.{hint} Known {kind}s: {listing(names)}"
 
 
-def shape_text(shape: Iterable[int]) -> str:
+def shape_text(shape: Iterable[SupportsInt]) -> str:
     """A shape as documents write it."""
     return str([int(length) for length in shape])
+
+
+def too_deep(max_nesting: int) -> str:
+    return f"nested more than {max_nesting} deep, which is the limit (LISCO_MAX_NESTING)"

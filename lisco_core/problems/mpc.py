@@ -151,11 +151,8 @@ class Shooting:
             self._at(steps, [*values.values(), *(side for c in constraints.values() for side in c)])
         )
         for name in sorted(self.document.states):
-            self._add_generated(
-                f"{name}_dynamics",
-                _equal(_rows(self.paths[name], range(1, len(steps) + 1)), next(mapped)),
-                steps,
-            )
+            following = _rows(self.paths[name], range(1, self.horizon + 1))
+            self._add_generated(f"{name}_dynamics", _equal(following, next(mapped)), steps)
         self.costs.append(next(mapped))
         for name, one in constraints.items():
             constraint = self._spare_measured_state(one, Constraint(next(mapped), next(mapped), next(mapped)))

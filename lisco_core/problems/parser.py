@@ -7,11 +7,10 @@ another rule by yielding it, so neither a long sum nor deep nesting can overflow
 import math
 import re
 from collections.abc import Generator
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NoReturn
 
 from lisco_core.errors import InvalidInputError, LimitError
-from lisco_core.problems.messages import quote
+from lisco_core.problems.messages import quote, too_deep
 
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
@@ -27,7 +26,7 @@ _ADVICE = {
     "'": "write a transpose as A.T",
     "≤": "write <= in place of ≤",
     "≥": "write >= in place of ≥",
-    "−": "write the ASCII minus sign - in place of −",
+    **{dash: f"write the ASCII minus sign - in place of {dash}" for dash in "−–—"},
     "×": "write * in place of ×",
     "·": "write * in place of ·",
     "if": "write a choice as where(condition, a, b)",
@@ -40,24 +39,23 @@ Rule = Generator["Rule", None, None]
 
 
 class Step(NamedTuple):
-    """Takes ``count`` values off the stack and puts one back."""
+    """Takes ``arity`` values off the stack and puts one back."""
 
     kind: str  # number, name, previous, negate, binary, call, list, index or transpose
     detail: Any
-    count: int  # type: ignore[assignment]
+    arity: int
     position: int
 
 
-@dataclass
 class Program:
     """One expression. A constraint leaves its two or three sides on the stack."""
 
-    field: str
-    text: str
-    steps: list[Step] = field(default_factory=list)
-    relations: list[str] = field(default_factory=list)
-    mentions: list[tuple[str, int]] = field(default_factory=list)  # each name, and how deep it is nested
-    depth: int = 0
+    def __init__(self, field: str, text: str) -> None:
+        self.field, self.text = field, text
+        self.steps: list[Step] = []
+        self.relations: list[str] = []
+        self.mentions: list[tuple[str, int]] = []  # each name, and how deep it is nested
+        self.depth = 0
 
     def error(
         self, position: int, message: str, kind: type[InvalidInputError] = InvalidInputError
@@ -76,10 +74,6 @@ def parse(text: str, field: str, max_nesting: int, *, constraint: bool = False) 
         else:
             rules.append(wanted)
     return parser.program
-
-
-def too_deep(max_nesting: int) -> str:
-    return f"nested more than {max_nesting} deep, which is the limit (LISCO_MAX_NESTING)"
 
 
 class _Parser:
@@ -240,7 +234,7 @@ class _Parser:
             if not self.accept(","):
                 break
         if function in ("concat", "stack") and count == 1 and steps[-1].kind == "list":
-            count = steps.pop().count  # concat([a, b]) is concat(a, b), whatever their shapes
+            count = steps.pop().arity  # concat([a, b]) is concat(a, b), whatever their shapes
         if has_axis:
             self.advance()
             self.advance()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from lisco_core.errors import InvalidInputError
+from lisco_core.problems.algebra import SMOOTH_FUNCTIONS
 
 _SUM, _PRODUCT, _UNARY, _POWER, _ATOM = range(5)
 
@@ -41,29 +42,7 @@ _FORMS = {
     "SQ": _Form(_POWER, ((0, _ATOM), "**2")),
     **dict.fromkeys(("POW", "CONSTPOW"), _Form(_POWER, ((0, _ATOM), "**", (1, _ATOM)))),
     **dict.fromkeys(("ASSIGN", "LIFT", "PRINTME"), _template("#0", _ATOM)),
-    **{
-        name.upper(): _template(f"{name}(#0)")
-        for name in [
-            "sin",
-            "cos",
-            "tan",
-            "asin",
-            "acos",
-            "atan",
-            "sinh",
-            "cosh",
-            "tanh",
-            "asinh",
-            "acosh",
-            "atanh",
-            "exp",
-            "expm1",
-            "log",
-            "log1p",
-            "sqrt",
-            "erf",
-        ]
-    },
+    **{name.upper(): _template(f"{name}(#0)") for name in SMOOTH_FUNCTIONS},
     "ATAN2": _template("atan2(#0, #1)"),
     "HYPOT": _template("sqrt(sumsqr([#0, #1]))"),
     "FABS": _template("abs(#0)"),

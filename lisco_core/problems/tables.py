@@ -108,7 +108,7 @@ def _find_header(lines: list[str], names: _Names) -> tuple[int, str]:
     ]
     if not max(known):
         raise InvalidInputError(
-            "found no header row that names a parameter, with commas, semicolons or tabs between the columns. "
+            "found no header row of parameter names, separated by commas, semicolons or tabs. "
             f"The columns are: {names.expected()}"
         )
     first, delimiter = candidates[known.index(max(known))]
@@ -145,6 +145,7 @@ def _rows(text: str, delimiter: str, lines_above: int, titles: list[str]) -> lis
 def _match_columns(titles: list[str], rows: list[_Row], names: _Names) -> dict[str, Any]:
     """For each parameter in the table, an array of its shape that holds its entries' columns."""
     found: dict[str, dict[tuple[int, ...], int]] = {}
+    strangers = []
     for column, title in enumerate(titles):
         if not title:
             cells = [row.cells[column] for row in rows]
@@ -154,7 +155,8 @@ def _match_columns(titles: list[str], rows: list[_Row], names: _Names) -> dict[s
             continue
         meanings = names.meanings(title)
         if not meanings:
-            raise InvalidInputError(f"unknown column {quote(title)}. The columns are: {names.expected()}")
+            strangers.append(column)
+            continue
         if len(meanings) > 1:
             raise InvalidInputError(
                 f"the column {quote(title)} could belong to {listing(entry.name for entry in meanings)}; "
@@ -163,6 +165,12 @@ def _match_columns(titles: list[str], rows: list[_Row], names: _Names) -> dict[s
         [(name, indices)] = meanings
         if found.setdefault(name, {}).setdefault(indices, column) != column:
             raise InvalidInputError(f"two columns give {name}{shape_text(indices) if indices else ''}")
+    for column in strangers:
+        # Remarks do no harm, unless the column may be a misspelt parameter that would fall to its default.
+        if len(found) < len(names.shapes) or any(_NUMBER.fullmatch(row.cells[column]) for row in rows):
+            raise InvalidInputError(
+                f"unknown column {quote(titles[column])}. The columns are: {names.expected()}"
+            )
     return {name: _arranged(name, names.shapes[name], columns) for name, columns in found.items()}
 
 
@@ -195,9 +203,7 @@ def _numbers(rows: list[_Row], used: list[int], titles: list[str], delimiter: st
             cell = row.cells[column].replace("−", "-")
             if not _NUMBER.fullmatch(cell):
                 problem = f"{quote(cell)} is not a number" if cell else "the cell is empty"
-                raise fault(
-                    row, column, f"{problem}; write a plain one, without units or thousands separators"
-                )
+                raise fault(row, column, f"{problem}; write digits without units or thousands separators")
             numbers.append(float(cell.replace(",", ".")))
             if math.isinf(numbers[-1]):
                 raise fault(row, column, f"{quote(cell)} is too large for floating point")

@@ -1,6 +1,6 @@
 """Reads YAML as plain data.
 
-PyYAML parses, and we assemble its events. Its own loaders follow YAML 1.1, where `1e-3` is text and `on`, `no`
+PyYAML parses, and we assemble its events. Its loaders follow YAML 1.1, where `1e-3` is text and `on`, `no`
 and `010` are not what they seem; they also drop duplicate keys, recurse, and let aliases multiply a file.
 """
 
@@ -12,7 +12,7 @@ import yaml
 
 from lisco_core.errors import InvalidInputError, LimitError
 from lisco_core.limits import Limits
-from lisco_core.problems.messages import quote
+from lisco_core.problems.messages import quote, too_deep
 
 _WORDS = {
     **dict.fromkeys(("", "~", "null", "Null", "NULL")),
@@ -22,7 +22,7 @@ _WORDS = {
 _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
 _FLOAT = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?\.(inf|nan)", re.IGNORECASE)
-_TAGS = {None, "!"} | {f"tag:yaml.org,2002:{kind}" for kind in "str int float bool null seq map".split()}
+_TAGS = {None, "!"} | {f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "bool", "seq", "map")}
 _NODE_BYTES = 8  # what a node counts for, beside its text, when an alias repeats it
 
 
@@ -79,7 +79,7 @@ class _Assembler:
             )
         elif isinstance(event, yaml.CollectionStartEvent):
             if len(self.open) > self.limits.max_nesting:
-                raise LimitError(f"nested more than {self.limits.max_nesting} deep (LISCO_MAX_NESTING)")
+                raise LimitError(too_deep(self.limits.max_nesting))
             self.open.append(_Collection(event, self.size))
             self.size += _NODE_BYTES
         elif isinstance(event, yaml.CollectionEndEvent):
@@ -110,12 +110,14 @@ def read_yaml(text: str, limits: Limits) -> Any:
     assembler, line = _Assembler(limits), 0
     try:
         for event in yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
-            line = event.start_mark.line
+            line = event.start_mark.line if event.start_mark else line
             assembler.take(event)
     except InvalidInputError as error:
         raise type(error)(f"line {line + 1}: {error.message}") from None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else line
+        if "nesting depth" in str(error.problem):  # the parser reads ahead, and may meet its own limit first
+            raise LimitError(f"line {line + 1}: {too_deep(limits.max_nesting)}") from None
         raise InvalidInputError(
             f"line {line + 1}: not valid YAML: {error.problem}. Indent with spaces, not tabs, and put an "
             "expression in quotes if it starts with a bracket or holds ': '."

@@ -1,0 +1,57 @@
+"""The examples run as they are."""
+
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from pytest import approx
+
+import lisco_core
+from examples import cart_pole, vehicle
+from lisco_core.registry.bundle import write_bundle
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def run(folder, script, *arguments):
+    result = subprocess.run(
+        [sys.executable, EXAMPLES / script, *arguments], cwd=folder, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_cart_pole_is_balanced_in_closed_loop(tmp_path):
+    final = re.search(r"position (\S+) m, angle (\S+) rad", run(tmp_path, "cart_pole.py"))
+    assert [float(value) for value in final.groups()] == approx([0, 0], abs=0.1)
+    assert (tmp_path / "cart_pole.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_cart_pole_model_predicts_the_plant():
+    start = np.array([0.5, -0.4, 1, -1])
+    plan = lisco_core.load(cart_pole.document()).solve({"x_init": start}).primal
+    assert plan["x"][1] == approx(cart_pole.plant(start, plan["force"][0]), abs=1e-3)
+
+
+def test_vehicle_clears_an_obstacle_that_is_in_its_way(tmp_path):
+    answer = lisco_core.load(vehicle.document()).solve({"obstacle": [20, 0.5]})
+    distance = np.hypot(*((answer.primal["state"][:, :2] - [20, 0.5]) / vehicle.KEEP_OUT).T)
+    assert answer.status == "solved" and distance.min() == approx(1, abs=1e-5)
+    output = run(tmp_path, "vehicle.py", "--obstacle", "20", "0.5", "--plot", "plan.png")
+    assert f"Cost {answer.objective:.3f}" in output and (tmp_path / "plan.png").exists()
+
+
+def test_power_flow_writes_its_document_uses_a_bundle_and_trains(tmp_path):
+    def cost(*options):
+        return re.search(r"Cost (\S+)", run(tmp_path, "power_flow.py", EXAMPLES / "four_buses.m", *options))[
+            1
+        ]
+
+    run(tmp_path, "power_flow.py", EXAMPLES / "four_buses.m", "--write", "grid.json")
+    document = json.loads((tmp_path / "grid.json").read_text())
+    (tmp_path / "grid.lisco").write_bytes(write_bundle(document, None))
+    expected = f"{lisco_core.load(document).solve({}).objective:.1f}"
+    assert cost("--bundle", "grid.lisco") == cost("--train", "2") == expected

@@ -1,0 +1,158 @@
+"""A file gives the clean file's result, or a message that names the cause."""
+
+import json
+
+import pytest
+import yaml
+
+from examples import cart_pole
+from lisco_core.errors import InvalidInputError
+from lisco_core.problems.document import parse_document
+from lisco_core.problems.files import read_document, read_parameters
+
+SHAPES = {"x_init": (2,), "mass": ()}
+ROWS = [{"x_init": [3.0, -1.5], "mass": 0.25}, {"x_init": [0.001, 2.0], "mass": 1200.0}]
+CLEAN = "x_init[0],x_init[1],mass\n3,-1.5,0.25\n1e-3,2,1200\n"
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(name, content, encoding="utf-8"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode(encoding))
+        return tmp_path / name
+
+    return save
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_encodings_and_line_ends(saved, encoding, newline):
+    document = cart_pole.document() | {"description": "Größe θ"}
+    texts = {"a.json": json.dumps(document, indent=1, ensure_ascii=False), "a.YML": yaml.safe_dump(document)}
+    for name, text in (texts | {"a.txt": texts["a.json"], "a": texts["a.YML"]}).items():
+        assert read_document(saved(name, text.replace("\n", newline), encoding)) == document
+    assert read_parameters(saved("p.csv", CLEAN.replace("\n", newline), encoding), SHAPES) == ROWS
+    assert read_parameters(saved("p.json", json.dumps(ROWS), encoding), SHAPES) == ROWS
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x_init[0];x_init[1];mass\n3;-1,5;0,25\n1E-03;2;1200\n",
+        "sep=;\nx_init[0];x_init[1];mass\n3;-1.5;0.25\n0.001;2;1200\n",
+        'x_init[0],x_init[1],mass\n"3","-1,5","0,25"\n"0,001",2,1200',
+        "x_init[0]\tx_init[1]\tmass\n3\t−1.5\t.25\n0.001\t+2\t1200\u00a0\n",
+        "Trials of 3 May, second series\n\n" + CLEAN,
+        "mass,,\n" + CLEAN,
+        "x_init[0],x_init[1],Remarks,mass\n3,-1.5,run 1,0.25\n1e-3,2,,1200\n",
+        "x_init[0],x_init[1],mass,\n\n3,-1.5,0.25,\n,,,\n1e-3,2,1200,\n\n",
+        " MASS , X_Init[1], x_INIT[0]\n0.25, -1.5, 3\n1200, 2, 1e-3\n",
+        ",x_init_0,x_init_1,mass\n0,3,-1.5,0.25\n1,1e-3,2,1200\n",
+        CLEAN.replace("[1]", "(2)").replace("[0]", "(1)"),
+        CLEAN.replace("x_init[0],x_init[1]", "# x init 0,x_init.1"),
+        CLEAN.replace("1e-3", "x_init[0],x_init[1],mass\n1e-3"),
+    ],
+)
+def test_tables_as_people_save_them(saved, text):
+    assert read_parameters(saved("p.csv", text), SHAPES) == ROWS
+
+
+def test_columns_of_matrices_and_of_names_that_look_alike(saved):
+    def read(text, **shapes):
+        return read_parameters(saved("p.csv", text), shapes)
+
+    assert read('A[1,0],"A[0, 1]",A[0][0],A_1_1\n3,2,1,4', A=(2, 2)) == [{"A": [[1, 2], [3, 4]]}]
+    assert read("m,M,x1,x[0],x[1]\n1,2,3,4,5", M=(), m=(), x=(2,), x1=()) == [
+        {"m": 1, "M": 2, "x1": 3, "x": [4, 5]}
+    ]
+    assert read("u\n1,5\n2", u=(1,), other=()) == [{"u": [1.5]}, {"u": [2]}]
+    with pytest.raises(InvalidInputError, match="could belong to Kp, kp"):
+        read("KP\n1", Kp=(), kp=())
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", "empty"),
+        ("3,1,2\n", "x_init[0] to x_init[1]"),
+        ("3,1,2\n" + CLEAN, "line 1 holds numbers"),
+        ("x_init[0],x_init[1],mass\n", "no rows"),
+        (CLEAN.replace("mass", "mas"), "unknown column 'mas'"),
+        ("x_init[0],x_init[1],mas\n1,2,3 kg\n", "unknown column 'mas'"),
+        ("x_init[0],x_init[1],mass,g\n1,2,3,4\n", "unknown column 'g'"),
+        (CLEAN.replace("mass", ""), "column 3 has values but no title"),
+        (CLEAN.replace("mass", "X_INIT_0"), "two columns give x_init[0]"),
+        ("x_init[1],mass\n1,2\n", "missing: x_init[0]"),
+        (CLEAN.replace("-1.5", ""), "line 2, column x_init[1]: the cell is empty"),
+        (CLEAN.replace("-1.5", "nan"), "'nan' is not a number"),
+        (CLEAN.replace("1200", "12 kg"), "line 3, column mass: '12 kg'"),
+        (CLEAN.replace("1200", "1e999"), "too large"),
+        (CLEAN.replace("-1.5", "-1,5"), "line 2 has 4 cells"),
+        (CLEAN.replace("1200", '"1,200"'), "1,200 is ambiguous"),
+        ("mass;x_init[0];x_init[1]\n1.200;1;2\n", "1.200 is ambiguous"),
+        ("mass;x_init[0];x_init[1]\n1.200;1,5;2\n", "1.200 is ambiguous"),
+        ("mass;x_init[0];x_init[1]\n1.5;1,5;2\n", "mixes decimal marks"),
+        (("Größen\n" + CLEAN).encode("cp1252"), "line 1 is not valid UTF-8"),
+        (b"PK\x03\x04rest", "spreadsheet"),
+    ],
+)
+def test_doubtful_table_is_refused_with_the_cause(saved, text, words):
+    with pytest.raises(InvalidInputError) as raised:
+        read_parameters(saved("p.csv", text), SHAPES)
+    assert "p.csv" in raised.value.message and words in raised.value.message
+
+
+def test_yaml_reads_as_its_author_meant(saved):
+    text = """
+    name: no
+    kind: mpc
+    horizon: 010
+    time_step: 1e-3
+    states:
+      y: &box {lower: -.inf, upper: 1E3}
+      on:
+        <<: *box
+        upper: 2
+    controls:
+      n:
+    dynamics: {y: [n], on: 0}
+    constraints:
+    """
+    document = parse_document(read_document(saved("a.yaml", text)))
+    assert (document.name, document.horizon, document.time_step) == ("no", 10, 0.001)
+    assert [(s.lower, s.upper) for s in document.states.values()] == [(None, 1000), (None, 2)]
+    assert document.dynamics == {"y": "[n]", "on": "0.0"}
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "words"),
+    [
+        ("a.json", '{"name": "a", "name": "b"}', "'name' appears twice"),
+        ("a.json", '{\n"name": "a",\n}', "no comma before"),
+        ("a.json", '{\n// note\n"name": "a"}', "line 2, column 1: JSON has no comments"),
+        ("a.json", "{'name': 'a'}", "double quotes"),
+        ("a.json", '{"a": ' + "9" * 5000 + "}", "too many digits"),
+        ("a.json", "[]", "object with named fields"),
+        ("a.yaml", "name: a\nname: b", "line 2: the key 'name' appears twice"),
+        ("a.yaml", "name: !!python/name:os.getcwd ''", "is not supported"),
+        ("a.yaml", "a: &a [*a]", "no finished anchor"),
+        ("a.yaml", "a: 1\n---\nb: 2", "found 2"),
+        ("a.yaml", "a:\n\tb: 1", "line 2: not valid YAML"),
+        ("a.yaml", "minimize: [a, b] @ x", "in quotes"),
+        ("a.yaml", "[a]: 1", "a key must be text"),
+        ("a.yaml", "name: abc\x01", "not valid YAML"),
+    ],
+)
+def test_broken_document_is_refused_with_the_cause(saved, name, text, words):
+    with pytest.raises(InvalidInputError) as raised:
+        read_document(saved(name, text))
+    assert name in raised.value.message and words in raised.value.message
+
+
+def test_parameters_as_text_or_as_a_missing_file(tmp_path):
+    assert read_parameters(' {"mass": 2}', SHAPES) == {"mass": 2}
+    with pytest.raises(InvalidInputError, match="values by name"):
+        read_parameters("[3, 1]", SHAPES)
+    with pytest.raises(InvalidInputError, match="No such file"):
+        read_parameters(str(tmp_path / "absent.csv"), SHAPES)
