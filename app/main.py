@@ -14,6 +14,7 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi_offline import FastAPIOffline
 from uvicorn.config import STARTUP_FAILURE
 
+from app import dashboard
 from app.errors import ERROR_RESPONSES, handle_errors
 from app.gateway import Gateway
 from app.openapi import build_openapi
@@ -42,7 +43,7 @@ def create_api(**options: Any) -> FastAPI:
         **options,
     )
     handle_errors(api)
-    for resource in (solve, problems, train, monitoring):
+    for resource in (solve, problems, train, monitoring, dashboard):
         api.include_router(resource.router)
     api.openapi = partial(build_openapi, api)  # type: ignore[method-assign]
     return api
