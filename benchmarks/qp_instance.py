@@ -22,8 +22,9 @@ def document_from_arrays(
     return {
         "name": name,
         "kind": "nlp",
-        "description": f"A quadratic objective with a sine ripple in {variables} variables, under {equalities} "
-        f"linear equalities and {np.size(h)} inequalities. The parameter p is the equalities' right side.",
+        "description": f"A quadratic objective with a sine ripple in {variables} variables, under "
+        f"{equalities} linear equalities and {np.size(h)} inequalities. The parameter p is the equalities' "
+        "right side.",
         "variables": {"w": {"shape": [variables]}},
         "parameters": {"p": {"shape": [equalities], "lower": -1, "upper": 1}},
         "constants": {key: np.asarray(array).tolist() for key, array in arrays.items()},
