@@ -1,0 +1,256 @@
+"""The dashboard in headless Chromium, against a real server."""
+
+import json
+import re
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.dashboard.browser import follow, heading, plot, press
+from tests.support.api import OBJECTIVE, projection
+from tests.support.server import Server
+
+MARKUP = '<img src="x" onerror="document.title = 1"><b>bold</b> &amp; <script>alert(1)</script>'
+YAML = """\
+name: uploaded
+variables:
+  x: {shape: [2], lower: 0}
+parameters:
+  x0:
+    shape: [2]
+    lower: 0
+constraints:
+  total: sum(x) == 1
+minimize: sumsqr(x - x0)
+"""
+
+
+def register(server, document):
+    assert server.http.post("/problems", json=document).status_code == 201
+
+
+def solve(page):
+    with page.expect_response("**/solve") as response:
+        press(page, "Solve")
+    expect(page.locator(".stale")).to_have_count(0)
+    return response.value.json()
+
+
+def named(traces, name):
+    return [trace for trace in traces if trace["name"] == name]
+
+
+def is_within_the_window(page):
+    return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_register_train_watch_solve_and_roll_back(server, page):
+    page.goto(f"{server.url}/#/register")
+    page.get_by_label("Document").fill(json.dumps(projection("disc") | {"description": MARKUP}))
+    press(page, "Register")
+    expect(heading(page, "Registered disc as version 1")).to_be_visible()
+
+    follow(page, "Train it")
+    page.get_by_label("Time budget").fill("")
+    page.get_by_label("Steps", exact=True).fill("60")
+    press(page, "Start training")
+    expect(page.get_by_role("button", name="Cancel job")).to_be_visible()
+    expect(heading(page, re.compile("Version 2 was|Failed"))).to_be_visible()
+    [job] = server.http.get("/train", params={"problem": "disc"}).json()["jobs"]
+    assert job["promoted"], job
+    expect(heading(page, "Version 2 was promoted to default")).to_be_visible()
+    history = server.http.get(f"/train/{job['id']}").json()["history"]
+    losses = [p["loss"] for p in history if p["phase"] in ("predictor", "solver") and p["loss"] is not None]
+    assert losses
+    assert [loss for trace in plot(page, "Loss") for loss in trace["y"]] == losses
+
+    follow(page, "Solve with it")
+    expect(heading(page, "Solved")).to_be_visible()
+    expect(page.get_by_text(MARKUP)).to_be_visible()
+    page.get_by_label("target[0]", exact=True).fill("1.2")
+    page.get_by_label("target[1]", exact=True).fill("1.6")
+    assert solve(page)["version"] == 2
+    assert named(plot(page, "x"), "x")[0]["y"] == pytest.approx([0.6, 0.8], abs=1e-5)
+    page.get_by_label("Method").select_option("ipopt")
+    expect(heading(page, "Solved by IPOPT")).to_be_visible()
+    expect(page.get_by_text("The learned solver did not produce this answer.")).to_be_visible()
+
+    follow(page, "Versions")
+    routes = server.http.get("/problems/disc/versions/2").json()["report"]["routes"]
+    for name, route in routes.items():
+        share = page.get_by_role("row", name=re.compile(f"^{name} ")).get_by_role("cell").first.inner_text()
+        assert float(share.removesuffix("%")) == pytest.approx(100 * route["certified"], abs=0.1)
+    expect(page.get_by_role("rowheader")).to_have_count(4)
+    expect(page.get_by_text(MARKUP)).to_be_visible()
+    for action, version in (("Roll back to version 1", 1), ("Promote version 2", 2)):
+        press(page, action)
+        expect(page.get_by_text(f"default now points at version {version}")).to_be_visible()
+        assert server.http.get("/problems/disc").json()["version"] == version
+    page.get_by_label("Alias").fill("stable")
+    press(page, "Set alias")
+    expect(page.get_by_text("stable now points at version 2")).to_be_visible()
+    with page.expect_download() as download:
+        page.get_by_role("article", name="Version 2").get_by_role("button", name="Download").click()
+    assert download.value.path().read_bytes() == server.http.get("/problems/disc/versions/2/bundle").content
+    page.set_viewport_size({"width": 360, "height": 740})
+    assert is_within_the_window(page)
+
+    follow(page, "Problems")
+    expect(page.get_by_role("article", name="disc").get_by_text(MARKUP)).to_be_visible()
+    expect(page.locator("main img, main b, main script")).to_have_count(0)
+
+
+def test_it_opens_on_a_solved_trajectory_and_an_unsolved_one_looks_unsolved(server, page):
+    page.set_viewport_size({"width": 360, "height": 740})
+    with page.expect_response("**/solve") as response:
+        page.goto(server.url)
+    answer = response.value.json()
+    assert answer["objective"] == pytest.approx(OBJECTIVE, abs=1e-4)
+    expect(heading(page, "Solved")).to_be_visible()
+    control = plot(page, "u")
+    [steps], values = named(control, "u"), [u for [u] in answer["primal"]["u"]]
+    assert (steps["y"], steps["line"]["shape"]) == ([*values, values[-1]], "hv")
+    assert [set(bound["y"]) for bound in named(control, "bound")] == [{-2}, {2}]
+    assert named(plot(page, "x[1]"), "x[1]")[0]["y"] == [row[1] for row in answer["primal"]["x"]]
+    errors = plot(page, "KKT error")
+    assert named(errors, "tolerance")[0]["y"] == [1e-6, 1e-6]
+    colours = {trace["marker"]["color"] for trace in errors if trace["mode"] == "markers"}
+    assert len(colours) == len({entry["stage"] for entry in answer["trace"]}) > 1
+    assert is_within_the_window(page)
+
+    with page.expect_request("**/solve") as request:
+        page.get_by_label("Slider for x_init[0]").press("ArrowRight")
+    assert request.value.post_data_json["parameters"] == {"x_init": [3.1, 1]}
+
+    page.get_by_label("x_init[1]", exact=True).fill("10")
+    page.keyboard.press("Enter")
+    expect(heading(page, "Not solved")).to_be_visible()
+    expect(page.get_by_text("not certified")).to_be_visible()
+    assert plot(page, "u (not solved)")
+
+    page.get_by_label("x_init[1]", exact=True).fill("1,5")
+    page.keyboard.press("Enter")
+    expect(page.get_by_label("x_init[1]", exact=True)).to_have_accessible_description(
+        re.compile("“1,5” is not")
+    )
+    expect(page.get_by_role("img", name="Plot of")).to_have_count(0)
+
+
+def test_matrices_are_read_as_other_tools_write_them_and_soft_bounds_are_drawn(server, page):
+    register(
+        server,
+        {
+            "name": "tracking",
+            "kind": "mpc",
+            "horizon": 2,
+            "time_step": 0.5,
+            "states": {"x": {"shape": [2], "lower": [-4, -5], "upper": [6, None]}},
+            "controls": {"u": {"shape": [2]}},
+            "parameters": {"goal": {"shape": [2], "per_stage": True, "lower": 0, "upper": 9}},
+            "dynamics": {"x": "u"},
+            "stage_cost": "sumsqr(x - goal) + sumsqr(u)",
+            "soft": {"x": 100},
+        },
+    )
+    page.goto(f"{server.url}/#/solve/tracking")
+    expect(page.get_by_text("This version is untrained")).to_be_visible()
+    first, second = (named(plot(page, title), "bound") for title in ("x[0]", "x[1]"))
+    assert [(bound["x"], bound["y"]) for bound in first] == [([0, 0.5, 1], [-4] * 3), ([0, 0.5, 1], [6] * 3)]
+    assert [bound["y"] for bound in second] == [[-5] * 3]
+
+    goal, counted = page.get_by_label("goal"), [[1, 2], [3, 4], [5, 6]]
+    for text, expected in [
+        ("[1 2; 3 4; 5 6]", counted),
+        ("1\t2\n3\t4\n5\t6\n", counted),
+        (json.dumps(counted, indent=2), counted),
+        ("1, 2e0", [[1, 2]] * 3),
+        (".5", [[0.5, 0.5]] * 3),
+    ]:
+        goal.fill(text)
+        with page.expect_request("**/solve") as request:
+            press(page, "Solve")
+        assert request.value.post_data_json["parameters"]["goal"] == expected
+    goal.fill("1 3 5\n2 4 6")
+    press(page, "Solve")
+    expect(goal).to_have_accessible_description(re.compile("needs 3 rows of 2 numbers, but has 2 rows"))
+
+
+def test_a_documents_errors_are_shown_at_their_line(server, page, tmp_path):
+    page.refusals = [422]
+    page.goto(f"{server.url}/#/register")
+    box, outcome = page.get_by_label("Document"), page.locator("#outcome")
+    wrong_json = json.dumps(projection("wrong") | {"constraints": {"disc": MARKUP}}, indent=1)
+    for text, field, line in [
+        (wrong_json, "constraints.disc", '"disc"'),
+        (YAML.replace("    lower: 0", "    lower: low"), "parameters.x0.lower", "lower: low"),
+        ('{\n"name": "a"\n"kind": "nlp"}', "is not JSON", '"kind"'),
+    ]:
+        box.fill(text)
+        press(page, "Register")
+        expect(outcome).to_contain_text(field)
+        expect(page.locator(".gutter mark")).to_have_text(str(text[: text.index(line)].count("\n") + 1))
+        assert box.evaluate("box => box.value.slice(box.selectionStart)").startswith(line)
+        expect(page.locator("main img")).to_have_count(0)
+
+    (tmp_path / "uploaded.yaml").write_text(YAML, encoding="utf-16", newline="\r\n")
+    page.get_by_label("Upload a file").set_input_files(tmp_path / "uploaded.yaml")
+    expect(box).to_have_value(YAML)
+    press(page, "Register")
+    expect(heading(page, "Registered uploaded as version 1")).to_be_visible()
+    for example, name in (("MPC example", "heater"), ("NLP example", "allocation")):
+        press(page, example)
+        press(page, "Register")
+        expect(heading(page, f"Registered {name}")).to_be_visible()
+
+    page.goto(f"{server.url}/#/problems/heater")
+    follow(page, "Document")
+    press(page, "Register")
+    expect(heading(page, "This is already version 1 of heater")).to_be_visible()
+
+
+def test_a_job_is_refused_at_its_field_then_watched_and_cancelled(server, page):
+    page.refusals = [422]
+    register(server, projection("endless"))
+    page.goto(f"{server.url}/#/jobs?problem=endless")
+    budget = page.get_by_label("Time budget")
+    budget.fill("-1")
+    budget.press("Enter")
+    expect(budget).to_have_accessible_description(re.compile("greater than 0"))
+    budget.fill("600")
+    budget.press("Enter")
+    points = sum(len(trace["y"]) for trace in plot(page, "Loss"))
+    expect(page.get_by_role("img", name="Plot of Loss").locator(".point").nth(points)).to_be_attached()
+    press(page, "Cancel job")
+    expect(heading(page, "Cancelled")).to_be_visible()
+    follow(page, "Training")
+    expect(page.get_by_role("row", name="endless")).to_contain_text("cancelled")
+    assert server.http.get("/problems/endless").json()["versions"] == [1]
+
+
+def test_it_asks_for_the_key_and_says_when_there_is_nothing_to_show(page, tmp_path):
+    page.refusals = [401, 403, 404, "ERR_CONNECTION_REFUSED"]
+    with Server(tmp_path, api_key="right", solve_key="solve") as server:
+        for problem in server.http.get("/problems").json()["problems"]:
+            server.http.delete(f"/problems/{problem['name']}")
+        page.goto(f"{server.url}/#/problems")
+        key = page.get_by_label("API key")
+        for given, complaint in (("wröng€", "The key is neither"), ("solve", "may only solve")):
+            expect(key).to_be_focused()
+            key.fill(given)
+            key.press("Enter")
+            expect(page.get_by_role("dialog")).to_contain_text(complaint)
+        key.press("Escape")
+        press(page, "Try again")
+        key.fill("right")
+        key.press("Enter")
+        expect(page.get_by_text("There are no problems yet.")).to_be_visible()
+        page.reload()
+        follow(page, "Training")
+        expect(page.get_by_text("No training jobs yet.")).to_be_visible()
+        page.goto(f"{server.url}/#/solve/<b>gone")
+        expect(page.get_by_role("alert")).to_contain_text("<b>gone")
+        press(page, "Forget key")
+        expect(key).to_be_focused()
+        key.press("Escape")
+    follow(page, "Problems")
+    expect(page.get_by_text("The server does not answer.")).to_be_visible()
