@@ -10,20 +10,19 @@ from lisco_core.solving.kernels.dense import PADDING, aligned_zeros, pack
 from lisco_core.solving.kernels.engine import Parts, new_engine, solve_table
 from lisco_core.solving.kernels.ldl import Factor
 from lisco_core.solving.kernels.networks import Networks, NetworkWork
-from lisco_core.solving.kernels.newton import Matrix, NewtonWork
+from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.state import HEAD, LANE, Duals, Plan, Start, System, Work
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model
 
-TUNE = np.array([0.03, 12, 100, 15, 1000, 0.1, 0, 0, 8, 1e9])
 _BATCH_LANES = 16
-_PLAN_TYPE = numba.typeof((0, 0, 0, 0, 0, 0.0, 0.0))
+_PLAN_TYPE = numba.typeof((0, 0, 0, 0, 0, 0, 0.0, 0.0))
 
 
 def judging(tolerance: float) -> Plan:
     """The plan that takes no step: it only certifies the given point."""
-    return Plan(Start.GIVEN.value, 0, 0, 0, 0, tolerance, np.inf)
+    return Plan(Start.GIVEN.value, 0, 0, 0, 0, 0, tolerance, np.inf)
 
 
 class Compiled:
@@ -49,6 +48,7 @@ class Compiled:
             kkt.nz,
             z_unit,
             r_factor,
+            settings.objective_factor * (-1 if kkt.nlp.maximize else 1),
             settings.epsilon,
             settings.rho,
         )
@@ -59,7 +59,6 @@ class Compiled:
             kkt.position.astype(np.uint32),
             kkt.entry_place.astype(np.uint32),
             r_factor[kkt.entry_row] * z_unit[kkt.entry_column],
-            TUNE,
         )
         columns = np.diff(kkt.pattern.column_start).astype(float)
         self.operations = (
@@ -119,7 +118,9 @@ class Compiled:
         network_work = NetworkWork(*(rows(widest, np.float32) for _ in range(3)))
         storage = np.zeros(nz + len(kkt.pattern.row))
         factor = Factor(lower=storage[nz:], diagonal=storage[:nz], scratch=np.zeros(nz))
-        newton_work = NewtonWork(np.zeros(len(kkt.entry_row)), storage, factor, np.zeros(ng), np.zeros(nz))
+        newton_work = NewtonWork(
+            np.zeros(len(kkt.entry_row)), storage, factor, *map(np.zeros, (ng, ng, nz, nz, ng, ng))
+        )
         return new_engine(
             Parts(self.system, self._duals, self.nets, self._matrix, work, network_work, newton_work)
         )

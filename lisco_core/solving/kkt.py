@@ -11,7 +11,7 @@ from lisco_core.problems.nlp import Nlp
 from lisco_core.problems.symbolic import LOCK
 from lisco_core.solving.kernels.ldl import Pattern, rows_of_factor
 from lisco_core.solving.kernels.state import CONDITIONS, MATRIX
-from lisco_core.solving.kernels.tape import Array, run_batch
+from lisco_core.solving.kernels.tape import Array, run_batch, widen
 from lisco_core.solving.recording import linear_part, record, split_dense
 
 _MAX_FACTOR_ENTRIES = 20_000_000
@@ -95,20 +95,18 @@ class Kkt:
 
     def entries(self, z: Array, p: Array) -> Array:
         """The lower triangle of the KKT matrix for each row of z and p, at ``entry_row`` and ``entry_column``."""
-        return self._run(MATRIX, np.hstack([z, p]))[:, : len(self.entry_row)]
+        return self._run(MATRIX, np.hstack([z, p]))
 
     def conditions_at(self, z: Array, p: Array) -> Array:
         """(∇L, h, g) for each row of z and p."""
         inputs = np.hstack([z, p])
-        results = self._run(CONDITIONS, inputs)[:, : self.nz]
+        results = self._run(CONDITIONS, inputs)
         for top, left, matrix in self.dense_blocks:
             results[:, top : top + len(matrix)] += inputs[:, left : left + matrix.shape[1]] @ matrix.T
         return results
 
     def _run(self, function: int, inputs: Array) -> Array:
-        results = np.empty((len(inputs), max(self.nz, len(self.entry_row) if function == MATRIX else 0)))
-        run_batch(self.tape, function, self.values.copy(), np.ascontiguousarray(inputs), results)
-        return results
+        return run_batch(self.tape, function, widen(self.values, len(inputs)), inputs)
 
     def parameter_jacobian(self, z: Array, p: Array) -> Array:
         """The Jacobian of (∇L, h, g) in p."""

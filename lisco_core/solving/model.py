@@ -52,7 +52,7 @@ class Model:
         return self.settings.report
 
     @classmethod
-    def untrained(cls, kkt: Kkt) -> Self:
+    def plain(cls, kkt: Kkt) -> Self:
         """The user's own units and initial guess."""
         nlp = kkt.nlp
         arrays = {
@@ -65,6 +65,23 @@ class Model:
             "p_upper": np.nan_to_num(nlp.parameter_upper, nan=np.inf),
         }
         return cls(ModelSettings(), arrays)
+
+    @classmethod
+    def untrained(cls, kkt: Kkt) -> Self:
+        """The same, but with the objective and each constraint scaled down if it is very steep at the guess."""
+        nlp = kkt.nlp
+        middle = (nlp.parameter_lower + nlp.parameter_upper) / 2
+        p = np.nan_to_num(
+            np.where(np.isnan(nlp.parameter_default), middle, nlp.parameter_default), posinf=0, neginf=0
+        )
+        slopes = np.zeros(kkt.nz)
+        np.fmax.at(slopes, kkt.entry_row, abs(kkt.entries(kkt.guess[None], p[None])[0]))
+        slopes[: kkt.nw] = np.fmax.reduce(
+            abs(kkt.conditions_at(kkt.guess[None], p[None])[0, : kkt.nw]), initial=0
+        )
+        factors = 100 / np.nan_to_num(slopes, posinf=0).clip(100, 1e6)
+        arrays = cls.plain(kkt).arrays | {"z_unit": factors / factors[0]}
+        return cls(ModelSettings(objective_factor=factors[0]), arrays)
 
     def changed(self, **settings: Any) -> Self:
         return type(self)(self.settings.model_copy(update=settings), self.arrays)
@@ -95,7 +112,7 @@ class Model:
         """The weights and the biases, in order."""
         s = self.settings
         biased = s.predictor_layers + s.step_layers
-        count = biased + (2 * s.gated_layers + 1 if s.gated_layers else 0)
+        count = biased + (2 * s.gated_layers + 1 if s.gated_layers else 0) + bool(s.predictor_layers)
         return [self._array(f"weight.{k}", 2) for k in range(count)], [
             self._array(f"bias.{k}") for k in range(biased)
         ]
@@ -139,4 +156,7 @@ class Model:
             )
         if s.gated_layers:
             expected = [(rank, n), (n, rank)] * s.gated_layers + [(n, n)]
-            require("gated layers", rank > 0 and [w.shape for w in weights[biased:]] == expected)
+            require(
+                "gated layers", rank > 0 and [w.shape for w in weights[biased:]][: len(expected)] == expected
+            )
+        require("linear term", not s.predictor_layers or weights[-1].shape == (n, kkt.np))

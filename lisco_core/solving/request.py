@@ -9,13 +9,13 @@ from lisco_core.errors import InvalidInputError
 from lisco_core.problems.nlp import Nlp
 from lisco_core.solving.answer import Stage
 from lisco_core.solving.kernels.state import Plan, Start
-from lisco_core.solving.model import ModelSettings
+from lisco_core.solving.model import Model, ModelSettings
 
 Method = Literal["auto", "learned", "newton", "ipopt"]
 
 DEFAULT_TOLERANCE = 1e-6
 LEARNED_STEPS = 500  # for `learned`, unless `max_iterations` says otherwise
-NEWTON_STEPS = 100
+NEWTON_STEPS, INTERIOR_STEPS = 100, 200
 AUTO_PATIENCE = 4  # learned steps without progress, after which `auto` moves on
 NO_LIMIT = 100_000
 
@@ -47,7 +47,7 @@ def _is_number(value: Any) -> bool:
 
 def make_request(
     nlp: Nlp,
-    settings: ModelSettings,
+    model: Model | None,
     method: Method,
     tolerance: float,
     max_iterations: int | None,
@@ -58,6 +58,7 @@ def make_request(
     second_order: bool,
     sensitivities: bool,
 ) -> Request:
+    settings = model.settings if model else ModelSettings()
     if method not in get_args(Method):
         raise InvalidInputError.at("method", f"{method!r} is unknown. Use {', '.join(get_args(Method))}.")
     if method == "learned" and not settings.step_layers:
@@ -84,6 +85,7 @@ def make_request(
         "ipopt": (0, 0, 0),
     }[method]
     given = warm or method == "ipopt"
+    interior = INTERIOR_STEPS if model is None and newton and not warm else 0  # a guess may be far off
     seconds = math.inf if time_limit_ms is None else float(time_limit_ms) / 1e3
     return Request(
         method=method,
@@ -92,6 +94,7 @@ def make_request(
             int(Start.GIVEN if given else Start.PREDICTED),
             learned,
             patience,
+            interior,
             newton,
             limit,
             tolerance,
@@ -103,5 +106,5 @@ def make_request(
         second_order=second_order,
         sensitivities=sensitivities,
         plain=not (trace or second_order or sensitivities),
-        trace_room=1 + min(limit, learned + newton) if trace else 0,
+        trace_room=1 + min(limit, learned + interior + newton) if trace else 0,
     )

@@ -15,7 +15,7 @@ from lisco_core.solving.ipopt import Ipopt
 from lisco_core.solving.kernels.state import Column, Start
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.reading import Layout, RowAnswer, found_by, solved_message
-from lisco_core.solving.request import NEWTON_STEPS, Request
+from lisco_core.solving.request import INTERIOR_STEPS, NEWTON_STEPS, Request
 
 _IPOPT_MARGIN = (
     0.01  # IPOPT goes on to this share of the tolerance, as interior points near a limit are rough
@@ -70,17 +70,20 @@ class Search:
     def _judge(self, z: Array) -> Array:
         return self.compiled.solve(self.p, z, judging(self.request.tolerance))
 
-    def _newton(self, z: Array | None, start: Stage | None) -> Array:
-        """Newton from z, or else from the predictor. ``start`` is the trace's name for that point, if it is new."""
+    def _newton(self, z: Array, interior: bool = False) -> Array:
+        """Newton from z, along the central path first if ``interior``."""
         plan = self.request.plan._replace(
-            start=int(Start.PREDICTED if z is None else Start.GIVEN),
+            start=int(Start.GIVEN),
             learned_steps=0,
+            interior_steps=INTERIOR_STEPS if interior else 0,
             newton_steps=NEWTON_STEPS,
             max_iterations=self._steps_left(),
             seconds=self._seconds_left(),
         )
-        row = self.compiled.solve(self.p, z, plan, 1 + NEWTON_STEPS if self.request.trace else 0)
-        self._count(row, start)
+        row = self.compiled.solve(
+            self.p, z, plan, 1 + INTERIOR_STEPS + NEWTON_STEPS if self.request.trace else 0
+        )
+        self._count(row, None)
         return row
 
     def _run_ipopt(self, w: Array) -> tuple[Array, Array, str]:
@@ -100,7 +103,7 @@ class Search:
         rows = [self._judge(last), *([] if best is None else [best])]
         hopeless = status in ("Infeasible_Problem_Detected", "Diverging_Iterates")
         if not (min(map(_error, rows)) <= self.request.tolerance or hopeless or self._over()):
-            rows.append(self._newton(min(rows, key=_error)[self.compiled.z], None))
+            rows.append(self._newton(min(rows, key=_error)[self.compiled.z]))
         return min(rows, key=_error), last, status
 
     def _usable(self, z: Array) -> Array | None:
@@ -129,19 +132,11 @@ class Search:
             return
         start = self.best[self.compiled.z] if start is None else start
 
-        trained = self.compiled.nets.predictor_layers > 0
-        starts: list[Array | None] = []
-        if method == "auto" and trained and (given is not None or self.iterations["learned"]):
-            starts.append(None)
-        other_start = method == "auto" and (
-            given is not None or not np.array_equal(guess, self.compiled.nets.nominal)
-        )
-        if other_start or (method != "ipopt" and _error(self.best) == math.inf):
-            starts.append(start)
-        for z in starts:
-            name: Stage = "predictor" if z is None else "initial"
-            row = self._newton(z, name)
-            self._offer(row, found_by(row, name))
+        # Each of Newton's two forms gets its turn from the guess, unless the first route was just that.
+        tried = self.request.plan.interior_steps > 0 and start is guess
+        for interior in () if method == "ipopt" else (False,) if tried else (True, False):
+            row = self._newton(start, interior)
+            self._offer(row, found_by(row, "initial"))
             if self.certified or self._over():
                 return
         if method != "newton":
@@ -190,7 +185,7 @@ class Search:
                 if self._over():
                     return False
                 moved = np.r_[z[:nw] + length * direction, z[nw:]]
-                row = self._newton(moved, None) if stage == "newton" else self._run_ipopt(moved[:nw])[0]
+                row = self._newton(moved) if stage == "newton" else self._run_ipopt(moved[:nw])[0]
                 if row[Column.CERTIFIED] and sense * row[Column.OBJECTIVE] < level - 1e-9 * (1 + abs(level)):
                     self.best, self.stage = row, stage
                     return True

@@ -47,10 +47,10 @@ class Solver:
         self._use(model)
 
     def _use(self, model: Model | None) -> None:
-        self.model, model = model, model or Model.untrained(self.kkt)
-        self.compiled = Compiled(self.kkt, model)
+        self.model = model
+        self.compiled = Compiled(self.kkt, model or Model.untrained(self.kkt))
         self._layout = Layout(self.compiled, self.version)
-        self._request = lru_cache(64, typed=True)(partial(make_request, self.nlp, model.settings))
+        self._request = lru_cache(64, typed=True)(partial(make_request, self.nlp, model))
         self._is_quick = self.compiled.operations <= _QUICK_OPERATIONS
 
     def with_model(self, model: Model | None) -> "Solver":

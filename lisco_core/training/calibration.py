@@ -54,7 +54,7 @@ def calibrate(
     if nominal is None:
         nominal_p, nominal = p[middle], z[middle]
 
-    arrays = Model.untrained(kkt).arrays | {"z_unit": z_unit, "nominal": nominal}
+    arrays = Model.plain(kkt).arrays | {"z_unit": z_unit, "nominal": nominal}
     scaled = solver.with_model(Model(ModelSettings(objective_factor=factor), arrays))
     feasible, share, near = _survey(scaled, source, p, z, work, deadline, tick)
     matrices = [kkt.symmetric(np.nan_to_num(entries, posinf=0, neginf=0)) for entries in kkt.entries(z, p)]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lisco_core.problems.nlp import take
 from lisco_core.problems.symbolic import LOCK
-from lisco_core.solving.kernels.tape import Array, run_batch
+from lisco_core.solving.kernels.tape import Array, run_batch, widen
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.recording import record, split_dense
 from lisco_core.training.torch_tape import TorchTape
@@ -20,14 +20,14 @@ class _Function:
         self, inputs: ca.SX, expression: ca.SX, rows: list[int], columns: list[int], device: torch.device
     ):
         rest, blocks = split_dense(inputs, ca.densify(expression), rows, columns)
-        self._tape, self._values = record(inputs, [rest])
+        self._tape, values = record(inputs, [rest])
+        self._values = widen(values, 256)
         self._blocks = [(top, left, torch.tensor(matrix.T, device=device)) for top, left, matrix in blocks]
-        self._in_torch = TorchTape(self._tape, self._values, device)
+        self._in_torch = TorchTape(self._tape, values, device)
 
     def __call__(self, inputs: Tensor, compiled: bool) -> Tensor:
         if compiled:
-            results = inputs.new_empty(len(inputs), len(self._tape.outputs))
-            run_batch(self._tape, 0, self._values, inputs.numpy(), results.numpy())
+            results = torch.from_numpy(run_batch(self._tape, 0, self._values, inputs.numpy()))
         else:
             results = self._in_torch(0, inputs)
         for top, left, matrix in self._blocks:

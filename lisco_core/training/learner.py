@@ -20,7 +20,7 @@ from lisco_core.training.options import TrainingOptions
 from lisco_core.training.recipes import Recipe, choose_recipe
 from lisco_core.training.sampling import Source
 
-_PREDICTOR_GAIN = 0.03
+_PREDICTOR_GAIN = 0.1
 
 
 class Learner(torch.nn.Module):
@@ -43,7 +43,7 @@ class Learner(torch.nn.Module):
 
         x = x or {}
         self.recipe = replace(self.recipe, x=x, **{k: v for k, v in x.items() if hasattr(self.recipe, k)})
-        self.arrays = arrays = Model.untrained(kkt).arrays | {
+        self.arrays = arrays = Model.plain(kkt).arrays | {
             "p_lower": source.lower,
             "p_upper": source.upper,
         }
@@ -85,18 +85,22 @@ class Learner(torch.nn.Module):
             tensor(calibration.nominal_p),
         )
 
-        self.predictor = None
-        if options.predictor:
-            outer = (
-                None
-                if self.paper
-                else _PREDICTOR_GAIN * self._inverse(self._nominal[None], self._nominal_p[None])
-            )
-            self.predictor = Predictor(
-                self.recipe, kkt.np, self._nominal, None if outer is None else tensor(outer).float()
-            )
+        self.predictor = Predictor(self.recipe, kkt.np, self._nominal) if options.predictor else None
         self.step = Step(self.recipe, kkt.np, len(kept), len(kept) - kkt.first_lam)
         self.to(device)
+        if self.predictor and not self.paper:
+            self._precondition_predictor(self.predictor)
+
+    def _precondition_predictor(self, predictor: Predictor) -> None:
+        """Fit (∇L, h) at the nominal point as a linear function of p."""
+        gain = self.recipe.x.get("pg", _PREDICTOR_GAIN)
+        p = self.sampler.draw(1024 + 4 * self.kkt.np)
+        r = self.loss.residual(self._nominal.repeat(len(p), 1), p).r.nan_to_num(0, 0, 0).cpu().numpy()
+        r[:, self.kkt.first_lam :] = 0
+        inputs = np.c_[self.sampler.as_input(p).cpu().numpy(), np.ones(len(p))]
+        fit = np.linalg.lstsq(inputs, r / gain, rcond=1e-4)[0].T
+        inverse = self._inverse(self._nominal[None], self._nominal_p[None])
+        predictor.precondition(gain * inverse, np.ascontiguousarray(fit[:, :-1]), fit[:, -1])
 
     @torch.no_grad()
     def start(self, p: Tensor) -> Tensor:
@@ -148,7 +152,8 @@ class Learner(torch.nn.Module):
     @torch.no_grad()
     def export(self) -> Model:
         recipe, arrays = self.recipe, dict(self.arrays)
-        layers = [*(self.predictor.layers() if self.predictor else []), *self.step.layers()]
+        first, last = self.predictor.layers() if self.predictor else ([], [])
+        layers = [*first, *self.step.layers(), *last]
         for k, (weight, bias) in enumerate(layers):
             arrays[f"weight.{k}"] = weight.detach().cpu().numpy().copy()
             if bias is not None:

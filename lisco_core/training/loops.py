@@ -48,7 +48,9 @@ def predictor_step(network: Predictor, loss: Loss, parameters: Parameters, recip
     p = parameters.draw(recipe.batch_size)
     prediction = network(parameters.as_input(p))
     z = prediction.detach()
-    gradient, size = loss.gradient(z, p, loss.residual(z, p), recipe.sigma)
+    at = loss.residual(z, p)
+    sg = recipe.sigma + recipe.x.get("psig", 0) * loss.weighted(at.r)[1].nanmedian()
+    gradient, size = loss.gradient(z, p, at, sg)
     if recipe.x.get("pw"):
         gradient *= (size / size.mean()).pow(recipe.x["pw"])[:, None].nan_to_num(0, 0, 0)
     prediction.backward(gradient / len(p))

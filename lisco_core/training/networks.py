@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu
 
+from lisco_core.solving.kernels.tape import Array
 from lisco_core.training.loss import Residual
 from lisco_core.training.products import linear
 from lisco_core.training.recipes import Recipe
@@ -31,27 +32,42 @@ class Perceptron(nn.Module):
 
 
 class Predictor(nn.Module):
-    """z = z₀ + P · MLP(p), starting at z₀; or just MLP(p), as in the paper, when there is no P."""
+    """z = z₀ + P (MLP(p) + S p), or just MLP(p), as in the paper, when there is no P.
+
+    The fixed S makes the untrained predictor one preconditioned step from z₀, so the perceptron has only the
+    curvature and the changes of active set left to learn.
+    """
 
     nominal: Tensor
     outer: Tensor | None
+    slope: Tensor
 
-    def __init__(self, recipe: Recipe, parameters: int, nominal: Tensor, outer: Tensor | None) -> None:
+    def __init__(self, recipe: Recipe, parameters: int, nominal: Tensor) -> None:
         super().__init__()
         self.core = Perceptron(parameters, recipe.predictor_width, recipe.predictor_depth, len(nominal))
         self.register_buffer("nominal", nominal)
-        self.register_buffer("outer", outer)
-        if outer is not None:
-            for tensor in self.core.layers()[-1]:
-                nn.init.zeros_(tensor)
+        self.register_buffer("outer", None)
+        self.register_buffer("slope", torch.zeros(len(nominal), parameters))
+
+    @torch.no_grad()
+    def precondition(self, outer: Array, slope: Array, offset: Array) -> None:
+        weight, bias = self.core.layers()[-1]
+        self.outer, self.slope = weight.new_tensor(outer), weight.new_tensor(slope)
+        weight.zero_()
+        bias.copy_(weight.new_tensor(offset))
 
     def forward(self, p: Tensor) -> Tensor:
         x = self.core(p)
-        return self.nominal + (x if self.outer is None else linear(x, self.outer))
+        return self.nominal + (
+            x if self.outer is None else linear(torch.addmm(x, p, self.slope.T), self.outer)
+        )
 
-    def layers(self) -> list[Layer]:
+    def layers(self) -> tuple[list[Layer], list[Layer]]:
+        """The perceptron's, with P folded in, and the linear term."""
         *hidden, (weight, bias) = self.core.layers()
-        return [*hidden, (weight, bias) if self.outer is None else (self.outer @ weight, self.outer @ bias)]
+        if self.outer is None:
+            return [*hidden, (weight, bias)], [(self.slope, None)]
+        return [*hidden, (self.outer @ weight, self.outer @ bias)], [(self.outer @ self.slope, None)]
 
 
 class Step(nn.Module):

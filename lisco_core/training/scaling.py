@@ -43,8 +43,8 @@ def choose_units(kkt: Kkt, z: Array, p: Array) -> tuple[Array, float]:
         )
         # An inequality gets a gradient of length 1.
         d[first:] /= _row_lengths(squares, d, nw)[first:]
-    # Lastly, put a typical solution about 1 from the mean.
-    reach = (abs(z[:, :nw] - z[:, :nw].mean(axis=0)) / d[:nw]).max(axis=1).mean()
+    # Lastly, one factor on everything puts a typical entry of a solution about a quarter from its mean.
+    reach = 4 * np.percentile(z[:, :nw].std(axis=0) / d[:nw], 75)
     reach = reach if reach > 1e-9 else 1.0
     return d * reach, float(reach**-2)
 

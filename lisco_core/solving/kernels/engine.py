@@ -12,7 +12,9 @@ from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import entry, kernel
 from lisco_core.solving.kernels.learned import learned
 from lisco_core.solving.kernels.networks import Networks, NetworkWork, predict
-from lisco_core.solving.kernels.newton import Matrix, NewtonWork, newton
+from lisco_core.solving.kernels.newton import newton
+from lisco_core.solving.kernels.interior import interior
+from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.residual import certify, evaluate, review
 from lisco_core.solving.kernels.state import HEAD, Column, Duals, Plan, Start, System, Work
 from lisco_core.solving.kernels.tape import Array
@@ -100,7 +102,10 @@ def _solve_block(parts: Parts, table: Array, plan: Plan) -> None:
                 copy(work.anchor[lane], z, nz)
                 evaluate(system, work, lanes)
             state.deadline = began + plan.seconds
-            if state.norm < np.inf:
+            promising = state.norm < np.inf
+            if promising and plan.interior_steps:
+                promising = interior(system, duals, parts.matrix, work, parts.newton_work, lanes, row, plan)
+            if promising:
                 newton(system, duals, parts.matrix, work, parts.newton_work, lanes, row, plan)
         if not state.certified:
             copy(work.best[lane], z, nz)
@@ -112,7 +117,7 @@ def _solve_block(parts: Parts, table: Array, plan: Plan) -> None:
 
 
 @entry
-def solve_table(engine: Any, table: Array, plan: tuple[int, int, int, int, int, float, float]) -> None:
+def solve_table(engine: Any, table: Array, plan: tuple[int, int, int, int, int, int, float, float]) -> None:
     """Solve every row of the table in place."""
     parts = engine.parts
     lanes = len(parts.work.live)

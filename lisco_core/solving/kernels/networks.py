@@ -15,7 +15,8 @@ f32 = np.float32
 
 
 class Networks(NamedTuple):
-    """The layers in order: the predictor's, the step's perceptron, then U and V of each gated layer, then P."""
+    """The layers in order: the predictor's perceptron, the step's, U and V of each gated layer and then P, and
+    lastly the predictor's linear term."""
 
     matrices: Matrices
     biases: NDArray[np.float32]  # one row per layer of the two perceptrons
@@ -86,8 +87,10 @@ def predict(system: System, nets: Networks, work: Work, own: NetworkWork, lanes:
     for lane in lanes:
         copy(nets.nominal, work.values[lane], system.nz)
         _write_parameters(nets, work.values[lane][system.nz :], own.a[lane])
+        copy(own.a[lane], own.x[lane], len(nets.p_center))
     if nets.predictor_layers:
         outputs, _ = _perceptron(nets, 0, nets.predictor_layers, own.a, own.b, lanes)
+        add_product(nets.matrices, len(nets.matrices.start) - 1, own.x, 0, outputs, 0, lanes)
         for lane in lanes:
             _add_to_z(nets.kept, system.z_unit, work.values[lane], outputs[lane], 1.0)
 

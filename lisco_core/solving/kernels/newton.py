@@ -1,17 +1,11 @@
-"""Semismooth Newton on the Fischer–Burmeister residual.
+"""Semismooth Newton: the quick finish from a good start.
 
-Dividing each φ row by C = ∂φ/∂g makes the Jacobian symmetric:
-
-    ⎡ H + δI   Aᵀ    Bᵀ  ⎤ ⎡ Δw ⎤     ⎡  ∇L   ⎤
-    ⎢   A      0     0   ⎥ ⎢ Δν ⎥ = − ⎢   h   ⎥
-    ⎣   B      0    D/C  ⎦ ⎣ Δλ ⎦     ⎣ φ / C ⎦
-
-Near a minimum it has exactly as many positive pivots as there are variables. Where it has fewer, δ is raised
-until it does, which turns the step away from saddles and maxima.
+Far from a solution it linearises the Fischer–Burmeister residual, which blends active and inactive inequalities.
+Closer in it linearises min(λ, −g), which commits to an active set and so has no curvature of its own to overcome.
+While that set stands and the residual falls fast, the factorisation is used again.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,84 +13,47 @@ from numpy.typing import NDArray
 from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel
-from lisco_core.solving.kernels.ldl import Factor, Pattern, factorise, substitute
-from lisco_core.solving.kernels.residual import evaluate, form_residual, review
-from lisco_core.solving.kernels.state import MATRIX, Duals, Plan, System, Work
-from lisco_core.solving.kernels.tape import Array, Indices, run
+from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
+from lisco_core.solving.kernels.residual import evaluate, review
+from lisco_core.solving.kernels.state import Duals, Plan, System, Work
+from lisco_core.solving.kernels.tape import Array
 
-_REGULARISATION = 1e-8
-
-
-class Matrix(NamedTuple):
-    """Where the entries of the KKT matrix go in its factorisation."""
-
-    pattern: Pattern
-    position: Indices  # of each entry of z in the elimination order
-    place: Indices  # of each entry that the tape computes: the diagonal comes first, then L
-    scale: Array  # to the solver's units
-    tune: Array
-
-
-class NewtonWork(NamedTuple):
-    entries: Array
-    storage: Array  # what ``factor.diagonal`` and ``factor.lower`` are views of
-    factor: Factor
-    divisor: Array  # C as it was when the matrix was factorised
-    step: Array
+_INACTIVE = 1e14  # E of an inequality that has no say
+_CLOSE = 1.0  # the ‖r‖ below which to commit to an active set
+_FAST = 0.03  # a step that shrinks ‖r‖ to this share leaves the factorisation good for another
+_BOLD_STEPS, _BOLD_RISE = 12, 10.0  # so many steps may raise ‖r‖, by so much: a strict search gets stuck
+_PATIENCE = 10
 
 
 @kernel
-def _factorise_with(
-    system: System, matrix: Matrix, work: Work, own: NewtonWork, lane: int, shift: float
-) -> int:
-    for i in range(len(own.storage)):
-        own.storage[i] = 0.0
-    for i in range(len(own.entries)):
-        own.storage[matrix.place[i]] = own.entries[i] * matrix.scale[i]
-    diagonal, position = own.factor.diagonal, matrix.position
-    for i in range(system.nw):
-        diagonal[position[i]] += _REGULARISATION + shift
-    for i in position[system.nw : system.first_lam]:
-        diagonal[i] = -_REGULARISATION
-    by_g, by_lam, of_lam = work.dphi_dg[lane], work.dphi_dlam[lane], position[system.first_lam :]
-    for i in range(len(of_lam)):
-        own.divisor[i] = min(by_g[i], -1e-14)
-        diagonal[of_lam[i]] = (
-            by_lam[i] / own.divisor[i] - _REGULARISATION - matrix.tune[7] * min(1.0, work.lane[lane].norm)
-        )
-    return factorise(matrix.pattern, own.factor)
+def _blend(system: System, work: Work, own: NewtonWork, lane: int) -> None:
+    """Each φ row divided by C = ∂φ/∂g, which makes the Jacobian symmetric."""
+    phi = work.r[lane][system.first_lam :]
+    for i in range(len(own.give)):
+        by_g = min(work.dphi_dg[lane, i], -1 / _INACTIVE)
+        own.give[i], own.target[i] = -work.dphi_dlam[lane, i] / by_g, phi[i] / by_g
 
 
 @kernel
-def _factorise(system: System, matrix: Matrix, work: Work, own: NewtonWork, lane: int, shift: float) -> float:
-    """Factorise at the lane's point with about the least δ that works, given the last. NaN if none does."""
-    run(system.tape, MATRIX, work.values[lane], own.entries)
-    trial = 0.0
-    while _factorise_with(system, matrix, work, own, lane, trial) != system.nw:
-        trial = matrix.tune[8] * trial if trial else max(shift / 4, 1e-4)
-        if trial > 1e12:
-            return math.nan
-    return trial
+def _commit(system: System, work: Work, own: NewtonWork, lane: int) -> bool:
+    """Ask for g = 0 or λ = 0 in each row. Returns whether the choice is the same as the last."""
+    first, same = system.first_lam, True
+    lams, gs = work.values[lane][first:], work.conditions[lane][first:]
+    unit, factor = system.z_unit[first:], system.r_factor[first:]
+    for i in range(len(own.give)):
+        lam, g = lams[i] / unit[i], gs[i] * factor[i]
+        binds = lam + g > 0
+        same &= binds == (own.give[i] == 0)
+        own.give[i], own.target[i] = (0.0, g) if binds else (_INACTIVE, -_INACTIVE * lam)
+    return same
 
 
 @kernel
-def _solve(system: System, matrix: Matrix, own: NewtonWork, r: Array) -> None:
-    first, position = system.first_lam, matrix.position
-    for i in range(first):
-        own.step[position[i]] = -r[i]
-    phi, of_lam = r[first:], position[first:]
-    for i in range(len(of_lam)):
-        own.step[of_lam[i]] = -phi[i] / own.divisor[i]
-    substitute(matrix.pattern, own.factor, own.step)
-
-
-@kernel
-def _move(
-    system: System, matrix: Matrix, work: Work, step: Array, lanes: NDArray[np.int64], t: float
-) -> None:
+def move(system: System, work: Work, step: Array, lanes: NDArray[np.int64], t: float) -> None:
+    """Go to the anchor plus t times the step."""
     z, anchor = work.values[lanes[0]], work.anchor[lanes[0]]
     for i in range(system.nz):
-        z[i] = anchor[i] + t * step[matrix.position[i]] * system.z_unit[i]
+        z[i] = anchor[i] + (t * step[i] * system.z_unit[i] if t else 0.0)
     evaluate(system, work, lanes)
 
 
@@ -112,48 +69,36 @@ def newton(
     plan: Plan,
 ) -> None:
     """Iterate on the one lane in ``lanes`` until it is certified, stalls or reaches a limit."""
-    lane = lanes[0]
-    state = work.lane[lane]
-    tune = matrix.tune
-    shift, reuse, least, idle = 0.0, False, state.norm, 0
-    smoothing = math.inf
+    lane, state = lanes[0], work.lane[lanes[0]]
+    shift, reuse, close, least, idle = 0.0, False, _CLOSE, state.norm, 0
     for k in range(plan.newton_steps):
-        if state.learned + state.newton >= plan.max_iterations or now() > state.deadline:
+        if state.learned + state.newton >= plan.max_iterations or idle > _PATIENCE or now() > state.deadline:
             return
         before = state.norm
-        copy(work.values[lane], work.anchor[lane], system.nz)
-        epsilon = system.epsilon
+        committed = before < close
+        if committed:
+            reuse &= _commit(system, work, own, lane)
+            allowed = before if reuse else _BOLD_RISE * before if k < 4 else 0.9 * least
+        else:
+            _blend(system, work, own, lane)
+            allowed = _BOLD_RISE * max(before, 1e-2) if k < _BOLD_STEPS or shift else before
         if not reuse:
-            if k >= tune[4]:
-                smoothing = min(smoothing, tune[5] * min(before, 1.0) * min(1.0, before * tune[9]))
-                epsilon = max(epsilon, smoothing)
-                before = form_residual(system, work, lane, epsilon)
-            shift = _factorise(system, matrix, work, own, lane, shift)
+            shift = factorise_at(system, matrix, own, work.values[lane], shift)
             if math.isnan(shift):
                 return
-        _solve(system, matrix, own, work.r[lane])
-        allowed = before
-        if not reuse and (k < tune[1] or shift > 0):
-            allowed = tune[2] * max(before, 1e-2)
+        solve_for_step(system, matrix, own, work.r[lane])
+
+        copy(work.values[lane], work.anchor[lane], system.nz)
         t = 1.0
-        if tune[6] > 0:
-            big = 0.0
-            for i in range(system.nw):
-                big = max(big, abs(own.step[matrix.position[i]]))
-            t = min(1.0, tune[6] / big)
-        for _ in range(20):
-            _move(system, matrix, work, own.step, lanes, t)
-            after = state.norm if epsilon == system.epsilon else form_residual(system, work, lane, epsilon)
-            if after < (1 - 1e-4 * t) * allowed:
+        while True:
+            move(system, work, own.step, lanes, t)
+            if t == 0 or state.norm < (1 - 1e-4 * t) * allowed:
                 break
-            if reuse:
-                _move(system, matrix, work, own.step, lanes, 0.0)
-                break
-            t *= 0.5
+            t = 0.0 if committed or t < 1e-5 else t / 2
         state.newton += 1
-        if review(system, duals, work, lanes, row, plan.tolerance) or not math.isfinite(state.norm):
+        if review(system, duals, work, lanes, row, plan.tolerance) or (t == 0 and not committed):
             return
-        reuse = shift == 0 and state.norm < tune[0] * before and epsilon == system.epsilon
+        if t == 0 and not reuse:
+            close = _FAST * least
+        reuse = committed and shift == 0 and state.norm < _FAST * before
         least, idle = (state.norm, 0) if state.norm < 0.9 * least else (least, idle + 1)
-        if idle > tune[3]:
-            return

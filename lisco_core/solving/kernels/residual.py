@@ -56,12 +56,12 @@ def sum_of_squares(x: Array) -> float:
 
 
 @kernel
-def form_residual(system: System, work: Work, lane: int, epsilon: float) -> float:
+def _form_residual(system: System, work: Work, lane: int) -> float:
     """Fill r = (∇L, h, φ) and the derivatives of φ from the conditions, and return ‖r‖.
 
     φ = ρ (λ − g − √(λ² + g² + ε²)) + (1 − ρ) λ⁺ g⁻ is the penalised Fischer–Burmeister function.
     """
-    first, nz, rho = system.first_lam, system.nz, system.rho
+    first, nz, rho, epsilon = system.first_lam, system.nz, system.rho, system.epsilon
     r, conditions = work.r[lane], work.conditions[lane]
     for i in range(nz):
         r[i] = conditions[i] * system.r_factor[i]
@@ -94,7 +94,7 @@ def evaluate(system: System, work: Work, lanes: NDArray[np.int64]) -> None:
         conditions = work.conditions[lane]
         primal, dual, slack = _inequality_errors(work.values[lane][first:nz], conditions[first:nz])
         work.lane[lane].error = _worse(_worse(_largest(conditions[:first]), primal), _worse(dual, slack))
-        work.lane[lane].norm = form_residual(system, work, lane, system.epsilon)
+        work.lane[lane].norm = _form_residual(system, work, lane)
 
 
 @kernel

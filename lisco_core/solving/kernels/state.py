@@ -21,6 +21,7 @@ class System(NamedTuple):
     nz: int
     z_unit: Array  # the solver sees z / z_unit
     r_factor: Array  # and the conditions times r_factor
+    objective_factor: float  # and the objective times this, which is negative to maximise
     epsilon: float  # ε and ρ of the Fischer–Burmeister function
     rho: float
 
@@ -45,6 +46,7 @@ class Plan(NamedTuple):
     start: int
     learned_steps: int
     patience: int  # leave the learned stage after this many steps without progress
+    interior_steps: int
     newton_steps: int
     max_iterations: int
     tolerance: float

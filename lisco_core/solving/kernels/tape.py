@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lisco_core.solving.kernels.dense import Matrices, add_product, copy
+from lisco_core.solving.kernels.dense import Matrices, add_product, aligned_zeros, copy
 from lisco_core.solving.kernels.jit import entry, kernel
+from lisco_core.solving.kernels.sine import sine_in_place
 
 Indices = NDArray[np.uint32]  # unsigned, which spares the check for negative indices
 Array = NDArray[np.float64]
@@ -180,12 +181,10 @@ def run(tape: Tape, function: int, v: Array, result: Array) -> None:
         elif op == Op.NEG:
             for k in results:
                 v[k] = -v[at[k, 0]]
-        elif op == Op.SIN:
+        elif op in (Op.SIN, Op.COS):
             for k in results:
-                v[k] = math.sin(v[at[k, 0]])
-        elif op == Op.COS:
-            for k in results:
-                v[k] = math.cos(v[at[k, 0]])
+                v[k] = v[at[k, 0]]
+            sine_in_place(v[tape.groups[group, 1] : tape.groups[group, 2]], op == Op.COS)
         else:
             for k in results:
                 v[k] = _apply(op, v[at[k, 0]], v[at[k, 1]])
@@ -200,11 +199,63 @@ def add_linear_part(linear: LinearPart, values: Any, results: Any, lanes: NDArra
         add_product(linear.matrices, k, values, linear.corners[k, 1], results, linear.corners[k, 0], lanes)
 
 
+@kernel
+def _run_wide(tape: Tape, function: int, v: Array) -> None:
+    """``run`` for several points at once: each value is a row of v, and each operation a vector loop."""
+    for group in range(tape.functions[function, 0], tape.functions[function + 1, 0]):
+        op = tape.groups[group, 0]
+        for k in range(tape.groups[group, 1], tape.groups[group, 2]):
+            y, a, b, c = v[k], v[tape.operands[k, 0]], v[tape.operands[k, 1]], v[tape.operands[k, 2]]
+            if op == Op.MUL:
+                for j in range(len(y)):
+                    y[j] = a[j] * b[j]
+            elif op <= Op.SUB_MUL:
+                on_product, on_c = -1.0 if op == Op.SUB_MUL else 1.0, -1.0 if op == Op.MUL_SUB else 1.0
+                for j in range(len(y)):
+                    y[j] = on_product * a[j] * b[j] + on_c * c[j]
+            elif op in (Op.ADD, Op.SUB):
+                on_b = 1.0 if op == Op.ADD else -1.0
+                for j in range(len(y)):
+                    y[j] = a[j] + on_b * b[j]
+            elif op == Op.DIV:
+                for j in range(len(y)):
+                    y[j] = a[j] / b[j]
+            elif op == Op.NEG:
+                for j in range(len(y)):
+                    y[j] = -a[j]
+            elif op in (Op.SIN, Op.COS):
+                copy(a, y, len(y))
+                sine_in_place(y, op == Op.COS)
+            else:
+                for j in range(len(y)):
+                    y[j] = _apply(op, a[j], b[j])
+
+
 @entry
-def run_batch(tape: Tape, function: int, values: Array, inputs: Array, results: Array) -> None:
-    """Evaluate one function for each row of ``inputs``. Every row of ``results`` must hold the first's too."""
-    for row in range(len(inputs)):
-        copy(inputs[row], values, inputs.shape[1])
-        run(tape, 0, values, results[row])
+def _run_batch(tape: Tape, function: int, values: Array, inputs: Array, results: Array) -> None:
+    outputs = tape.outputs[tape.functions[function, 1] : tape.functions[function + 1, 1]]
+    for first in range(0, len(inputs), values.shape[1]):
+        count = min(values.shape[1], len(inputs) - first)
+        for i in range(inputs.shape[1]):
+            for j in range(count):
+                values[i, j] = inputs[first + j, i]
+        _run_wide(tape, 0, values)
         if function:
-            run(tape, function, values, results[row])
+            _run_wide(tape, function, values)
+        for i in range(len(outputs)):
+            for j in range(count):
+                results[first + j, i] = values[outputs[i], j]
+
+
+def widen(values: Array, rows: int) -> Array:
+    """A tape's values as working memory for ``run_batch`` on about that many rows."""
+    wide = aligned_zeros((len(values), min(max(rows, 1), 32 if len(values) < 500_000 else 4)), np.float64)
+    wide[:] = values[:, None]
+    return wide
+
+
+def run_batch(tape: Tape, function: int, wide_values: Array, inputs: Array) -> Array:
+    """One function of the tape for each row of ``inputs``."""
+    results = np.empty((len(inputs), tape.functions[function + 1, 1] - tape.functions[function, 1]))
+    _run_batch(tape, function, wide_values, np.ascontiguousarray(inputs, float), results)
+    return results

@@ -1,0 +1,77 @@
+"""The symmetric system that every Newton step solves, in the solver's units:
+
+    ⎡ H + δI   Aᵀ   Bᵀ ⎤ ⎡ Δw ⎤     ⎡ ∇L ⎤
+    ⎢   A      0    0  ⎥ ⎢ Δν ⎥ = − ⎢ h  ⎥
+    ⎣   B      0   −E  ⎦ ⎣ Δλ ⎦     ⎣ e  ⎦
+
+The diagonal E ≥ 0 and the vector e depend on how the stage treats complementarity. Near a minimum the matrix has
+exactly as many positive pivots as there are variables. Where it has fewer, δ is raised until it does, which turns the
+step away from saddles and maxima.
+"""
+
+import math
+from typing import NamedTuple
+
+from lisco_core.solving.kernels.jit import kernel
+from lisco_core.solving.kernels.ldl import Factor, Pattern, factorise, substitute
+from lisco_core.solving.kernels.state import MATRIX, System
+from lisco_core.solving.kernels.tape import Array, Indices, run
+
+_REGULARISATION = 1e-8  # keeps every pivot away from zero
+
+
+class Matrix(NamedTuple):
+    """Where the entries of the KKT matrix go in its factorisation."""
+
+    pattern: Pattern
+    position: Indices  # of each entry of z in the elimination order
+    place: Indices  # of each entry that the tape computes: the diagonal comes first, then L
+    scale: Array  # to the solver's units
+
+
+class NewtonWork(NamedTuple):
+    entries: Array
+    storage: Array  # what ``factor.diagonal`` and ``factor.lower`` are views of
+    factor: Factor
+    give: Array  # E
+    target: Array  # e
+    permuted: Array
+    step: Array
+    slack: Array  # of the interior method, with its step
+    slack_step: Array
+
+
+@kernel
+def factorise_at(system: System, matrix: Matrix, own: NewtonWork, values: Array, last_shift: float) -> float:
+    """Factorise at the point that the tape last ran at. Returns δ, about the least that works, or NaN."""
+    run(system.tape, MATRIX, values, own.entries)
+    diagonal, position, shift = own.factor.diagonal, matrix.position, 0.0
+    of_lam = position[system.first_lam :]
+    while shift < 1e12:
+        for i in range(len(own.storage)):
+            own.storage[i] = 0.0
+        for i in range(len(own.entries)):
+            own.storage[matrix.place[i]] = own.entries[i] * matrix.scale[i]
+        for i in position[: system.nw]:
+            diagonal[i] += _REGULARISATION + shift
+        for i in position[system.nw : system.first_lam]:
+            diagonal[i] = -_REGULARISATION
+        for i in range(len(of_lam)):
+            diagonal[of_lam[i]] = -own.give[i] - _REGULARISATION
+        if factorise(matrix.pattern, own.factor) == system.nw:
+            return shift
+        shift = 8 * shift if shift else max(last_shift / 4, 1e-4)
+    return math.nan
+
+
+@kernel
+def solve_for_step(system: System, matrix: Matrix, own: NewtonWork, r: Array) -> None:
+    """Fill ``own.step``, given (∇L, h) at the head of r."""
+    position, of_lam = matrix.position, matrix.position[system.first_lam :]
+    for i in range(system.first_lam):
+        own.permuted[position[i]] = -r[i]
+    for i in range(len(of_lam)):
+        own.permuted[of_lam[i]] = -own.target[i]
+    substitute(matrix.pattern, own.factor, own.permuted)
+    for i in range(system.nz):
+        own.step[i] = own.permuted[position[i]]
