@@ -53,7 +53,12 @@ def create_app() -> Gateway:
     """What each uvicorn process serves. It returns once no request will have to wait for compilation."""
     settings = Settings.from_environment()
     configure_logging(settings)
-    state = State(settings)
+    try:
+        state = State(settings)
+        state.service.start()
+    except LiscoError as error:
+        logger.error(error.message)
+        sys.exit(STARTUP_FAILURE)  # with any other status, uvicorn would start this worker again and again
 
     @asynccontextmanager
     async def lifespan(api: FastAPI) -> AsyncIterator[None]:
@@ -63,11 +68,6 @@ def create_app() -> Gateway:
     api = create_api(lifespan=lifespan)
     api.state.lisco = state
     api.openapi()
-    try:
-        state.service.start()
-    except LiscoError as error:
-        logger.error(error.message)
-        sys.exit(STARTUP_FAILURE)
     # The event loop waits this long for the GIL at each step while a thread runs Python. The default is 5 ms.
     sys.setswitchinterval(0.0005)
     # Numba leaves so many objects behind that one full collection would stall requests for 100 ms.

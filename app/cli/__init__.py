@@ -4,6 +4,7 @@ import sys
 
 import typer
 
+from app.cli.bench import bench
 from app.cli.serve import serve
 from app.cli.solve import solve
 from app.cli.train import train
@@ -22,6 +23,7 @@ cli.command()(serve)
 cli.command()(worker)
 cli.command()(train)
 cli.command()(solve)
+cli.command()(bench)
 
 
 def main() -> None:

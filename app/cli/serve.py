@@ -63,9 +63,9 @@ def serve(
     subprocess.run([sys.executable, "-P", "-c", compile_kernels], check=False)
     with tempfile.TemporaryDirectory(prefix="lisco-metrics-") as directory:
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = directory
-        # A worker that is building a large problem may answer uvicorn's pings late. It is not hung.
+        # A worker that is building a large problem can miss the default of 5 s without being hung.
         config = uvicorn.Config(
-            "app.main:create_app", workers=workers, timeout_worker_healthcheck=120, **options
+            "app.main:create_app", workers=workers, timeout_worker_healthcheck=15, **options
         )
         supervisor = Multiprocess(config, sockets=[config.bind_socket()])
         supervisor.run()
