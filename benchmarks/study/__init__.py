@@ -1,0 +1,1 @@
+"""The numerical study of Lüken and Lucia's paper, repeated with this solver."""
