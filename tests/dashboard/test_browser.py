@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from tests.dashboard.browser import follow, heading, plot, press
 from tests.support.api import OBJECTIVE, projection
-from tests.support.server import Server
+from tests.support.server import Server, wait_for
 
 MARKUP = '<img src="x" onerror="document.title = 1"><b>bold</b> &amp; <script>alert(1)</script>'
 YAML = """\
@@ -71,6 +71,10 @@ def test_register_train_watch_solve_and_roll_back(server, page):
     page.get_by_label("target[1]", exact=True).fill("1.6")
     assert solve(page)["version"] == 2
     assert named(plot(page, "x"), "x")[0]["y"] == pytest.approx([0.6, 0.8], abs=1e-5)
+    page.get_by_label("Method").select_option("learned")
+    expect(page.locator(".stale")).to_have_count(0)
+    verdicts = {"learned": "by the learned solver", "predictor": "by the predictor", None: "Not solved"}
+    expect(heading(page, verdicts[solve(page)["solved_by"]])).to_be_visible()
     page.get_by_label("Method").select_option("ipopt")
     expect(heading(page, "Solved by IPOPT")).to_be_visible()
     expect(page.get_by_text("The learned solver did not produce this answer.")).to_be_visible()
@@ -175,6 +179,30 @@ def test_matrices_are_read_as_other_tools_write_them_and_soft_bounds_are_drawn(s
     expect(goal).to_have_accessible_description(re.compile("needs 3 rows of 2 numbers, but has 2 rows"))
 
 
+def test_a_general_problem_is_plotted_by_the_shapes_of_its_variables(server, page):
+    variables = {"square": {"shape": [2, 2]}, "wide": {"shape": [2, 4], "upper": 3}, "alone": {}}
+    objective = "sumsqr(square - [[1, 2], [3, 4]]) + sumsqr(wide - [1, 2, 4, 5]) + (alone - 7)**2"
+    register(server, {"name": "shapes", "variables": variables, "minimize": objective})
+    page.goto(f"{server.url}/#/solve/shapes")
+    assert plot(page, "square")[0]["z"][1] == pytest.approx([3, 4], abs=1e-5)
+    bound, row = plot(page, "wide[1, :]")
+    assert (bound["y"], row["y"]) == ([3] * 4, pytest.approx([1, 2, 3, 3], abs=1e-5))
+    expect(page.get_by_role("row", name="alone").get_by_role("cell").first).to_have_text("7")
+
+
+def test_markup_in_a_plots_labels_stays_text(server, page):
+    """No document can name a variable like this, so the chart is called directly."""
+    page.goto(f"{server.url}/#/register")
+    expect(heading(page, "Register a problem")).to_be_visible()
+    draw = """async (name) => {
+        const chart = new (await import("/static/plot.js")).Chart();
+        document.querySelector("main").append(chart.element);
+        await chart.draw(name, () => ({traces: [{name, y: [1, 2]}], x: {title: name}, legend: true}));
+    }"""
+    page.evaluate(draw, MARKUP)
+    expect(page.locator("figcaption, .legendtext, .xtitle")).to_have_text([MARKUP] * 3)
+
+
 def test_a_documents_errors_are_shown_at_their_line(server, page, tmp_path):
     page.refusals = [422]
     page.goto(f"{server.url}/#/register")
@@ -201,6 +229,10 @@ def test_a_documents_errors_are_shown_at_their_line(server, page, tmp_path):
         press(page, example)
         press(page, "Register")
         expect(heading(page, f"Registered {name}")).to_be_visible()
+    box.fill("half written")
+    press(page, "MPC example")
+    press(page, "Restore the previous text")
+    expect(box).to_have_value("half written")
 
     page.goto(f"{server.url}/#/problems/heater")
     follow(page, "Document")
@@ -218,8 +250,8 @@ def test_a_job_is_refused_at_its_field_then_watched_and_cancelled(server, page):
     expect(budget).to_have_accessible_description(re.compile("greater than 0"))
     budget.fill("600")
     budget.press("Enter")
-    points = sum(len(trace["y"]) for trace in plot(page, "Loss"))
-    expect(page.get_by_role("img", name="Plot of Loss").locator(".point").nth(points)).to_be_attached()
+    first = plot(page, "Loss")
+    wait_for(lambda: plot(page, "Loss") != first, what="the loss curve to grow")
     press(page, "Cancel job")
     expect(heading(page, "Cancelled")).to_be_visible()
     follow(page, "Training")

@@ -54,20 +54,22 @@ function verdict(answer, problem) {
   );
 }
 
-function certificateCard(certificate) {
+function certificateSection(certificate) {
   const { certified, tolerance, second_order: secondOrder } = certificate;
-  const rows = Object.entries(CONDITIONS).map(([name, label]) => {
+  const residuals = Object.entries(CONDITIONS).map(([name, label]) => {
     const value = certificate[name];
     const holds = value !== null && value <= tolerance;
-    return [label, number(value, 2), holds ? badge("met", "good") : badge("not met", "bad")];
+    return [label, [number(value, 2), " ", holds ? badge("met", "good") : badge("not met", "bad")]];
   });
-  return h(
-    "section.card.stack.tight",
-    h("div.row", h("h2", "Certificate"), certified ? badge("certified", "good") : badge("not certified", "bad")),
-    table("Certificate", ["Condition", "Residual", `Within ${number(tolerance)}`], rows),
-    secondOrder && h("p", "Second order: ", badge(...SECOND_ORDER[secondOrder])),
-    h("p.hint", "First-order conditions in the problem’s own units. They do not show a global optimum."),
-  );
+  return [
+    h(
+      "div.row",
+      h("h2", "Certificate"),
+      certified ? badge("certified", "good") : badge("not certified", "bad"),
+      h("p.hint", `KKT conditions within ${number(tolerance)}, in the problem’s units. They prove no global optimum.`),
+    ),
+    facts({ ...Object.fromEntries(residuals), "Second order": secondOrder && badge(...SECOND_ORDER[secondOrder]) }),
+  ];
 }
 
 function scalarsCard(variables, primal) {
@@ -97,11 +99,12 @@ export class AnswerPanel {
     this.status = h("div.stack", { role: "status" });
     this.tiles = h("div.tiles");
     this.more = h("div");
+    this.certificate = h("section.card.stack.tight");
     this.values = h("div.stack");
     this.raw = disclosure("Values and request", this.values);
     this.raw.classList.add("card");
     this.raw.addEventListener("toggle", () => this.showValues());
-    this.results = h("div.stack", { hidden: true }, this.tiles, this.more, this.raw);
+    this.results = h("div.stack", { hidden: true }, this.tiles, this.more, this.certificate, this.raw);
     this.element = h("section.stack", { "aria-label": "Answer" }, this.status, this.results);
   }
 
@@ -126,12 +129,8 @@ export class AnswerPanel {
     const figures = all.slice(0, this.room).map(([title, build]) => [isSolved ? title : `${title} (not solved)`, build]);
     figures.push(["KKT error", () => convergence(answer.trace, answer.certificate.tolerance)]);
     const charts = figures.map((_, i) => (this.charts[i] ??= new Chart()));
-    fill(
-      this.tiles,
-      scalarsCard(this.problem.variables, answer.primal),
-      charts.map((chart) => chart.element),
-      certificateCard(answer.certificate),
-    );
+    fill(this.tiles, scalarsCard(this.problem.variables, answer.primal), charts.map((chart) => chart.element));
+    fill(this.certificate, certificateSection(answer.certificate));
     charts.forEach((chart, i) => chart.draw(...figures[i]));
     const showMore = () => {
       this.room += PLOTS_AT_ONCE;

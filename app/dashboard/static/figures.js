@@ -5,6 +5,7 @@ import { colour, countingAxis } from "./plot.js";
 
 // Entries of states and controls differ in units, so each gets its own axes while there is room.
 const MOST_SEPARATE_PLOTS = 12;
+const MOST_CURVES_OF_A_MATRIX = 6;
 // A bound further off than this many spans of the data would flatten the curve.
 const FURTHEST_BOUND = 20;
 
@@ -28,8 +29,9 @@ function nearBounds(values, bounds) {
 }
 
 /** `series` is a list of {name, values, lower, upper}. A control is held until the next step. */
-function trajectory(series, mpc, isControl) {
-  const x = indices(mpc.horizon + 1).map((k) => k * (mpc.time_step ?? 1));
+function trajectory(series, { along, spacing = 1, role }) {
+  const isControl = role === "control";
+  const x = indices(series[0].values.length + (isControl ? 1 : 0)).map((k) => k * spacing);
   const held = (values) => (isControl ? [...values, values.at(-1)] : values);
   const shape = isControl ? "hv" : "linear";
   const { near, hint } = nearBounds(series.flatMap((s) => s.values), series.flatMap((s) => [s.lower, s.upper]));
@@ -46,16 +48,19 @@ function trajectory(series, mpc, isControl) {
   }));
   return {
     traces: [...limits, ...curves],
-    x: mpc.time_step ? { title: "time" } : countingAxis("step", x.length),
+    x: {
+      ...(along === "time" ? { title: along } : countingAxis(along, x.length)),
+      range: [-0.03 * x.at(-1), 1.03 * x.at(-1)],
+    },
     legend: series.length > 1 && series.length <= 6,
-    hint: [isControl ? "control" : "state", near.length && "bounds dashed", hint].filter(Boolean).join(" · "),
+    hint: [role, near.length && "bounds dashed", hint].filter(Boolean).join(" · "),
   };
 }
 
 function vector({ name, lower, upper }, values) {
   const x = indices(values.length);
   const { near, hint } = nearBounds(values, [lower, upper]);
-  const dash = { symbol: "line-ew", size: x.length > 40 ? 4 : 14, line: { color: colour("muted"), width: 1.5 } };
+  const dash = { symbol: "line-ew", size: Math.min(Math.max(160 / x.length, 2), 14), line: { color: colour("muted"), width: 1.5 } };
   const dot = { color: colour("series"), size: x.length > 40 ? 5 : 9 };
   return {
     traces: [
@@ -67,12 +72,26 @@ function vector({ name, lower, upper }, values) {
   };
 }
 
-function matrix({ name, shape }, z) {
+function heatMap({ name, shape }, z) {
   return {
     traces: [{ name, z, type: "heatmap", colorscale: "Viridis", colorbar: { thickness: 10, outlinewidth: 0 } }],
     x: { ...countingAxis("column", shape[1]), showgrid: false, zeroline: false },
     y: { ...countingAxis("row", shape[0]), showgrid: false, zeroline: false, autorange: "reversed" },
   };
+}
+
+/** A long, thin matrix is usually a trajectory in a general problem, so it is drawn along its length. */
+function matrixFigures(variable, values) {
+  const { name, shape, lower, upper } = variable;
+  const [short, long] = extent(shape);
+  if (short > MOST_CURVES_OF_A_MATRIX || long < 2 * short) return [[name, () => heatMap(variable, values)]];
+  const isTall = shape[0] === long;
+  return indices(short).map((i) => {
+    const slice = (rows) => (isTall ? column(rows, i) : rows[i]);
+    const title = isTall ? `${name}[:, ${i}]` : `${name}[${i}, :]`;
+    const series = { name: title, values: slice(values), lower: slice(lower), upper: slice(upper) };
+    return [title, () => trajectory([series], { along: isTall ? "row" : "column" })];
+  });
 }
 
 /** States, then controls, then every other variable that is not a scalar. */
@@ -89,11 +108,13 @@ export function variableFigures({ variables, mpc }, primal) {
       upper: column(upper, i),
     }));
     const groups = isRoomy ? series.map((one) => [one.name, [one]]) : [[name, series]];
-    return groups.map(([title, group]) => [title, () => trajectory(group, mpc, mpc.controls.includes(name))]);
+    const role = mpc.controls.includes(name) ? "control" : "state";
+    const time = mpc.time_step ? { along: "time", spacing: mpc.time_step } : { along: "step" };
+    return groups.map(([title, group]) => [title, () => trajectory(group, { ...time, role })]);
   });
   const others = variables
     .filter((variable) => variable.shape.length && !paths.includes(variable))
-    .map((v) => [v.name, () => (v.shape.length === 1 ? vector : matrix)(v, primal[v.name])]);
+    .flatMap((v) => (v.shape[1] ? matrixFigures(v, primal[v.name]) : [[v.name, () => vector(v, primal[v.name])]]));
   return [...overTime, ...others];
 }
 

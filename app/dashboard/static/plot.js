@@ -29,6 +29,7 @@ function axis({ title, ...options } = {}) {
     zerolinecolor: colour("line"),
     exponentformat: "e",
     automargin: true,
+    ticklabelstandoff: 4,
     // On a touch screen, dragging has to scroll the page.
     fixedrange: matchMedia("(pointer: coarse)").matches,
     ...(title && { title: { text: asText(title), standoff: 6 } }),

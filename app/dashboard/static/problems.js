@@ -5,9 +5,11 @@ import { count } from "./format.js";
 
 export const noProblems = () => empty("There are no problems yet. ", link("Register one", ["register"]), ".");
 
+export const trainedBadge = (trained) => (trained ? badge("trained", "learned") : badge("untrained"));
+
 export function sizesText({ sizes, mpc }) {
-  const constraints = count(sizes.equalities + sizes.inequalities, "constraint");
-  return [mpc && `horizon ${mpc.horizon}`, count(sizes.variables, "variable"), constraints].filter(Boolean).join(" · ");
+  const horizon = mpc ? `horizon ${mpc.horizon} · ` : "";
+  return `${horizon}${count(sizes.variables, "variable")} · ${count(sizes.parameters, "parameter")}`;
 }
 
 function problemCard({ name, kind, description, trained, aliases, versions }) {
@@ -15,14 +17,9 @@ function problemCard({ name, kind, description, trained, aliases, versions }) {
   return h(
     "article.card.stack",
     { "aria-label": name },
-    h(
-      "div.row",
-      h("h2.grow", name),
-      badge(kind.toUpperCase()),
-      trained ? badge("trained", "learned") : badge("untrained"),
-    ),
+    h("div.row", h("h2.grow", name), trainedBadge(trained)),
     h("p.prose", description),
-    h("p.muted", [count(versions.length, "version"), ...pointers].join(" · ")),
+    h("p.muted", [kind.toUpperCase(), count(versions.length, "version"), ...pointers].join(" · ")),
     h(
       "div.row",
       linkButton("Solve", ["solve", name]),

@@ -131,10 +131,12 @@ export async function registerView({ api, show, name, query }) {
   const editor = new Editor();
   const outcome = h("div.stack", { id: "outcome", role: "status" });
   const load = (text) => {
+    const before = draft;
     editor.set(text);
     fill(
       outcome,
       empty("A document under an existing name becomes a new, untrained version, and the alias default moves to it."),
+      before.trim() && before !== draft && h("div.row", button("Restore the previous text", () => load(before))),
     );
   };
   const stored = name && (await api.get(path`problems/${name}/versions/${query.get("version") ?? 1}`));

@@ -2,10 +2,10 @@
 
 import { AnswerPanel } from "./answer.js";
 import { path } from "./api.js";
-import { address, badge, button, disclosure, empty, failure, h, link, warnings } from "./dom.js";
+import { address, button, disclosure, empty, failure, h, link, warnings } from "./dom.js";
 import { clearFaults, field, optionalNumber, select, showFaults, textInput } from "./forms.js";
 import { ParameterInputs } from "./parameters.js";
-import { noProblems, sizesText } from "./problems.js";
+import { noProblems, sizesText, trainedBadge } from "./problems.js";
 
 // A larger problem may take many seconds, so it is solved only on request.
 const MOST_UNKNOWNS_UNASKED = 2000;
@@ -85,7 +85,12 @@ export async function solveView({ api, show, name, query }) {
   const options = optionFields(problem, changed);
   const [problemField, versionField] = targetFields(problems, problem);
   const submit = h("button.primary.grow", "Solve");
-  const refill = (text, write) => button(text, () => (write(), changed()));
+  const refill = (text, write) =>
+    button(text, () => {
+      write();
+      edited();
+      changed();
+    });
   const form = h(
     "form.card.stack",
     { "aria-label": "Instance" },
@@ -150,10 +155,9 @@ export async function solveView({ api, show, name, query }) {
       h(
         "div.row",
         h("h1", name),
-        problem.trained ? badge("trained", "learned") : badge("untrained"),
+        trainedBadge(problem.trained),
         h("span.muted.grow", sizesText(problem)),
-        link("Versions", ["problems", name]),
-        link("Train", ["jobs"], { problem: name }),
+        h("span", link("Versions", ["problems", name]), " · ", link("Train", ["jobs"], { problem: name })),
       ),
       h("p.muted.prose", problem.description),
     ),

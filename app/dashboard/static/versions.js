@@ -42,10 +42,13 @@ export async function versionsView({ api, show, name }) {
         h("h2", `Version ${version}`),
         info.aliases.map((alias) => badge(alias, alias === "default" && "good")),
         h("span.muted.grow", `${SOURCES[info.source]} · ${moment(info.created_at)}`),
-        info !== current && action(`${verb} version ${version}`, () => point("default", version)),
-        linkButton("Solve", ["solve", name], { version }),
-        linkButton("Document", ["register", name], { version }),
-        action("Download", () => download(version)),
+        h(
+          "div.row",
+          info !== current && action(`${verb} version ${version}`, () => point("default", version)),
+          linkButton("Solve", ["solve", name], { version }),
+          linkButton("Document", ["register", name], { version }),
+          action("Download", () => download(version)),
+        ),
       ),
       info.document_checksum !== current.document_checksum &&
         h("p", badge("another document", "warn"), " Its problem differs from the one that default solves."),
