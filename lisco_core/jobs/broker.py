@@ -27,14 +27,16 @@ def create_celery(settings: Settings) -> Any:
         raise LiscoError("LISCO_BROKER_URL needs the extra `cluster`: pip install '.[cluster]'") from None
     celery = Celery("lisco", broker=settings.broker_url, set_as_current=False)
     celery.conf.update(
-        # Leases recover lost work, so messages are acknowledged on arrival and have no results.
+        # Leases recover lost work, so messages are acknowledged whatever happens and have no results.
         task_acks_late=False,
         task_ignore_result=True,
         task_publish_retry=False,
         task_default_queue=QUEUE,
         accept_content=["json"],
         worker_disable_prefetch=True,
-        worker_prefetch_multiplier=1,
+        # No cap on unacknowledged messages: an acknowledgement that a Redis outage swallows would count
+        # against it for good, and the worker would never ask for another job.
+        worker_prefetch_multiplier=0,
         worker_enable_remote_control=False,
         worker_cancel_long_running_tasks_on_connection_loss=True,  # no effect here, but warns if unset
         broker_connection_retry_on_startup=True,

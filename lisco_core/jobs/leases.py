@@ -138,12 +138,12 @@ class Leases:
 
     def _lose(self, which: sa.ColumnElement[bool], cause: str) -> None:
         with self._database.autocommit() as connection:
-            lost = connection.scalars(sa.select(jobs.c.id).where(which)).all()
-        if not lost:
-            return
+            if not connection.scalar(sa.select(sa.exists().where(which))):
+                return
         most = self._settings.max_attempts
         error = f"Gave up after {most} lost attempts (LISCO_MAX_ATTEMPTS). In the last one, {cause}."
         with self._database.write() as connection:
+            lost = connection.scalars(sa.select(jobs.c.id).where(which)).all()
             end_jobs(connection, which & (jobs.c.failures + 1 >= most), state="failed", error=error)
             connection.execute(
                 jobs.update().where(which).values(state="queued", sent_at=None, failures=jobs.c.failures + 1)

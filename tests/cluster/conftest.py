@@ -35,6 +35,15 @@ class Cluster:
 
 
 @pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
+def running_cluster(tmp_path_factory):
     with contextlib.ExitStack() as stack:
         yield Cluster(tmp_path_factory.mktemp("cluster"), stack)
+
+
+@pytest.fixture
+def cluster(running_cluster):
+    yield running_cluster
+    # A failed test must leave no job for the next one to wait behind.
+    for job in running_cluster.api.call("GET", "/train")["jobs"]:
+        if job["finished_at"] is None:
+            running_cluster.server.http.post(f"/train/{job['id']}/cancel")

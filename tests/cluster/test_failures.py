@@ -68,7 +68,6 @@ def test_a_stopped_worker_hands_its_job_back(cluster):
     waiting = api.job(job)
     assert waiting["state"] == "queued" and "none is running" in waiting["waiting_for"]
     assert "Lost an attempt" not in entries(worker.log + cluster.server.log, job)
-    api.call("POST", f"/train/{job}/cancel")
 
 
 def test_a_job_survives_redis_being_killed_and_emptied(cluster):
@@ -101,6 +100,20 @@ def test_train_answers_while_redis_does_not_and_the_job_runs_later(cluster, faul
     api.assert_one_new_version(job)
 
 
+def test_a_worker_takes_jobs_again_after_redis_was_down_when_its_last_one_ended(cluster):
+    worker, api = cluster.worker(), cluster.api
+    job = api.train(time_budget_s=3600)
+    api.wait(job, lambda job: job["state"] == "running")
+    failures = worker.log.count("Couldn't ack")
+    try:
+        cluster.redis.kill()
+        api.call("POST", f"/train/{job}/cancel")
+        wait_for(lambda: worker.log.count("Couldn't ack") > failures, what="a lost acknowledgement")
+    finally:
+        cluster.redis.start()
+    api.wait(api.train(time_budget_s=3600), lambda job: job["state"] == "running")
+
+
 def test_a_gpu_job_waits_on_its_own_queue_for_a_worker_with_a_gpu(cluster, tmp_path):
     cluster.worker()
     job = cluster.api.train(device="cuda")
@@ -109,7 +122,6 @@ def test_a_gpu_job_waits_on_its_own_queue_for_a_worker_with_a_gpu(cluster, tmp_p
     pretend = "import worker.process as p; p._select_gpu = lambda _: True; import worker.__main__"
     with Worker(tmp_path, [sys.executable, "-c", pretend], **cluster.urls, **QUICK) as worker:
         wait_for(lambda: "Starting a job" in entries(worker.log, job))
-        cluster.server.http.post(f"/train/{job}/cancel")
 
 
 def test_loaded_models_solve_with_redis_and_the_database_down(cluster):
@@ -134,7 +146,7 @@ def test_loaded_models_solve_with_redis_and_the_database_down(cluster):
     finally:
         cluster.postgres.start()
         cluster.redis.start()
-    wait_for(lambda: cluster.server.http.get("/problems").status_code == 200)
+    wait_for(lambda: cluster.server.http.get("/train").status_code == 200)
 
 
 def test_with_default_settings_a_killed_workers_job_resumes_within_a_minute(cluster, tmp_path):

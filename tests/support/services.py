@@ -184,4 +184,4 @@ class Worker(Daemon):
         super().__init__(home, command, env=environment(home, **settings))
 
     def is_ready(self):
-        return "Waiting for jobs" in self.log
+        return ' ready."' in self.log
