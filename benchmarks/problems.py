@@ -1,6 +1,6 @@
 """The problems of the benchmarks by name, and the models trained for them.
 
-Names: ``double_integrator`` and ``double_integrator_N`` for horizon N; ``nonconvex_qp`` (the built-in instance),
+Names: ``double_integrator`` and ``double_integrator_N`` for horizon N; ``nonconvex_qp`` (the built-in one),
 ``nonconvex_qp_N`` for seed N, and ``reference_qp``; ``power_flow``; ``cart_pole``; ``vehicle``. Any of them
 followed by ``_units`` or ``_unitsN`` is that problem in other units, drawn with seed N.
 """

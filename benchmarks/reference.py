@@ -29,7 +29,7 @@ def ipopt(problem: Problem, solver: Solver) -> Iterator[Callable[[Vector], list[
 
 
 def feasible_points(problem: Problem, count: int, seed: int = 0) -> tuple[Vector, list[Result], int]:
-    """The published points or else fresh feasible ones, IPOPT's results there, and how many draws were dropped.
+    """The published points or else fresh feasible ones, IPOPT's results, and how many draws were dropped.
 
     A point is feasible if IPOPT or the untrained solver certifies it, so every model gets the same points.
     """

@@ -55,14 +55,15 @@ def introduction(study: Study) -> list[str]:
     effort = f"{options.steps} steps" if options.steps else f"{options.time_budget_s:g} s"
     return [
         "# The paper's study, repeated",
-        f"Each model had {effort} of the `{options.recipe}` recipe. Times are for one thread of {here['processor']}, "
-        f"with CasADi {here['versions']['casadi']}. Rows marked quoted are from Lüken and Lucia, *Self-Supervised "
-        "Learning of Iterative Solvers for Constrained Optimization*, who trained each solver for 22 minutes or "
-        "more on an RTX 4090. They were not measured here, so compare speed-ups and not times.",
-        'Our rows use `method="learned"` alone, with no Newton steps and no IPOPT, at a tolerance of 1e-6. At an '
-        "iteration limit the answer is the best point so far, and the predictor alone is `max_iterations=0`. IPOPT "
-        "starts cold, with the settings that the trial of `lisco bench` chose. A speed-up is IPOPT's time over "
-        "the method's at one point, whether or not the method certified it.",
+        f"Each model had {effort} of the `{options.recipe}` recipe. Times are for one thread of "
+        f"{here['processor']}, with CasADi {here['versions']['casadi']}. Rows marked quoted are from "
+        "Lüken and Lucia, *Self-Supervised Learning of Iterative Solvers for Constrained Optimization*, who "
+        "trained each solver for over 20 minutes on an RTX 4090. They were not measured here, so compare "
+        "speed-ups and not times.",
+        'Our rows use `method="learned"` alone, with no Newton steps and no IPOPT, at a tolerance of 1e-6. '
+        "At an iteration limit the answer is the best point so far, and the predictor alone is "
+        "`max_iterations=0`. IPOPT starts cold, with the settings that the trial of `lisco bench` chose. A "
+        "speed-up is IPOPT's time over the method's at one point, whether or not the method certified it.",
     ]
 
 

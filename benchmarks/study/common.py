@@ -93,7 +93,7 @@ def time_table(
 
 
 def error_percentiles(solver: Solver, points: Vector) -> Vector:
-    """Percentiles of the KKT error (rows) after each step (columns). A finished solve keeps its last error."""
+    """Percentiles of the KKT error (rows) after each step (columns). A finished solve keeps its last."""
     errors = np.empty((len(points), _PLOTTED_STEPS + 1))
     for row, p in zip(errors, points, strict=True):
         trace = solver.solve(p, method="learned", max_iterations=_PLOTTED_STEPS, trace=True).trace
@@ -105,7 +105,7 @@ def error_percentiles(solver: Solver, points: Vector) -> Vector:
 
 
 def draw(path: Path, percentiles: Sequence[Vector], results: Results) -> str:
-    """Convergence, as the median and range over instances, beside the speed-ups. Returns the Markdown link."""
+    """Convergence, as the median and range over instances, beside the speed-ups. Returns a link to it."""
     figure = new_figure(11, 3.8)
     convergence, speedups = figure.subplots(1, 2)
     curves = np.array(percentiles)

@@ -69,9 +69,10 @@ def sections(study: Study) -> list[str]:
     ]
     return [
         "## Double integrator",
-        f"{len(x)} states from closed loops of {baseline.TRAJECTORY} steps (the paper has 5000). The error is the "
-        f"distance to IPOPT's first control at a tolerance of 1e-8. Approximate MPC is a 3×64 network, fitted to "
-        f"{pairs} other such states within the same budget (the paper: 4×512, 25,000), and timed in NumPy.",
+        f"{len(x)} states from closed loops of {baseline.TRAJECTORY} steps (the paper has 5000). The error "
+        "is the distance to IPOPT's first control at a tolerance of 1e-8. Approximate MPC is a 3×64 network, "
+        f"fitted to {pairs} other such states within the same budget (the paper: 4×512, 25,000), and timed "
+        "in NumPy.",
         beside_quoted(header, accuracy, quoted.CONTROL),
         time_table(
             "method", {name: time_row(first.results, name) for name in first.results}, quoted.CONTROL_TIMES

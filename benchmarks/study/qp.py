@@ -16,7 +16,7 @@ _STEPS = {"predictor": 0, "1 step": 1, "10 steps": 10, "to the end": None}
 
 
 def gap_row(arrays: Mapping[str, Any], p: Vector, w: Vector, best: Vector) -> list[float]:
-    """The gap has a sign, since an infeasible point can undercut the optimum. Its size is what counts here."""
+    """The gap has a sign, since an infeasible point can undercut the optimum. Here its size counts."""
     Q, c, A, G, h = (np.array(arrays[name]) for name in "QcAGh")
     gap = 100 * abs((0.5 * ((w @ Q) * w).sum(axis=1) + np.sin(w) @ c) / best - 1)
     equalities, inequalities = abs(w @ A.T - p), np.maximum(w @ G.T - h, 0)
@@ -61,9 +61,10 @@ def sections(study: Study) -> list[str]:
     ]
     return [
         "## Nonconvex QP",
-        f"{len(study.qps)} instances of {solver.nlp.w.numel()} variables, with {study.points} points each (the "
-        "paper: 5, 100 and 1000). Means over the instances, with standard deviations in brackets. Our gaps are "
-        "absolute values; the paper defines its gap with a sign. PDL and DC3 are as the paper quotes them.",
+        f"{len(study.qps)} instances of {solver.nlp.w.numel()} variables, with {study.points} points each "
+        "(the paper: 5, 100 and 1000). Means over the instances, with standard deviations in brackets. A "
+        "maximum is over all points and constraints of an instance. Our gaps are absolute values; the paper "
+        "defines its gap with a sign. PDL and DC3 are as the paper quotes them.",
         beside_quoted(header, {name: _over_instances(rows) for name, rows in gaps.items()}, quoted.GAPS),
         time_table("method", {name: time_row(pooled, name) for name in pooled}, quoted.QP_TIMES),
         draw(study.output / "nonconvex_qp.png", curves, pooled),

@@ -40,7 +40,7 @@ class Measurement:
 
 
 def sample(solver: Solver, count: int, seed: int, stream: int = 0) -> Vector:
-    """Uniform points from the model's training ranges, or the document's. Training draws from other streams."""
+    """Uniform points from the model's training ranges, or the document's. Training has other streams."""
     lower, upper = sampling_box(solver.nlp)
     if solver.model is not None:
         low, high = solver.model.arrays["p_lower"], solver.model.arrays["p_upper"]
@@ -72,7 +72,7 @@ def measure(
     others: Mapping[str, Contender] | None = None,
     say: Callable[[str], None] = lambda _: None,
 ) -> Measurement:
-    """Time the solvers named, and any ``others``, in blocks of points. Who goes first changes with each block."""
+    """Time the solvers named, and any ``others``, in blocks of points. Each block has another go first."""
     check_names(names)
     contenders: dict[str, Contender] = {}
     choices, notes = {}, []
@@ -92,6 +92,7 @@ def measure(
             say(f"Setting up {name}")
             peer = stack.enter_context(contextlib.closing(Peer(document, nominal)))
             choice = Trial(solver, peer, trial).choose(name)
+            peer.stop()  # a fresh process, whatever the losing set-ups did to this one
             try:
                 peer.solve(choice.setup, points[:1], choice.limit_s, budget_s=1e-9)
             except SetupError as error:
@@ -144,7 +145,7 @@ def _run_peer(solver: Solver, peer: Peer, choice: Choice, points: Vector) -> lis
 def _trial_points(
     solver: Solver, timed: Vector, count: int, seed: int, notes: list[str]
 ) -> tuple[Vector, Point | None]:
-    """Up to ``count`` feasible points, and the solution at their centre, or else at the point nearest to it."""
+    """Up to ``count`` feasible points, and the solution at their centre, or else at the nearest of them."""
     try:
         drawn = sample(solver, 4 * count, seed, stream=1)
     except InvalidInputError:

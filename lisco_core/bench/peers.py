@@ -66,7 +66,7 @@ class Peer:
             refusal = pickle.load(process.stdout)
         except (EOFError, BrokenPipeError):
             ending = process.wait()
-            self._stop()
+            self.stop()
         if refusal:
             raise SetupError(refusal)
         self._outcomes.seek(0)
@@ -87,12 +87,13 @@ class Peer:
             env=os.environ | _ONE_THREAD,
         )
 
-    def _stop(self) -> None:
+    def stop(self) -> None:
+        """End the process. The next solve starts another."""
         if self._process:
             with contextlib.suppress(BrokenPipeError), self._process:
                 self._process.kill()
         self._process = self._built = None
 
     def close(self) -> None:
-        self._stop()
+        self.stop()
         self._outcomes.close()

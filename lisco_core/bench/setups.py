@@ -26,7 +26,7 @@ def _qp(solver: str, **options: Any) -> Options:
 
 
 def _warm(barrier: float) -> Options:
-    """IPOPT keeps a warm start only if it neither pushes it off its limits nor begins with a large barrier."""
+    """IPOPT keeps a warm start only with a small push off the limits, and a small barrier."""
     pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
     options = {f"warm_start_{name}": barrier / 10 for name in pushes}
     return _under("ipopt", warm_start_init_point="yes", mu_init=barrier, **options)
@@ -190,7 +190,7 @@ def solver_options(setup: Setup, program: Program) -> Options:
     if setup.plugin == "fatrop":
         options["equality"] = program.is_equality.tolist()
         return options | _under(
-            "fatrop", print_level=0, tol=tolerance, tol_acceptable=tolerance, max_iter=300
+            "fatrop", print_level=0, tol=tolerance, tol_acceptable=max(tolerance, 1e-6), max_iter=300
         )
 
     inner = tolerance / 10
@@ -221,4 +221,5 @@ def solver_options(setup: Setup, program: Program) -> Options:
         "print_iteration": False,
         "print_status": False,
         "qpsol_options.error_on_fail": False,
+        "qpsol_options.inputs_check": False,
     }

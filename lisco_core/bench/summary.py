@@ -129,7 +129,7 @@ def describe(summary: Mapping[str, Any]) -> str:
     notes = [
         f"{summary['points']} points in blocks of {summary['block']}, on one thread, judged at "
         f"{summary['tolerance']:g}. Dropped: {summary['dropped']} that no solver certified.",
-        "No worse: certified, with an objective no worse than cold IPOPT's, among the points that it certified.",
+        "No worse: certified with an objective no worse than cold IPOPT's, of the points that it certified.",
         f"Fastest peer that certifies {percent(RELIABLE)}: {fastest or 'none'}.",
     ]
     if "auto" in solvers:
@@ -138,8 +138,8 @@ def describe(summary: Mapping[str, Any]) -> str:
     if batch := summary.get("batch"):
         notes.append(
             f"A batch of {batch['size']} on {summary['machine']['cores']} core(s): "
-            f"{number(batch['batch_ms_per_instance'])} ms per instance, {number(batch['ratio'])} of single calls "
-            f"({number(batch['single_ms_per_instance'])} ms); {percent(batch['certified'])} certified."
+            f"{number(batch['batch_ms_per_instance'])} ms per instance, {number(batch['ratio'])} of single "
+            f"calls ({number(batch['single_ms_per_instance'])} ms); {percent(batch['certified'])} certified."
         )
     for name, own in solvers.items():
         remarks = [own["setup"]] if "setup" in own else []

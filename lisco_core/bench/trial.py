@@ -47,7 +47,7 @@ class Trial:
             self._adopt(best)
             if name == "sqp":
                 best = self._best_pair(best, "qp", "hessian")
-            # The first knob matters most, and its best setting depends on the others, so it gets a second turn.
+            # The first knob matters most and depends on the others, so it gets a second turn.
             for knob in [*knobs, *list(knobs)[:1]]:
                 for setting in knobs[knob]:
                     if (knob, setting) not in self._hopeless:
@@ -105,7 +105,8 @@ class Trial:
             results = self._run(challenger, order[:count])
             shared = [i for i in order[:count] if i in results]
             lead = sum(results[i].certified - standing[i].certified for i in shared)
-            if not shared or (lead < 0 and count > failures) or not any(results[i].certified for i in shared):
+            solves_none = not any(results[i].certified for i in shared)
+            if not shared or lead < 0 or (solves_none and not count <= failures < len(order)):
                 return False
             times = [
                 results[i].outcome.cpu_seconds / max(standing[i].outcome.cpu_seconds, 1e-9) for i in shared
