@@ -56,7 +56,7 @@ def beside_quoted(
     rows = [
         [name, source, *(cell if isinstance(cell, str) else number(cell) for cell in figures[name])]
         for name in {**ours, **quoted}
-        for source, figures in (("**ours**", ours), ("quoted", quoted))
+        for source, figures in (("**measured**", ours), ("quoted", quoted))
         if name in figures
     ]
     return table([header[0], "source", *header[1:]], rows)

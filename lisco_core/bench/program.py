@@ -27,6 +27,8 @@ class Program:
             rows = np.lexsort((~stages.is_dynamics, stages.of_constraint))
 
         # A limit that depends on the variables cannot be passed as a number, so it gets a row of its own.
+        low_moves: list[bool]
+        high_moves: list[bool]
         low_moves, high_moves = (
             ca.which_depends(side, nlp.w, 1, True) if len(rows) else [] for side in (nlp.low, nlp.high)
         )

@@ -16,6 +16,7 @@ from lisco_core.bench.measuring import Measurement
 from lisco_core.problems.nlp import Vector
 
 FORMAT_VERSION = 1
+_BUSY = 1.1  # elapsed time over processor time
 RELIABLE = 0.99  # the share that a peer must certify to count as the fastest
 
 
@@ -54,9 +55,20 @@ def summarise(measurement: Measurement) -> dict[str, Any]:
         "block": measurement.block,
         "fastest_peer": fastest,
         "solvers": solvers,
-        "notes": measurement.notes,
+        "notes": measurement.notes + _load_warning(measurement),
         "machine": machine(),
     }
+
+
+def _load_warning(measurement: Measurement) -> list[str]:
+    """A busy machine interrupts long solves more often than short ones, which flatters the quick."""
+    outcomes = [
+        r.outcome for name in measurement.choices for r in measurement.results[name] if r.outcome.point
+    ]
+    elapsed, running = sum(o.seconds for o in outcomes), sum(o.cpu_seconds for o in outcomes)
+    if elapsed <= _BUSY * running:
+        return []
+    return [f"Do not trust these times: peers waited for a core {1 - running / elapsed:.0%} of the time."]
 
 
 def _figures(results: Sequence[Result], ipopt: Sequence[Result] | None) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lisco_core.bench.child import Outcome
-from lisco_core.bench.judging import Result, judge
+from lisco_core.bench.judging import TOLERANCE, Result, judge
 from lisco_core.bench.peers import Peer, SetupError
 from lisco_core.bench.setups import KNOBS, Setup
 from lisco_core.problems.nlp import Vector
@@ -21,6 +21,7 @@ _ROUNDS = ((4, 1.15), (16, 1.0))  # a number of points, and the ratio of times t
 _WINNING_RATIO = 0.97
 _HOPELESS_RATIO = 4
 _LOOSER = (1e-5, 3e-6, 1e-6, 3e-7)
+_CONVINCING = 50  # on fewer points, a tolerance looser than the certificate's may pass by luck
 _TIGHTER = (1e-8, 1e-9, 1e-10)
 
 
@@ -82,6 +83,8 @@ class Trial:
             if any(r.outcome.claimed and not r.certified for r in self._results[best].values()):
                 best = self._winner(best, best._replace(tolerance=tolerance))
         for tolerance in _LOOSER:
+            if tolerance > TOLERANCE and _certified(self._results[best]) < _CONVINCING:
+                continue
             if self._holds(best._replace(tolerance=tolerance), best, race=False):
                 return best._replace(tolerance=tolerance)
         return best

@@ -12,6 +12,7 @@ from benchmarks.problems import double_integrator
 from lisco_core.bench.child import Outcome
 from lisco_core.bench.judging import Result
 from lisco_core.bench.measuring import Measurement, take_turns
+from lisco_core.bench.program import Point
 from lisco_core.bench.setups import Setup
 from lisco_core.bench.summary import percent, summarise
 from lisco_core.bench.trial import Choice
@@ -106,3 +107,10 @@ def test_the_fastest_peer_must_certify_and_a_failure_is_never_no_worse():
     assert (auto["speedup_over_ipopt"], auto["speedup_over_fastest_peer"]) == (20, 8)
     assert auto["no_worse_than_ipopt"] == figures["solvers"]["sqp"]["no_worse_than_ipopt"] == 0.5
     assert [percent(share) for share in (0.99999, 0.999, 1)] == ["99.99%", "99.9%", "100%"]
+
+
+@pytest.mark.parametrize(("running", "warnings"), [(0.99, 0), (0.5, 1)])
+def test_a_busy_machine_is_reported(running, warnings):
+    results = {"ipopt": [Result(Outcome(1, running, Point(*np.zeros((3, 1)))), 0)]}
+    choices = {"ipopt": Choice(Setup.first("ipopt"), 1, [])}
+    assert len(summarise(Measurement(np.zeros((1, 1)), 0, 1, results, choices))["notes"]) == warnings

@@ -32,8 +32,8 @@ def test_the_quick_study_writes_our_rows_beside_the_quoted_ones(study):
         for line in (study / "study.md").read_text().splitlines()
     ]
     for name in ("approximate MPC", "predictor", "to the end", "with predictor", "without predictor", "10"):
-        assert rows[rows.index([name, "**ours**"]) + 1] == [name, "quoted"]
-    assert ["DC3", "quoted"] in rows and ["DC3", "**ours**"] not in rows
+        assert rows[rows.index([name, "**measured**"]) + 1] == [name, "quoted"]
+    assert ["DC3", "quoted"] in rows and ["DC3", "**measured**"] not in rows
     for name in ("double_integrator.png", "nonconvex_qp.png"):
         assert (study / name).read_bytes().startswith(b"\x89PNG")
 
