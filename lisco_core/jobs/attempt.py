@@ -25,6 +25,7 @@ from lisco_core.training.progress import Progress
 log = logging.getLogger(__name__)
 
 MAX_HISTORY = 200
+_LONGEST_SILENCE_S = 30.0
 
 T = TypeVar("T")
 
@@ -74,7 +75,7 @@ class Attempt:
             self._leases.save_history(self._lease, self._history)
         new = NewVersion.of(Bundle(document, model), "trained")
         # Judge the model as API processes will read it.
-        self.publish(new, Solver(nlp, read_bundle(new.bundle, self._settings).model), held_out)
+        self.publish(new, Solver(nlp, read_bundle(new.bundle, trusted=True).model), held_out)
 
     def publish(self, new: NewVersion, candidate: Solver, held_out: Vector) -> None:
         """Judge the candidate against ``default``, again if that moves meanwhile, and end the job."""
@@ -111,7 +112,8 @@ class Attempt:
         try:
             save(self._lease, value)
         except UnavailableError:
-            self._next_save = started + 5 * (time.monotonic() - started)
+            now = time.monotonic()
+            self._next_save = now + min(4 * (now - started), _LONGEST_SILENCE_S)
 
 
 def extend_history(history: list[dict[str, Any]], latest: dict[str, Any]) -> list[dict[str, Any]]:

@@ -11,6 +11,7 @@ import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
+import orjson
 import safetensors.numpy
 from safetensors import SafetensorError
 
@@ -54,7 +55,9 @@ class Bundle(NamedTuple):
 
 def canonical_json(value: Any) -> bytes:
     """The same bytes for equal values, whatever the order of their keys."""
-    return json.dumps(value, sort_keys=True, separators=(",", ":")).encode()
+    # Piece by piece, because one call to the C encoder would stall every other thread until it ends.
+    # orjson is no option: stored checksums rest on these bytes, and it does not promise its float format.
+    return "".join(json.JSONEncoder(sort_keys=True, separators=(",", ":")).iterencode(value)).encode()
 
 
 def checksum(data: bytes) -> str:
@@ -82,8 +85,11 @@ def write_bundle(document: dict[str, Any], model: Model | None) -> bytes:
     return body + hashlib.sha256(body).hexdigest().encode()
 
 
-def read_bundle(data: bytes, limits: Limits | None = None) -> Bundle:
-    """Check and unpack a bundle. ``Bundle.solver`` then checks the document and that the model fits it."""
+def read_bundle(data: bytes, limits: Limits | None = None, *, trusted: bool = False) -> Bundle:
+    """Check and unpack a bundle. ``Bundle.solver`` then checks the document and that the model fits it.
+
+    A ``trusted`` bundle, one that was shipped or is already stored, may unpack to any size.
+    """
     if not data.startswith(MAGIC):
         raise InvalidInputError.at(
             "bundle", f"is not a {SUFFIX} file. Use one that `lisco train` wrote or that a server gave out."
@@ -94,7 +100,7 @@ def read_bundle(data: bytes, limits: Limits | None = None) -> Bundle:
         )
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            document, meta, arrays = _unpack(archive, limits or Limits())
+            document, meta, arrays = _unpack(archive, None if trusted else limits or Limits())
     except InvalidInputError:
         raise
     except _MALFORMED as error:
@@ -103,9 +109,13 @@ def read_bundle(data: bytes, limits: Limits | None = None) -> Bundle:
 
 
 def _unpack(
-    archive: zipfile.ZipFile, limits: Limits
+    archive: zipfile.ZipFile, limits: Limits | None
 ) -> tuple[dict[str, Any], dict[str, Any] | None, dict[str, np.ndarray]]:
-    manifest = json.loads(_read_member(archive, _MANIFEST, limits))
+    text = _read_member(archive, _MANIFEST, limits)
+    try:
+        manifest = orjson.loads(text)
+    except orjson.JSONDecodeError:
+        manifest = json.loads(text)  # slower, but reads a report that holds NaN or Infinity
     if not isinstance(manifest, dict) or not isinstance(manifest.get("format_version"), int):
         raise ValueError(f"{_MANIFEST} has no format_version")
     if manifest["format_version"] != FORMAT_VERSION:
@@ -121,13 +131,12 @@ def _unpack(
     return document, meta, arrays
 
 
-def _read_member(archive: zipfile.ZipFile, name: str, limits: Limits) -> bytes:
+def _read_member(archive: zipfile.ZipFile, name: str, limits: Limits | None) -> bytes:
     member = archive.getinfo(name)
     # zipfile bounds each read only for these two methods.
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError(f"{name} is neither stored nor deflated")
-    room = _ROOM[name] * limits.max_body_bytes
-    if member.file_size > room:
+    if limits is not None and member.file_size > (room := _ROOM[name] * limits.max_body_bytes):
         raise LimitError.at(
             "bundle",
             f"{name} unpacks to {member.file_size} bytes, and the limit is {room} "

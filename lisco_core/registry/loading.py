@@ -1,5 +1,6 @@
 """Solvers from files and built-in names, with no server and no database."""
 
+import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -32,10 +33,12 @@ def read_source(source: Source) -> Bundle:
     """The document and model behind anything that ``load`` takes."""
     if isinstance(source, Mapping):
         return _untrained(source)
-    path = Path(source).expanduser()
     if _is_builtin(source):
         trained = BUILTIN_DIRECTORY / f"{source}{SUFFIX}"
-        path = trained if trained.exists() else trained.with_suffix(".json")
+        if trained.exists():
+            return read_bundle(trained.read_bytes(), trusted=True)
+        return _untrained(json.loads(trained.with_suffix(".json").read_bytes()))
+    path = Path(source).expanduser()
     try:
         data = path.read_bytes()
     except FileNotFoundError:

@@ -144,7 +144,7 @@ class Registry:
             return connection.execute(query).scalar_one()
 
     def bundle(self, name: str, version: int) -> Bundle:
-        return read_bundle(self.download(name, version), self._limits)
+        return read_bundle(self.download(name, version), trusted=True)
 
     def document(self, name: str, version: int) -> dict[str, Any]:
         return self.bundle(name, version).document

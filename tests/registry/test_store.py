@@ -3,9 +3,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from lisco_core.errors import InvalidInputError, NotFoundError
+from lisco_core.limits import Limits
 from lisco_core.registry.bundle import write_bundle
 from lisco_core.registry.loading import builtin_names
-from tests.support.stores import clip, limit_of, trained_bundle, trained_clip
+from lisco_core.registry.store import Registry
+from tests.support.stores import clip, limit_of, only_sqlite, trained_bundle, trained_clip
 
 
 def registered(registry, document):
@@ -118,3 +120,13 @@ def test_a_bundle_that_builds_no_solver_changes_nothing(registry):
             registry.upload(name, data)
     assert registry.versions("clip") == before
     assert registered(registry, clip(2)) == (2, True)
+
+
+@only_sqlite
+def test_a_low_body_limit_bounds_uploads_and_not_what_is_shipped_or_stored(database, monkeypatch):
+    monkeypatch.setenv("LISCO_MAX_BODY_BYTES", "1000")
+    registry = Registry(database, Limits())
+    registry.seed_builtins()
+    assert registry.document("nonconvex_qp", 1)["name"] == "nonconvex_qp"
+    with pytest.raises(InvalidInputError, match="LISCO_MAX_BODY_BYTES"):
+        registry.upload("copy", registry.download("nonconvex_qp", 1))
