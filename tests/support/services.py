@@ -169,6 +169,12 @@ class Postgres(Daemon):
             connection.execute(f"CREATE DATABASE {name}")
         return self.url(name)
 
+    def empty_database(self):
+        """The same database each time, emptied. A new one costs hundreds of files."""
+        with psycopg.connect(self.url("postgres"), autocommit=True) as connection:
+            connection.execute("DROP SCHEMA public CASCADE; CREATE SCHEMA public")
+        return self.url("postgres")
+
     def __exit__(self, *exception):
         if self.is_running:
             # An immediate shutdown, unlike a kill, frees the shared memory.

@@ -51,7 +51,7 @@ def postgres():
 def settings(request, tmp_path, monkeypatch):
     for name in [name for name in os.environ if name.startswith("LISCO_")]:
         monkeypatch.delenv(name)
-    url = request.getfixturevalue("postgres").new_database() if request.param == "postgresql" else None
+    url = request.getfixturevalue("postgres").empty_database() if request.param == "postgresql" else None
     return Settings(home=tmp_path / "home", database_url=url, training_niceness=0)
 
 
