@@ -114,7 +114,7 @@ class Compiled:
             lane=np.zeros(lanes, LANE),
             live=np.zeros(lanes, np.int64),
         )
-        widest = max([kkt.np, *sizes.inputs, *sizes.outputs])
+        widest = max([kkt.np, 2 * len(self.nets.kept), *sizes.inputs, *sizes.outputs])
         network_work = NetworkWork(*(rows(widest, np.float32) for _ in range(3)))
         storage = np.zeros(nz + len(kkt.pattern.row))
         factor = Factor(lower=storage[nz:], diagonal=storage[:nz], scratch=np.zeros(nz))

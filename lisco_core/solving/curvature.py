@@ -28,7 +28,7 @@ class LocalModel:
         self.unit = np.ones(kkt.nz)
         for _ in range(8):
             largest = abs(_scaled(matrix, self.unit)).max(axis=1).toarray()
-            self.unit = (self.unit / np.sqrt(np.where(largest > 0, largest, 1))).clip(1e-6, 1e3)
+            self.unit = (self.unit / np.sqrt(np.where(largest > 0, largest, 1))).clip(1e-6, 30)
         self.matrix = _scaled(matrix, self.unit)
         first = kkt.first_lam
         slack = -(kkt.conditions_at(z[None], p[None])[0] * self.unit)[first:]
@@ -40,17 +40,16 @@ class LocalModel:
     def _gradients(self, rows: Array) -> sp.csr_array:
         return self.matrix[rows][:, : self.kkt.nw]
 
-    def _least_curvature(self, rows: Array) -> tuple[float, Array]:
+    def _least_curvature(self, rows: Array, hessian: sp.csr_array | None = None) -> tuple[float, Array]:
         """The least eigenvalue of the Hessian along the tangents of ``rows``, and its direction."""
         nw = self.kkt.nw
+        hessian = self.matrix[:nw, :nw] if hessian is None else hessian
         tangents = (
             scipy.linalg.null_space(self._gradients(rows).toarray(), 1e-10) if len(rows) else np.eye(nw)
         )
         if not tangents.shape[1]:
             return np.inf, np.zeros(nw)
-        values, vectors = scipy.linalg.eigh(
-            tangents.T @ (self.matrix[:nw, :nw] @ tangents), subset_by_index=(0, 0)
-        )
+        values, vectors = scipy.linalg.eigh(tangents.T @ (hessian @ tangents), subset_by_index=(0, 0))
         return values[0], tangents @ vectors[:, 0]
 
     @cached_property
@@ -93,19 +92,16 @@ class LocalModel:
 
         Curvature that fades as the point gets more exact, as that of x³ near 0, proves nothing.
         """
-        value, direction = self.curvature
-        if direction.any():
-            nw = self.kkt.nw
-            same = direction * self.unit[:nw] / rougher.unit[:nw]
-            if abs(same @ (rougher.matrix[:nw, :nw] @ same) - value) > 0.25 * abs(value):
-                return "inconclusive"
+        nw, (value, direction) = self.kkt.nw, self.curvature
+        change = self.matrix - _scaled(rougher.matrix, self.unit / rougher.unit)
+        if nw > _MOST_DENSE or not self.finite:
+            return "minimum" if value > _FLAT and bool(abs(change).max() < 0.1) else "inconclusive"
+        # Carry the Hessian's change on as far again, and require the same sign there.
+        further = (self.matrix + change)[:nw, :nw]
         if value > _FLAT:
-            return "minimum"
-        return (
-            "not_minimum"
-            if self.descent() is not None and self._multipliers_settle_curvature()
-            else "inconclusive"
-        )
+            return "minimum" if self._least_curvature(self.binding, further)[0] > _FLAT else "inconclusive"
+        falls = direction @ (further @ direction) < -_FLAT and self.descent() is not None
+        return "not_minimum" if falls and self._multipliers_settle_curvature() else "inconclusive"
 
     def _multipliers_settle_curvature(self) -> bool:
         """False if dependent constraints allow other multipliers, and those another Hessian."""

@@ -54,7 +54,7 @@ class Kkt:
         _, i, j = np.intersect1d(rows.dual[upper - self.nw], rows.dual[lower - self.nw], return_indices=True)
         self.pairs = np.column_stack([upper[i], lower[j]]).astype(np.uint32, order="C")
 
-        self.guess = np.r_[nlp.initial, np.zeros(self.nz - self.nw)]
+        self.guess = np.r_[_off_bounds(nlp), np.zeros(self.nz - self.nw)]
         self.entries(self.guess[None], np.zeros((1, self.np)))  # compiles now what a request may need
 
     @property
@@ -128,3 +128,13 @@ class Kkt:
         z = np.concatenate([w, rows.sign * dual[rows.dual]])
         z[self.pairs] = np.maximum(z[self.pairs], 0)
         return z
+
+
+def _off_bounds(nlp: Nlp) -> Array:
+    """The document's guess, with each entry that lies on one of two bounds moved a tenth of the way across.
+
+    Interior methods otherwise creep away from it, in steps that depend on the user's units.
+    """
+    width = nlp.upper - nlp.lower
+    step = 0.1 * np.where(width < 1e6, width, 0)
+    return nlp.initial + step * (nlp.initial == nlp.lower) - step * (nlp.initial == nlp.upper)

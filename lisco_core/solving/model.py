@@ -32,6 +32,7 @@ class ModelSettings(BaseModel):
     step_layers: Count = 0
     gated_layers: Count = 0
     auto_learned_steps: Count = 0
+    auto_second_start: bool = False
     report: Report | None = None
 
 
@@ -89,7 +90,12 @@ class Model:
     def without_networks(self) -> Self:
         """The same units and nominal point alone, which shows what the networks add."""
         return self.changed(
-            predictor_layers=0, step_layers=0, gated_layers=0, auto_learned_steps=0, report=None
+            predictor_layers=0,
+            step_layers=0,
+            gated_layers=0,
+            auto_learned_steps=0,
+            auto_second_start=False,
+            report=None,
         )
 
     def to_parts(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
@@ -145,7 +151,7 @@ class Model:
         require("biases", all(len(b) == len(w) for w, b in zip(weights, biases, strict=False)))
         require("number of layers", s.step_layers > 0 or s.gated_layers == s.auto_learned_steps == 0)
         rank = len(weights[biased]) if s.gated_layers else 0
-        features = (n - kkt.first_lam if s.gated_layers else n) + 1 + kkt.np
+        features = (2 * n - kkt.first_lam if s.gated_layers else n) + 1 + kkt.np
         for layers, inputs, outputs in (
             (weights[: s.predictor_layers], kkt.np, n),
             (weights[s.predictor_layers : biased], features, rank * s.gated_layers or n),

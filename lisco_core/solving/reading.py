@@ -47,7 +47,7 @@ class Layout:
         nets, p = self.compiled.nets, row[self.compiled.p]
         outside = (p < nets.p_lower) | (p > nets.p_upper)
         return [
-            f"The parameter {block.name} is outside its training range. The certificate holds all the same."
+            f"The parameter {block.name} is outside its training range."
             for block in self.compiled.kkt.nlp.parameters
             if outside[block.span].any()
         ]

@@ -39,7 +39,8 @@ class _Graph:
 
 def record(inputs: ca.SX, functions: Sequence[ca.SX]) -> tuple[Tape, Array]:
     """A tape for the nonzeros of ``functions``, and a vector of values with the constants in place."""
-    graph = _read(ca.Function("tape", [inputs], list(functions), {"cse": True}))
+    columns = [ca.vec(function.nz[:]) for function in functions]  # or `cse` would make a sparse matrix dense
+    graph = _read(ca.Function("tape", [inputs], columns, {"cse": True}))
     _fuse(graph)
     owner = _owners(graph)
     depth = [0] * len(graph.op)

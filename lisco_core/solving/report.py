@@ -30,4 +30,8 @@ class Report(BaseModel):
     infeasible: float = Field(description="The share of them that no route, IPOPT included, could solve.")
     routes: dict[str, RouteReport] = Field(description="By method: `learned`, `newton`, `auto`, `ipopt`.")
     auto_learned_steps: int = Field(description="The most learned steps that `auto` takes before Newton.")
+    auto_second_start: bool = Field(
+        False,
+        description="`auto` also solves from the document's guess, as the predictor missed better minima.",
+    )
     warnings: list[str] = []

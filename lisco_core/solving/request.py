@@ -29,7 +29,8 @@ class Request(NamedTuple):
     trace: bool
     second_order: bool
     sensitivities: bool
-    plain: bool  # none of the last three
+    second_start: bool
+    plain: bool  # none of the last four
     trace_room: int
 
 
@@ -84,6 +85,7 @@ def make_request(
         "newton": (0, 0, NEWTON_STEPS if max_iterations is None else limit),
         "ipopt": (0, 0, 0),
     }[method]
+    second_start = method == "auto" and settings.auto_second_start and not warm
     given = warm or method == "ipopt"
     interior = INTERIOR_STEPS if model is None and newton and not warm else 0  # a guess may be far off
     seconds = math.inf if time_limit_ms is None else float(time_limit_ms) / 1e3
@@ -105,6 +107,7 @@ def make_request(
         trace=trace,
         second_order=second_order,
         sensitivities=sensitivities,
-        plain=not (trace or second_order or sensitivities),
+        second_start=second_start,
+        plain=not (trace or second_order or sensitivities or second_start),
         trace_room=1 + min(limit, learned + interior + newton) if trace else 0,
     )

@@ -168,7 +168,7 @@ class Search:
     def _local_models(self) -> tuple[LocalModel, LocalModel]:
         """At the best point, and at that point refined as far as it goes, where active limits are clear-cut."""
         z = self.best[self.compiled.z]
-        plan = judging(1e-8 * self.request.tolerance)._replace(newton_steps=10, max_iterations=10)
+        plan = judging(0.0)._replace(newton_steps=10, max_iterations=10)
         refined = self.compiled.solve(self.p, z, plan)[self.compiled.z]
         w, refined_w = z[: self.kkt.nw], refined[: self.kkt.nw]
         if abs(refined_w - w).max() > 0.05 * (1 + abs(w).max()):  # it slid off a saddle
@@ -178,18 +178,29 @@ class Search:
     def _escape(self, direction: Array) -> bool:
         """Look for a certified point with a lower objective, from a step along negative curvature."""
         z, nw = self.best[self.compiled.z], self.kkt.nw
-        sense = -1 if self.kkt.nlp.maximize else 1
-        level = sense * self.best[Column.OBJECTIVE]
-        for stage in ("newton", "ipopt"):
+        stages: tuple[Stage, ...] = "newton", "ipopt"
+        for stage in stages:
             for length in (0.1, -0.1):
                 if self._over():
                     return False
                 moved = np.r_[z[:nw] + length * direction, z[nw:]]
                 row = self._newton(moved) if stage == "newton" else self._run_ipopt(moved[:nw])[0]
-                if row[Column.CERTIFIED] and sense * row[Column.OBJECTIVE] < level - 1e-9 * (1 + abs(level)):
-                    self.best, self.stage = row, stage
+                if self._take_if_lower(row, stage, 1e-9):
                     return True
         return False
+
+    def try_second_start(self) -> None:
+        """Solve from the document's guess too, and keep the better minimum."""
+        if not self._over():
+            self._take_if_lower(self._newton(self.kkt.guess, interior=True), "newton", 1e-6)
+
+    def _take_if_lower(self, row: Array, stage: Stage, margin: float) -> bool:
+        level = self.best[Column.OBJECTIVE]
+        gain = (level - row[Column.OBJECTIVE]) * (-1 if self.kkt.nlp.maximize else 1)
+        if not (row[Column.CERTIFIED] and gain > margin * (1 + abs(level))):
+            return False
+        self.best, self.stage = row, stage
+        return True
 
     def _verdict(self) -> tuple[Status, str]:
         if self.certified:

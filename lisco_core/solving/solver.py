@@ -130,7 +130,7 @@ class Solver:
         start = None if initial is None else warm_start(self.kkt, initial)
         plan = (*request.plan[:-1], min(request.plan.seconds, _QUICK_SECONDS))
         row = self._first_route(parameters, start, request, plan)
-        return RowAnswer(self._layout, row, request) if row[_CERTIFIED] else None
+        return RowAnswer(self._layout, row, request) if row[_CERTIFIED] and request.plain else None
 
     def solve_batch(
         self,
@@ -213,6 +213,8 @@ class Solver:
         if request.sensitivities and kkt.nz * kkt.np > _MOST_SENSITIVITIES:
             raise LimitError.at("sensitivities", f"would take more than {_MOST_SENSITIVITIES:,} numbers.")
         search = Search(self._layout, self._ipopt, request, row)
+        if request.second_start and search.certified:
+            search.try_second_start()
         search.fall_back(start)
         return search.answer()
 

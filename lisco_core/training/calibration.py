@@ -1,6 +1,6 @@
 """A look at the problem before training.
 
-A few instances solved by IPOPT give units and a nominal point. A survey by Newton's method then shows which
+A few instances, solved untrained, give units and a nominal point. A survey by Newton's method then shows which
 parameters are feasible and which inequalities ever matter. No solution is ever a training target.
 """
 
@@ -10,19 +10,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from lisco_core.errors import TrainingError
 from lisco_core.solving import Model, Solver
-from lisco_core.solving.kernels.state import Column
+from lisco_core.solving.kernels.state import Column, Start
 from lisco_core.solving.kernels.tape import Array
-from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import ModelSettings
+from lisco_core.solving.points import warm_start
 from lisco_core.training.sampling import Source
 from lisco_core.training.scaling import choose_units
 
 _PILOTS, _FEWEST_PILOTS, _MOST_TRIES = 32, 4, 200
-_SURVEY_CHUNK = 256
+_SURVEY_CHUNK, _SURVEY_STEPS = 256, 40
 _ALL_FEASIBLE = 0.98
 
 
@@ -36,7 +35,6 @@ class Calibration:
     nominal_p: Array
     kept: Array  # the entries of z, less the multipliers of inequalities that are never near their limit
     hessian: Array  # of the Lagrangian, the mean over the pilots, in the user's units
-    negative_curvature: Array  # along the equalities, at some pilot
     feasible: Array  # parameters to train on; none if nearly all are feasible
     validation: Array  # feasible parameters, for the share certified so far
 
@@ -50,9 +48,9 @@ def calibrate(
     z_unit, factor = choose_units(kkt, z, p)
     width = np.where(source.upper > source.lower, source.upper - source.lower, 1)
     middle = int(np.linalg.norm((p - p.mean(axis=0)) / width, axis=1).argmin())
-    nominal_p, nominal = p.mean(axis=0), _solve(solver, p.mean(axis=0))[0]
-    if nominal is None:
-        nominal_p, nominal = p[middle], z[middle]
+    central = solver.solve(p.mean(axis=0), max_iterations=1000)
+    solved = central.status == "solved"
+    nominal_p, nominal = (p.mean(axis=0), warm_start(kkt, central)) if solved else (p[middle], z[middle])
 
     arrays = Model.plain(kkt).arrays | {"z_unit": z_unit, "nominal": nominal}
     scaled = solver.with_model(Model(ModelSettings(objective_factor=factor), arrays))
@@ -65,42 +63,34 @@ def calibrate(
         nominal_p=nominal_p,
         kept=np.r_[np.arange(kkt.first_lam), kkt.first_lam + np.flatnonzero(near)],
         hessian=sum(matrices[1:], matrices[0])[: kkt.nw, : kkt.nw].toarray() / len(matrices),
-        negative_curvature=np.array(
-            any(_curves_down(kkt, m.toarray(), z_unit * factor**0.5) for m in matrices[:8])
-        ),
         feasible=feasible[:0] if share >= _ALL_FEASIBLE else feasible,
         validation=feasible[-128:],
     )
 
 
-def _solve(solver: Solver, p: Array, method: str = "ipopt") -> tuple[Array | None, str]:
-    from lisco_core.solving.points import warm_start
-
-    answer = solver.solve(p, method="ipopt", max_iterations=500)
-    if answer.status not in ("solved", "infeasible"):
-        answer = solver.solve(p, max_iterations=500)
-    return warm_start(
-        solver.kkt, answer
-    ) if answer.status == "solved" else None, f"{answer.status}: {answer.message}"
-
-
 def _pilots(solver: Solver, source: Source, deadline: float, tick: Callable[[], None]) -> tuple[Array, Array]:
-    solved, failures = [], []
+    solved: list[tuple[Array, Array]] = []
+    failures, needs_ipopt = [], False
     for p in source.draw(_MOST_TRIES):
-        z, outcome = _solve(solver, p)
-        if z is None:
-            failures.append(outcome)
+        # Once Newton has shown that it copes, its failures are not worth IPOPT's time.
+        copes = len(solved) >= _FEWEST_PILOTS and not needs_ipopt
+        answer = solver.solve(p, method="newton" if copes else "auto", max_iterations=1000)
+        needs_ipopt |= answer.solved_by == "ipopt"
+        if answer.status == "solved":
+            solved.append((p, warm_start(solver.kkt, answer)))
         else:
-            solved.append((p, z))
+            failures.append(answer)
         tick()
-        if len(solved) == _PILOTS or (len(solved) >= _FEWEST_PILOTS and time.monotonic() > deadline):
+        if len(solved) == _PILOTS or (
+            len(solved) >= _FEWEST_PILOTS and needs_ipopt and time.monotonic() > deadline
+        ):
             break
     if len(solved) < _FEWEST_PILOTS:
-        status = Counter(outcome.partition(":")[0] for outcome in failures).most_common(1)[0][0]
-        example = next(outcome for outcome in failures if outcome.startswith(status))
+        status = Counter(answer.status for answer in failures).most_common(1)[0][0]
+        example = next(answer for answer in failures if answer.status == status)
         raise TrainingError(
             f"Only {len(solved)} of {_MOST_TRIES} sampled parameter vectors could be solved. Narrow the ranges, "
-            f"soften the constraints or train on `samples`. The commonest outcome was {example}"
+            f"soften the constraints or train on `samples`. The commonest outcome was {status}: {example.message}"
         )
     return np.array([p for p, _ in solved]), np.array([z for _, z in solved])
 
@@ -113,12 +103,18 @@ def _survey(
     g = kkt.conditions_at(z, p)[:, kkt.first_lam :]
     usual, highest = np.median(g, axis=0), g.max(axis=0)
     feasible, tried, found = [p], 0, 0
+    plan = solver.plan("newton")
+    again = plan._replace(start=int(Start.GIVEN), interior_steps=_SURVEY_STEPS)
     most = min(1e6 / max(kkt.np, 8), np.inf if source.samples is None else 4 * len(source.samples))
     while work > 0 and found < most and (not tried or time.monotonic() < deadline):
         table = compiled.table(source.draw(_SURVEY_CHUNK))
-        compiled.run(table, solver.plan("newton"))
-        work -= compiled.operations * table[:, Column.NEWTON].sum() + 1e4
-        good = table[table[:, Column.CERTIFIED] == 1]
+        compiled.run(table, plan)
+        # The instances that stall are the hard ones, which training needs most.
+        retried = compiled.table(table[table[:, Column.CERTIFIED] == 0, compiled.p], kkt.guess)
+        compiled.run(retried, again)
+        both = np.concatenate([table, retried])
+        work -= (compiled.operations + 1000) * (both[:, Column.NEWTON].sum() + len(both))
+        good = both[both[:, Column.CERTIFIED] == 1]
         g = kkt.conditions_at(good[:, compiled.z], good[:, compiled.p])[:, kkt.first_lam :]
         highest = np.maximum(highest, g.max(axis=0, initial=-np.inf))
         feasible.append(good[:, compiled.p])
@@ -131,10 +127,3 @@ def _survey(
         kkt.first_lam :
     ]
     return np.concatenate(feasible), found / max(tried, 1), highest + margin > 0
-
-
-def _curves_down(kkt: Kkt, matrix: Array, unit: Array) -> bool:
-    scaled = matrix * unit * unit[:, None]
-    equalities = scaled[kkt.nw : kkt.first_lam, : kkt.nw]
-    tangents = scipy.linalg.null_space(equalities) if len(equalities) else np.eye(kkt.nw)
-    return bool(np.linalg.eigvalsh(tangents.T @ scaled[: kkt.nw, : kkt.nw] @ tangents).min(initial=0) < -1e-4)

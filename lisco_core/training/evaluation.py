@@ -14,6 +14,7 @@ from lisco_core.solving.request import Method
 
 _ROUTES = 0, 1, 2, 3, 6, 12, 30  # the most learned steps before Newton
 _FEWEST_POINTS = 30
+_MOST_MISSED = 0.007  # the share of answers that may have a worse objective than IPOPT's
 
 
 class Outcomes(NamedTuple):
@@ -94,7 +95,9 @@ def choose_route(solver: Solver, p: Array, ipopt: Outcomes, tick: Callable[[], N
     for _ in range(2):  # the better of two rounds, in case the machine was busy
         for k, candidate in enumerate(candidates):
             if costs[k] < 2 * costs.min() or np.isinf(costs[k]):
-                costs[k] = min(costs[k], _cost(run_compiled(candidate, p, "auto"), np.median(ipopt.seconds)))
+                costs[k] = min(
+                    costs[k], _cost(run_compiled(candidate, p, "auto"), 0.1 * np.median(ipopt.seconds))
+                )
                 tick()
     return solver.model.changed(auto_learned_steps=_ROUTES[int(costs.argmin())])
 
@@ -109,17 +112,23 @@ class Evaluation(NamedTuple):
 
 def evaluate(solver: Solver, held_out: Array, seconds: float, tick: Callable[[], None]) -> Evaluation:
     """Choose `auto`'s route and measure every method, on as many of the held-out points as time allows."""
-    first = run_method(solver, held_out, "auto", 0.45 * seconds, tick)
+    first = run_method(solver, held_out, "auto", 0.6 * seconds, tick)
     drawn, p = len(first.certified), held_out[: len(first.certified)][first.certified]
     assert solver.model is not None
     if not len(p):
         return Evaluation(solver.model, {}, p, drawn, ["No held-out parameters could be solved."])
-    ipopt = run_method(solver, p, "ipopt", 0.2 * seconds, tick)
+    ipopt = run_method(solver, p, "ipopt", 0.15 * seconds, tick)
     affordable = int(0.01 * seconds / np.median(first.seconds[first.certified]))
     model = choose_route(solver, p[: max(affordable, _FEWEST_POINTS)], ipopt, tick)
+    # A predictor follows one family of minima. Where the document's guess often leads to a better one, try both.
+    quick = run_compiled(solver.with_model(model), p[: len(ipopt.certified)], "auto")
+    missed = (quick.certified & ipopt.certified & is_worse(quick.objective, ipopt.objective)).sum()
+    model = model.changed(
+        auto_second_start=bool(missed >= 2 and missed > _MOST_MISSED * len(ipopt.certified))
+    )
     solver = solver.with_model(model)
     methods: tuple[Method, ...] = ("learned", "newton", "auto")
-    outcomes = {method: run_method(solver, p, method, 0.1 * seconds, tick) for method in methods} | {
+    outcomes = {method: run_method(solver, p, method, 0.05 * seconds, tick) for method in methods} | {
         "ipopt": ipopt
     }
 

@@ -17,10 +17,11 @@ from lisco_core.training.loops import Parameters, SolverLoop, predictor_step
 from lisco_core.training.loss import Loss
 from lisco_core.training.networks import Predictor, Step
 from lisco_core.training.options import TrainingOptions
-from lisco_core.training.recipes import Recipe, choose_recipe
+from lisco_core.training.recipes import choose_recipe
 from lisco_core.training.sampling import Source
 
 _PREDICTOR_GAIN = 0.1
+_HESSIAN_SHIFT = 1e-3
 
 
 class Learner(torch.nn.Module):
@@ -33,21 +34,13 @@ class Learner(torch.nn.Module):
         source: Source,
         options: TrainingOptions,
         device: torch.device,
-        x=None,
     ) -> None:
         super().__init__()
         self.kkt, self.paper = kkt, options.recipe == "paper"
         kept = np.arange(kkt.nz) if self.paper else calibration.kept
-        self.recipe: Recipe = choose_recipe(options, len(kept), kkt.np, bool(calibration.negative_curvature))
-        from dataclasses import replace
-
-        x = x or {}
-        self.recipe = replace(self.recipe, x=x, **{k: v for k, v in x.items() if hasattr(self.recipe, k)})
-        self.arrays = arrays = Model.plain(kkt).arrays | {
-            "p_lower": source.lower,
-            "p_upper": source.upper,
-        }
-        self.factor, pool = self.recipe.objective_factor, source.samples
+        self.recipe = recipe = choose_recipe(options, len(kept), kkt.np)
+        self.arrays = arrays = Model.plain(kkt).arrays | {"p_lower": source.lower, "p_upper": source.upper}
+        self.factor, pool = recipe.objective_factor, source.samples
         if self.paper:
             arrays["z_unit"][kkt.nw :] /= self.factor
             random_start = np.random.default_rng(options.seed).standard_normal(kkt.nz) * arrays["z_unit"]
@@ -56,51 +49,39 @@ class Learner(torch.nn.Module):
             self.factor, half = float(calibration.objective_factor), (source.upper - source.lower) / 2
             nominal = np.zeros(kkt.nz)
             nominal[kept] = calibration.nominal[kept]
-            arrays |= {
-                "z_unit": calibration.z_unit,
-                "nominal": nominal,
-                "kept": kept,
-                "p_center": source.lower + half,
-            }
+            arrays |= {"z_unit": calibration.z_unit, "nominal": nominal, "kept": kept}
+            arrays["p_center"] = source.lower + half
             arrays["p_gain"] = np.divide(1, half, out=np.zeros_like(half), where=half > 0)
             pool = calibration.feasible if len(calibration.feasible) else pool
 
         tensor = partial(torch.tensor, device=device)
-        box = (
-            source.lower,
-            source.upper,
-            np.zeros(0) if pool is None else pool,
-            arrays["p_center"],
-            arrays["p_gain"],
+        rows = np.zeros((0, kkt.np)) if pool is None else pool
+        self.sampler = Parameters(
+            *map(tensor, (source.lower, source.upper, rows, arrays["p_center"], arrays["p_gain"]))
         )
-        self.sampler = Parameters(*map(tensor, box))
         unit, hessian = arrays["z_unit"], None
-        if self.recipe.convexify:
+        if recipe.convexify:
             in_units = self.factor * calibration.hessian * unit[: kkt.nw] * unit[: kkt.nw, None]
             hessian = preconditioning.positive_definite(in_units)
         conditions = Conditions(kkt, kept, unit, self.factor, hessian, device)
-        self.loss = Loss(conditions, self.recipe.epsilon, self.recipe.rho, self.recipe.omega)
-        self._nominal, self._nominal_p = (
-            tensor((arrays["nominal"] / unit)[kept]),
-            tensor(calibration.nominal_p),
-        )
+        self.loss = Loss(conditions, recipe.epsilon, recipe.rho, recipe.omega)
+        self._nominal = tensor((arrays["nominal"] / unit)[kept])
 
-        self.predictor = Predictor(self.recipe, kkt.np, self._nominal) if options.predictor else None
-        self.step = Step(self.recipe, kkt.np, len(kept), len(kept) - kkt.first_lam)
+        self.predictor = Predictor(recipe, kkt.np, self._nominal) if options.predictor else None
+        self.step = Step(recipe, kkt.np, self._nominal, kkt.first_lam)
         self.to(device)
         if self.predictor and not self.paper:
-            self._precondition_predictor(self.predictor)
+            self._precondition_predictor(self.predictor, tensor(calibration.nominal_p))
 
-    def _precondition_predictor(self, predictor: Predictor) -> None:
+    def _precondition_predictor(self, predictor: Predictor, nominal_p: Tensor) -> None:
         """Fit (∇L, h) at the nominal point as a linear function of p."""
-        gain = self.recipe.x.get("pg", _PREDICTOR_GAIN)
         p = self.sampler.draw(1024 + 4 * self.kkt.np)
         r = self.loss.residual(self._nominal.repeat(len(p), 1), p).r.nan_to_num(0, 0, 0).cpu().numpy()
         r[:, self.kkt.first_lam :] = 0
         inputs = np.c_[self.sampler.as_input(p).cpu().numpy(), np.ones(len(p))]
-        fit = np.linalg.lstsq(inputs, r / gain, rcond=1e-4)[0].T
-        inverse = self._inverse(self._nominal[None], self._nominal_p[None])
-        predictor.precondition(gain * inverse, np.ascontiguousarray(fit[:, :-1]), fit[:, -1])
+        fit = np.linalg.lstsq(inputs, r / _PREDICTOR_GAIN, rcond=1e-4)[0].T
+        inverse = self._inverse(self._nominal[None], nominal_p[None])
+        predictor.precondition(_PREDICTOR_GAIN * inverse, np.ascontiguousarray(fit[:, :-1]), fit[:, -1])
 
     @torch.no_grad()
     def start(self, p: Tensor) -> Tensor:
@@ -111,32 +92,19 @@ class Learner(torch.nn.Module):
         return torch.randn_like(nominal) if self.paper else nominal
 
     def _inverse(self, z: Tensor, p: Tensor) -> Array:
-        """The preconditioner at the nominal point, with inequalities as active as they are over z and p."""
+        """The preconditioner for the mean KKT matrix and the mean activities over the rows of z and p."""
         kkt, kept, unit = self.kkt, self.arrays["kept"], self.arrays["z_unit"]
-        entries = kkt.entries(self.arrays["nominal"][None], self._nominal_p.cpu().numpy()[None])[0]
-        if self.recipe.x.get("meanK") and len(z) > 1:
-            full = np.zeros((len(z), kkt.nz))
-            full[:, kept] = z.numpy() * unit[kept]
-            entries = kkt.entries(full, p.numpy()).mean(0)
-        matrix = kkt.symmetric(np.nan_to_num(entries, posinf=0, neginf=0))[kept][:, kept].toarray()
-        activity = self.loss.residual(z, p).activity.nanmean(0).nan_to_num(0.5).cpu().numpy()
-        return preconditioning.preconditioner(
-            self.factor * matrix * unit[kept] * unit[kept, None],
-            kkt.nw,
-            activity,
-            self.recipe.x.get("shift", 1e-2),
+        full = np.zeros((len(z), kkt.nz))
+        full[:, kept] = z.cpu().numpy() * unit[kept]
+        entries = np.nan_to_num(kkt.entries(full[:128], p[:128].cpu().numpy()), posinf=0, neginf=0).mean(
+            axis=0
         )
-
-    def _measure_with(self, inverse: Tensor | None, power) -> None:
-        if inverse is not None and len(inverse) and power:
-            metric = preconditioning.metric(inverse.double().cpu().numpy(), power)
-            self.loss.metric = torch.tensor(metric, dtype=torch.float32, device=inverse.device)
-        else:
-            self.loss.metric = None
+        matrix = self.factor * kkt.symmetric(entries)[kept][:, kept].toarray() * unit[kept] * unit[kept, None]
+        activity = self.loss.residual(z, p).activity.nanmean(0).nan_to_num(0.5).cpu().numpy()
+        return preconditioning.preconditioner(matrix, kkt.nw, activity, _HESSIAN_SHIFT)
 
     def predictor_loop(self) -> Callable[[], Tensor]:
         assert self.predictor is not None
-        self._measure_with(self.predictor.outer, self.recipe.x.get("pmp", self.recipe.metric_power))
         return partial(predictor_step, self.predictor, self.loss, self.sampler, self.recipe)
 
     def fit_preconditioner(self) -> None:
@@ -146,15 +114,17 @@ class Learner(torch.nn.Module):
             self.step.outer.copy_(torch.tensor(self._inverse(self.start(p), p)))
 
     def solver_loop(self) -> Callable[[], Tensor]:
-        self._measure_with(self.step.outer, self.recipe.metric_power)
+        outer = self.step.outer
+        if len(outer) and self.recipe.metric_power:
+            metric = preconditioning.metric(outer.double().cpu().numpy(), self.recipe.metric_power)
+            self.loss.metric = outer.new_tensor(metric)
         return SolverLoop(self.step, self.loss, self.sampler, self.start, self.recipe).step
 
     @torch.no_grad()
     def export(self) -> Model:
         recipe, arrays = self.recipe, dict(self.arrays)
         first, last = self.predictor.layers() if self.predictor else ([], [])
-        layers = [*first, *self.step.layers(), *last]
-        for k, (weight, bias) in enumerate(layers):
+        for k, (weight, bias) in enumerate([*first, *self.step.layers(), *last]):
             arrays[f"weight.{k}"] = weight.detach().cpu().numpy().copy()
             if bias is not None:
                 arrays[f"bias.{k}"] = bias.detach().cpu().numpy().copy()
@@ -164,7 +134,7 @@ class Learner(torch.nn.Module):
             rho=recipe.rho,
             gamma=recipe.gamma,
             clip=None if self.paper else recipe.clip,  # the paper clips in training only
-            predictor_layers=recipe.predictor_depth + 1 if self.predictor else 0,
+            predictor_layers=len(first),
             step_layers=recipe.solver_depth + 1,
             gated_layers=recipe.gated_layers,
         )

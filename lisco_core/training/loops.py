@@ -17,6 +17,7 @@ from lisco_core.training.recipes import Recipe
 _SUPPLY = 4  # batches of fresh instances that are prepared together
 _RESUPPLY_EVERY = 16
 _OVERFLOW = 1e16
+_PREDICTOR_OFFSET = 30  # σ, as a multiple of the batch's median ½‖r‖²
 
 
 @dataclass
@@ -39,6 +40,10 @@ class Parameters:
         return ((p - self.center) * self.gain).float()
 
 
+def _median(values: Tensor) -> Tensor:
+    return values.nan_to_num(torch.inf, torch.inf).kthvalue((len(values) + 1) // 2).values
+
+
 def _mean_loss(size: Tensor, sigma: float) -> Tensor:
     return (size + sigma).log().nan_to_num(torch.nan, torch.nan).nanmean()
 
@@ -49,10 +54,10 @@ def predictor_step(network: Predictor, loss: Loss, parameters: Parameters, recip
     prediction = network(parameters.as_input(p))
     z = prediction.detach()
     at = loss.residual(z, p)
-    sg = recipe.sigma + recipe.x.get("psig", 0) * loss.weighted(at.r)[1].nanmedian()
-    gradient, size = loss.gradient(z, p, at, sg)
-    if recipe.x.get("pw"):
-        gradient *= (size / size.mean()).pow(recipe.x["pw"])[:, None].nan_to_num(0, 0, 0)
+    sigma: Tensor | float = recipe.sigma
+    if recipe.even_weights:  # the logarithm alone would polish the easy instances and neglect the hard ones
+        sigma += _PREDICTOR_OFFSET * _median(loss.weighted(at.r)[1])
+    gradient, size = loss.gradient(z, p, at, sigma)
     prediction.backward(gradient / len(p))
     return _mean_loss(size, recipe.sigma)
 
@@ -108,7 +113,7 @@ class SolverLoop:
             hard = self.hard[torch.randint(len(self.hard), (len(p),), device=p.device)]
             p = torch.where(
                 chance[:, :1] < self.recipe.replay,
-                torch.lerp(hard, p, self.recipe.x.get("jit", 0.1) * chance[:, 1:] ** 2),
+                torch.lerp(hard, p, 0.1 * chance[:, 1:] ** 2),
                 p,
             )
         self._supply, self._used = self._fresh(p), torch.zeros_like(self._used)
@@ -120,11 +125,15 @@ class SolverLoop:
             self._resupply()
         self._steps += 1
 
-        move = self.network(Residual(old.r, old.dphi_dg, old.dphi_dlam), self.parameters.as_input(old.p))
+        before = Residual(old.r, old.dphi_dg, old.dphi_dlam)
+        move = self.network(old.z, before, self.parameters.as_input(old.p))
         z = old.z + move.detach()
         at = self.loss.residual(z, old.p)
-        # A step that shrinks the residual by more than ``enough`` earns little more, so slow instances get the say.
+        # A step that shrinks the residual by more than ``enough`` earns little more, so slow instances get a say.
         gradient, size = self.loss.gradient(z, old.p, at, recipe.sigma + recipe.enough**2 * old.size)
+        if recipe.even_weights:  # but no instance pulls harder than the median one
+            pull = torch.linalg.vector_norm(gradient, dim=1) * old.size.sqrt()
+            gradient *= (_median(pull) / pull).clamp(max=1)[:, None]
         move.backward(gradient.float().nan_to_num_(0, 0, 0) / len(z))
 
         idle = torch.where(size < old.least, 0, old.idle + 1)
@@ -133,8 +142,8 @@ class SolverLoop:
         failed = (idle >= recipe.patience) | (new.age >= recipe.max_age) | ~(squared < _OVERFLOW)
         done = (squared < recipe.delta) | failed
         if recipe.replay:
-            self._typical_age = torch.lerp(self._typical_age, new.age.double().median(), 0.05)
-            slow = done & (failed | (new.age > recipe.x.get("slow", 3) * (1 + self._typical_age)))
+            self._typical_age = torch.lerp(self._typical_age, _median(new.age.double()), 0.05)
+            slow = done & (failed | (new.age > 3 * (1 + self._typical_age)))
             self.hard = torch.where(slow[:, None], old.p, self.hard)
         replacement = (self._used + done.cumsum(0)) % len(self._supply.p)
         self._used = replacement[-1]

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu
+from torch.nn.functional import gelu, softsign
 
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.training.loss import Residual
@@ -74,30 +74,33 @@ class Step(nn.Module):
     """Δz = γ min(‖r‖, clip) Ψ(r / ‖r‖, ‖r‖, p).
 
     In the paper Ψ is a perceptron. With gated layers it is linear in r / ‖r‖, as a Newton step is: P times a few
-    low-rank corrections, whose gates a perceptron sets from the activity of each inequality, ‖r‖ and p.
+    low-rank corrections. A perceptron sets their gates from what the Jacobian depends on: the activity of each
+    inequality, z and p.
     """
 
+    nominal: Tensor
     outer: Tensor
 
-    def __init__(self, recipe: Recipe, parameters: int, size: int, inequalities: int) -> None:
+    def __init__(self, recipe: Recipe, parameters: int, nominal: Tensor, first_lam: int) -> None:
         super().__init__()
-        self.gamma, self.clip, self.first_lam = recipe.gamma, recipe.clip, size - inequalities
-        count, rank = recipe.gated_layers, recipe.rank
-        inputs, outputs = (inequalities, count * rank) if count else (size, size)
+        self.gamma, self.clip, self.first_lam = recipe.gamma, recipe.clip, first_lam
+        count, rank, size = recipe.gated_layers, recipe.rank, len(nominal)
+        inputs, outputs = (2 * size - first_lam, count * rank) if count else (size, size)
         self.core = Perceptron(inputs + 1 + parameters, recipe.solver_width, recipe.solver_depth, outputs)
         self.down = nn.ParameterList(nn.Linear(size, rank, bias=False).weight for _ in range(count))
         self.up = nn.ParameterList(torch.zeros(size, rank) for _ in range(count))
+        self.register_buffer("nominal", nominal)
         self.register_buffer("outer", torch.eye(size if count else 0))
 
-    def forward(self, at: Residual, p: Tensor) -> Tensor:
+    def forward(self, z: Tensor, at: Residual, p: Tensor) -> Tensor:
         norm = torch.linalg.vector_norm(at.r, dim=1, keepdim=True) + 1e-30
         x, size = (at.r / norm).float(), norm.log().float()
         if not self.down:
             x = self.core(torch.cat([x, size, p], 1))
         else:
-            weight = (at.dphi_dlam - at.dphi_dg).reciprocal_()
-            x[:, self.first_lam :] *= weight.float()
-            gates = self.core(torch.cat([(at.dphi_dg * weight).neg_().float(), 0.1 * size, p], 1))
+            x[:, self.first_lam :] /= (at.dphi_dlam - at.dphi_dg).float()
+            offset = softsign((z - self.nominal).float())
+            gates = self.core(torch.cat([offset, at.activity.float(), 0.1 * size, p], 1))
             for gate, down, up in zip(gates.chunk(len(self.down), 1), self.down, self.up, strict=True):
                 x = x + linear(gate * linear(x, down), up)
             x = linear(x, self.outer)

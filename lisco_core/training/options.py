@@ -51,6 +51,9 @@ class Hyperparameters(BaseModel):
     enough: Share | None = Field(
         None, description="A step that shrinks ‖r‖ below this share earns little more."
     )
+    even_weights: bool | None = Field(
+        None, description="Keep a few instances from dominating a batch's gradient."
+    )
     replay: Share | None = Field(None, description="The share of new instances drawn near slow ones.")
     delta: Small | None = Field(None, description="Resample an instance when ‖r‖² is below δ.")
     max_age: Annotated[int, Field(ge=1, le=100_000)] | None = Field(

@@ -5,7 +5,7 @@ import numpy as np
 from lisco_core.solving.kernels.tape import Array
 
 
-def preconditioner(matrix: Array, nw: int, activity: Array, shift: float = 1e-2) -> Array:
+def preconditioner(matrix: Array, nw: int, activity: Array, shift: float) -> Array:
     """P = −J⁻¹ for a typical KKT matrix, with each inequality as active as ``activity`` says.
 
     J is the residual's Jacobian with each φ row divided by D − C, which leaves −a ∇g Δw + (1 − a) Δλ.

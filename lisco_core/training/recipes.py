@@ -1,7 +1,6 @@
 """The two recipes, as complete sets of hyperparameters."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from lisco_core.training.options import TrainingOptions
 
@@ -29,12 +28,12 @@ class Recipe:
     convexify: bool
     metric_power: float
     enough: float
+    even_weights: bool
     replay: float
     delta: float
     max_age: int
     patience: int
     objective_factor: float
-    x: Any = None
 
 
 PAPER = Recipe(
@@ -57,6 +56,7 @@ PAPER = Recipe(
     convexify=True,
     metric_power=0.0,
     enough=0.0,
+    even_weights=False,
     replay=0.0,
     delta=1e-16,
     max_age=2000,
@@ -65,32 +65,33 @@ PAPER = Recipe(
 )
 
 
-def default_recipe(unknowns: int, parameters: int, negative_curvature: bool) -> Recipe:
+def default_recipe(unknowns: int, parameters: int) -> Recipe:
     """Sized to the number of unknowns that the networks see, and of parameters."""
-    many = parameters > 12
+    width = 64 if parameters <= 12 and unknowns <= 400 else 128
     return replace(
         PAPER,
         batch_size=256,
-        learning_rate=3e-3,
+        learning_rate=1e-2,
         optimizer="soap",
-        predictor_share=0.2,
-        predictor_width=128 if many else 64,
-        predictor_depth=2 if many else 3,
+        predictor_share=0.3,
+        predictor_width=width,
+        predictor_depth=3 if parameters <= 12 else 2,
         solver_width=64,
         solver_depth=1,
         gated_layers=3,
-        rank=64,
+        rank=32 if unknowns <= 32 else 64 if unknowns <= 400 else 128,
         sigma=1e-30,
         gamma=1.0,
-        omega=0.0,
         convexify=False,
+        metric_power=0.35,
+        enough=0.1,
+        even_weights=True,
+        replay=0.2,
         delta=1e-20,
         max_age=100,
     )
 
 
-def choose_recipe(
-    options: TrainingOptions, unknowns: int, parameters: int, negative_curvature: bool
-) -> Recipe:
-    recipe = PAPER if options.recipe == "paper" else default_recipe(unknowns, parameters, negative_curvature)
+def choose_recipe(options: TrainingOptions, unknowns: int, parameters: int) -> Recipe:
+    recipe = PAPER if options.recipe == "paper" else default_recipe(unknowns, parameters)
     return replace(recipe, **options.hyperparameters.model_dump(exclude_none=True))

@@ -24,7 +24,7 @@ from lisco_core.training.learner import Learner
 from lisco_core.training.options import DEFAULT_BUDGET_S, TrainingOptions, check_trainable
 from lisco_core.training.progress import Phase, Progress
 from lisco_core.training.sampling import Source
-from lisco_core.training.soap import Soap
+from lisco_core.training.optimizers import make_optimizer
 
 _CALIBRATION_SHARE, _EVALUATION_SHARE = 0.04, 0.04  # of the budget, at most
 _MOST_EVALUATION_S = 20.0
@@ -150,6 +150,10 @@ class _Run:
             self.learner.load_state_dict(
                 {name: torch.tensor(array) for name, array in self.saved.weights.items()}
             )
+        # Made before the phases' clock starts, since torch's first optimiser takes seconds to import.
+        self.optimizers = {
+            network: make_optimizer(network, self.learner.recipe) for network in self.learner.children()
+        }
         evaluation_s = min(_EVALUATION_SHARE * self.budget, _MOST_EVALUATION_S, 0.5 + 2e-4 * self.steps)
 
         next_save = self.elapsed + every_s
@@ -177,6 +181,7 @@ class _Run:
             infeasible=1 - len(result.feasible) / result.drawn,
             routes=result.routes,
             auto_learned_steps=result.model.settings.auto_learned_steps,
+            auto_second_start=result.model.settings.auto_second_start,
             warnings=result.warnings,
         )
         return TrainingResult(result.model.changed(report=report), result.feasible)
@@ -223,12 +228,7 @@ class _Run:
     ) -> Iterator[None]:
         """The paper keeps the rate constant. The default warms it up, lowers it to zero, and clips gradients."""
         recipe, weights = self.learner.recipe, list(network.parameters())
-        rate = recipe.learning_rate
-        optimizer = (
-            Soap(weights, rate)
-            if recipe.optimizer == "soap"
-            else torch.optim.Adam(weights, rate, amsgrad=True)
-        )
+        rate, optimizer = recipe.learning_rate, self.optimizers[network]
         count = 0
         while self.fraction < end:
             count += 1

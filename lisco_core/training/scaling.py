@@ -7,6 +7,7 @@ in any units. Equilibrating K alone has many solutions, and on a chain of dynami
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
 
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
@@ -36,11 +37,8 @@ def choose_units(kkt: Kkt, z: Array, p: Array) -> tuple[Array, float]:
             share[rows] += 1 / count
         scaled = sp.csr_array(squares * (d**2 * share) * (d**2 * share)[:, None])
         d *= _balance(scaled, inverse_squares)
-        d /= np.sqrt(
-            _row_lengths(squares, d, nw)[nw:first].mean()
-            if first > nw
-            else _row_lengths(squares, d, nw)[:nw].mean()
-        )
+        # That leaves one factor free. Fix it so that the equalities' gradients, if any, have length 1.
+        d /= np.sqrt(_row_lengths(squares, d, nw)[slice(nw, first) if first > nw else slice(nw)].mean())
         # An inequality gets a gradient of length 1.
         d[first:] /= _row_lengths(squares, d, nw)[first:]
     # Lastly, one factor on everything puts a typical entry of a solution about a quarter from its mean.
@@ -68,16 +66,24 @@ def _balance(squares: sp.csr_array, inverse_squares: Array) -> Array:
 
 
 def _rough_units(kkt: Kkt, squares: sp.csr_array, z: Array) -> Array:
-    """A start that already follows the user's units: variables by their size, rows by their length."""
-    nw = kkt.nw
-    sizes = abs(z[:, :nw]).max(axis=0)
-    for block in kkt.nlp.variables:
-        part = sizes[block.span]
-        alike = part.reshape(-1, block.shape[-1]) if len(block.shape) == 2 else part[:, None]
-        alike[:] = np.where(alike > 1e-4 * alike.max(axis=0), alike, alike.max(axis=0))
-    d = np.r_[np.where(sizes > 1e-9, sizes, 1.0), np.ones(kkt.nz - nw)]
-    d[nw:] /= _row_lengths(squares, d, nw)[nw:]
-    # The objective's share goes half to each side: about unit curvature, or else about unit multipliers.
-    curvature = (d[:nw] * np.sqrt(squares[:nw, :nw] @ d[:nw] ** 2)).mean()
-    size = max(curvature, abs(z[:, nw:] / d[nw:]).mean() if kkt.nz > nw else 0) or 1.0
-    return np.r_[d[:nw] / size**0.5, d[nw:] * size**0.5]
+    """A start that follows the user's units exactly: the logarithms of the entries as near to 0 as they go.
+
+    That is Curtis and Reid's least-squares scaling, reweighted so that entries which are only noise lose their say.
+    The sizes of the solutions settle what the matrix leaves open.
+    """
+    triangle = sp.coo_array(sp.tril(squares))
+    triangle.eliminate_zeros()
+    count, logs = triangle.nnz, np.log(triangle.data) / 2
+    ends = np.tile(np.arange(count), 2), np.r_[triangle.row, triangle.col]
+    incidence = sp.csr_array((np.ones(2 * count), ends), shape=(count, kkt.nz))
+    sizes = abs(z).max(axis=0)
+    # zᵀ K z has the objective's unit, so its root takes that out of the sizes.
+    pull = np.sqrt(sizes @ (np.sqrt(squares) @ sizes)) or 1.0
+    known = sizes > 1e-12
+    prior, trust = np.log(np.where(known, sizes / pull, 1)), np.where(known, 1e-4, 1e-10)
+    weights = np.ones(count)
+    for _ in range(8):
+        normal = incidence.T @ (incidence * weights[:, None]) + sp.diags_array(trust)
+        d = spsolve(sp.csc_array(normal), trust * prior - incidence.T @ (weights * logs))
+        weights = 1 / (1 + np.minimum(incidence @ d + logs, 0) ** 2)
+    return np.exp(d)

@@ -102,24 +102,34 @@ def _add_to_z(kept: Indices, unit: Array, z: Array, step: NDArray[np.float32], l
 
 
 @kernel
+def _write_gate_features(system: System, nets: Networks, work: Work, lane: int, x: Any, features: Any) -> int:
+    """Write the softened z − z₀ and the activities, divide the φ entries of x by D − C, and count the features."""
+    first, kept, z = system.first_lam, nets.kept, work.values[lane]
+    for i in range(len(kept)):
+        features[i], features[len(kept) + i] = z[kept[i]] - nets.nominal[kept[i]], system.z_unit[kept[i]]
+    offset, unit = features[: len(kept)], features[len(kept) :]
+    for i in range(len(offset)):
+        offset[i] /= unit[i] + abs(offset[i])
+    of_lam, phi, activity = kept[first:], x[first:], features[len(kept) :]
+    for i in range(len(of_lam)):
+        by_g, by_lam = work.dphi_dg[lane, of_lam[i] - first], work.dphi_dlam[lane, of_lam[i] - first]
+        weight = 1 / (by_lam - by_g)
+        activity[i] = -by_g * weight
+        phi[i] *= weight
+    return len(kept) + len(of_lam)
+
+
+@kernel
 def take_step(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: NDArray[np.int64]) -> None:
     """Add α γ min(‖r‖, clip) Ψ(r / ‖r‖, ‖r‖, p) to z of each lane."""
-    first, kept, gated = system.first_lam, nets.kept, nets.gated_layers
-    of_lam = kept[first:]
+    kept, gated = nets.kept, nets.gated_layers
     for lane in lanes:
         r, features, norm = work.r[lane], own.a[lane], work.lane[lane].norm + 1e-30
         x = own.x[lane] if gated else features
         inverse = 1 / norm
         for i in range(len(kept)):
             x[i] = r[kept[i]] * inverse
-        count = len(kept)
-        if gated:
-            count, phi = len(of_lam), x[first:]
-            for i in range(count):
-                by_g, by_lam = work.dphi_dg[lane, of_lam[i] - first], work.dphi_dlam[lane, of_lam[i] - first]
-                weight = 1 / (by_lam - by_g)
-                features[i] = -by_g * weight
-                phi[i] *= weight
+        count = _write_gate_features(system, nets, work, lane, x, features) if gated else len(kept)
         features[count] = math.log(norm) * (0.1 if gated else 1.0)
         _write_parameters(nets, work.values[lane][system.nz :], features[count + 1 :])
     step, spare = _perceptron(nets, nets.predictor_layers, nets.step_layers, own.a, own.b, lanes)

@@ -1,0 +1,183 @@
+"""Whole training runs, a few hundred steps long."""
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+
+import lisco_core
+from lisco_core.errors import InvalidInputError, TrainingError
+from lisco_core.training.calibration import calibrate
+from lisco_core.training.evaluation import is_no_worse
+from lisco_core.training.options import TrainingOptions
+from lisco_core.training.run import train
+from lisco_core.training.sampling import Source
+from tests.support.problems import MIXED, mixed_points
+
+
+def one_variable(minimize, low, high, **more):
+    document = {"name": "one", "variables": {"x": {}}, "parameters": {"p": {"lower": low, "upper": high}}}
+    return lisco_core.load(document | {"minimize": minimize} | more)
+
+
+@pytest.fixture(scope="module")
+def run(solver):
+    progress, checkpoints = [], []
+    options = TrainingOptions(steps=600)
+    result = train(
+        solver.nlp,
+        options,
+        on_progress=progress.append,
+        on_checkpoint=checkpoints.append,
+        checkpoint_every_s=0.1,
+    )
+    return result, progress, checkpoints
+
+
+def test_learned_solver_finds_ipopts_answers(solver, run):
+    trained, points = solver.with_model(run[0].model), mixed_points(100, seed=5)
+    learned = trained.solve_batch(points, method="learned")
+    assert np.mean([answer.solved_by == "learned" for answer in learned]) >= 0.95
+    for p, answer in zip(points[:20], learned, strict=False):
+        if answer.status == "solved":
+            assert_allclose(answer.primal["x"], solver.solve(p, method="ipopt").primal["x"], atol=1e-4)
+
+
+def test_report_and_progress(run):
+    result, progress, _ = run
+    report = result.model.report
+    assert (report.steps, report.infeasible, set(report.routes)) == (
+        600,
+        0,
+        {"learned", "newton", "auto", "ipopt"},
+    )
+    assert report.routes["auto"].certified == 1
+    assert list(dict.fromkeys(p.phase for p in progress)) == [
+        "calibrating",
+        "predictor",
+        "solver",
+        "evaluating",
+    ]
+    assert progress[-1].loss < -10
+    assert progress[-1].certified is not None
+
+
+def test_run_goes_on_from_a_checkpoint(solver, run):
+    progress = []
+    resumed = train(
+        solver.nlp, TrainingOptions(steps=600), checkpoint=run[2][-1], on_progress=progress.append
+    )
+    assert progress[0].step > 400
+    assert "predictor" not in {p.phase for p in progress}
+    assert resumed.model.report.steps == 600
+    assert resumed.model.report.routes["learned"].certified >= 0.9
+    assert train(solver.nlp, TrainingOptions(steps=3), checkpoint=b"damaged").model.report.steps == 3
+
+
+def test_promotion_rule(solver, run):
+    good, poor = (solver.with_model(r.model) for r in (run[0], train(solver.nlp, TrainingOptions(steps=5))))
+    points = run[0].held_out
+    assert is_no_worse(good, poor, points)
+    assert is_no_worse(good, good, points)
+    assert is_no_worse(poor, solver, points)
+    assert not is_no_worse(poor, good, points)
+
+
+def test_seed_and_steps_repeat_a_run(solver):
+    torch.manual_seed(7)
+    state = torch.get_rng_state()
+    first, again, other = (
+        train(solver.nlp, TrainingOptions(steps=30, seed=seed)).model for seed in (1, 1, 2)
+    )
+    for name, array in first.arrays.items():
+        assert_array_equal(array, again.arrays[name])
+    assert not np.array_equal(first.arrays["weight.0"], other.arrays["weight.0"])
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("predictor", [True, False])
+def test_papers_recipe_trains(solver, predictor):
+    small = {"batch_size": 128, "predictor_width": 48, "solver_width": 64, "solver_depth": 2}
+    errors = [
+        train(
+            solver.nlp,
+            TrainingOptions(steps=steps, recipe="paper", predictor=predictor, hyperparameters=small),
+        )
+        .model.report.routes["learned"]
+        .median_kkt_error
+        for steps in (2, 1000)
+    ]
+    assert errors[1] < 0.01 * errors[0]
+
+
+def test_default_recipe_trains_without_a_predictor(solver):
+    model = train(solver.nlp, TrainingOptions(steps=400, predictor=False)).model
+    assert model.report.routes["learned"].certified > 0.8
+    assert solver.with_model(model).solve(mixed_points(1)[0], trace=True).trace[0]["stage"] == "initial"
+
+
+def test_samples_stand_in_for_ranges():
+    solver = one_variable("(x - p)**2 + x**4", None, None)
+    with pytest.raises(InvalidInputError, match="no training range for p"):
+        train(solver.nlp)
+    samples = np.linspace(5, 6, 50)[:, None]
+    result = train(solver.nlp, TrainingOptions(steps=60), samples=samples)
+    assert len(result.held_out) == 10
+    assert not np.isin(result.held_out, Source(solver.nlp, samples, 0).samples).any()
+    trained = solver.with_model(result.model)
+    assert trained.solve({"p": 5.5}, method="learned").status == "solved"
+    assert "outside its training range" in trained.solve({"p": 7}).warnings[0]
+
+
+def test_infeasible_ranges():
+    limits = {"constraints": {"room": "p <= x <= 1"}}
+    report = train(one_variable("x**2", 0, 2, **limits).nlp, TrainingOptions(steps=20)).model.report
+    assert 0.25 < report.infeasible < 0.75
+    with pytest.raises(TrainingError, match=r"Only 0 of 200.*room"):
+        train(one_variable("x**2", 2, 3, **limits).nlp, TrainingOptions(steps=20))
+
+
+def test_auto_also_starts_from_the_guess_when_the_predictor_keeps_to_the_worse_well():
+    solver = one_variable("(x**2 - 1)**2 + p * x", -1, 0.6)
+    trained = solver.with_model(train(solver.nlp, TrainingOptions(steps=200)).model)
+    assert trained.model.report.auto_second_start
+    assert trained.solve({"p": 0.5}, method="newton").primal["x"] > 0
+    answer = trained.solve({"p": 0.5})
+    assert (answer.primal["x"] < 0, answer.solved_by) == (True, "newton")
+
+
+def test_scaled_problem_is_the_same_in_any_units(solver):
+    text = {
+        name: value.replace("x", "(k * y)").replace("fi(k * y)ed", "fixed")
+        for name, value in MIXED["constraints"].items()
+    }
+    factors = np.array([1000, 0.001, 30])
+    other = lisco_core.load(
+        MIXED
+        | {
+            "variables": {
+                "y": {
+                    "shape": [3],
+                    "lower": [-0.002, None, 0],
+                    "upper": [0.002, 1500, None],
+                    "initial": (0.5 / factors).tolist(),
+                },
+                "fixed": MIXED["variables"]["fixed"],
+            },
+            "constants": {"k": factors.tolist()},
+            "minimize": f"1000 * ({MIXED['minimize'].replace('x', '(k * y)').replace('fi(k * y)ed', 'fixed')})",
+            "constraints": text | {"ball": "0.001 * sumsqr(k * y) <= 0.001 * room"},
+        }
+    )
+    matrices = []
+    for each in (solver, other):
+        c = calibrate(each, Source(each.nlp, None, 0), 1, float("inf"), lambda: None)
+        matrix = each.kkt.symmetric(each.kkt.entries(c.nominal[None], c.nominal_p[None])[0]).toarray()
+        matrices.append(c.objective_factor * matrix * c.z_unit * c.z_unit[:, None])
+    assert_allclose(*matrices, atol=0.02)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+def test_missing_gpu_is_named(solver):
+    with pytest.raises(TrainingError, match="no GPU"):
+        train(solver.nlp, TrainingOptions(device="cuda"))
