@@ -7,16 +7,18 @@ import numba
 import numpy as np
 
 from lisco_core.solving.kernels.dense import PADDING, aligned_zeros, pack
-from lisco_core.solving.kernels.engine import Parts, new_engine, solve_table
+from lisco_core.solving.kernels.engine import Parts, solve_table
 from lisco_core.solving.kernels.ldl import Factor
 from lisco_core.solving.kernels.networks import Networks, NetworkWork
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
+from lisco_core.solving.kernels.pinned import Pinned
 from lisco_core.solving.kernels.state import HEAD, LANE, Duals, Plan, Start, System, Work
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model
 
 _BATCH_LANES = 16
+_NOTHING = np.zeros(0)
 _PLAN_TYPE = numba.typeof((0, 0, 0, 0, 0, 0, 0.0, 0.0))
 
 
@@ -66,10 +68,11 @@ class Compiled:
         )  # per step
         # Engines wait here between calls. A deque's pop and append are atomic.
         self._idle = deque([self._new_engine(1)])
-        self._idle_wide: deque[Any] = deque()
-        # Calling the compiled function itself skips numba's look at the argument types, which takes longer
-        # than a small solve. So a table must be a C-ordered float64 matrix, as ``table`` makes it.
-        self._solve = solve_table.compile((numba.typeof(self._idle[0]), numba.float64[:, ::1], _PLAN_TYPE))
+        self._idle_wide: deque[Pinned] = deque()
+        # Calling the compiled function itself skips numba's look at the argument types, which takes longer than
+        # a small solve. So nothing checks them: tables come from ``table``, and p is a float64 vector.
+        arguments = self._idle[0].type, numba.float64[:], numba.float64[:, ::1], _PLAN_TYPE
+        self._solve = solve_table.compile(arguments)
 
     def table(self, p: Array, z: Array | None = None, trace: int = 0) -> Array:
         """A table for the rows of p, with room for ``trace`` errors."""
@@ -79,16 +82,16 @@ class Compiled:
             table[:, self.z] = z
         return table
 
-    def run(self, table: Array, plan: Plan) -> None:
-        """Solve each row in place. The interpreter is free meanwhile."""
-        wide = len(table) > 1 and plan[1] > 0
-        idle = self._idle_wide if wide else self._idle
+    def run(self, table: Array, plan: Plan, p: Array = _NOTHING) -> bool:
+        """Solve each row in place, as ``solve_table`` does. The interpreter is free meanwhile."""
+        idle = self._idle_wide if plan[1] and len(table) > 1 else self._idle
         try:
             engine = idle.pop()
         except IndexError:
-            engine = self._new_engine(_BATCH_LANES if wide else 1)
-        self._solve(engine, table, plan)
+            engine = self._new_engine(1 if idle is self._idle else _BATCH_LANES)
+        certified = self._solve(engine.address, p, table, plan)
         idle.append(engine)
+        return certified
 
     def solve(self, p: Array, z: Array | None, plan: Plan, trace: int = 0) -> Array:
         """The finished row for one instance."""
@@ -96,7 +99,7 @@ class Compiled:
         self.run(table, plan)
         return table[0]
 
-    def _new_engine(self, lanes: int) -> Any:
+    def _new_engine(self, lanes: int) -> Pinned:
         kkt, sizes = self.kkt, self.nets.matrices
         nz, ng = kkt.nz, kkt.nz - kkt.first_lam
 
@@ -121,7 +124,7 @@ class Compiled:
         newton_work = NewtonWork(
             np.zeros(len(kkt.entry_row)), storage, factor, *map(np.zeros, (ng, ng, nz, nz, ng, ng))
         )
-        return new_engine(
+        return Pinned(
             Parts(self.system, self._duals, self.nets, self._matrix, work, network_work, newton_work)
         )
 

@@ -69,19 +69,20 @@ class Model:
 
     @classmethod
     def untrained(cls, kkt: Kkt) -> Self:
-        """The same, but with the objective and each constraint scaled down if it is very steep at the guess."""
+        """The same, but with wide variables, and what is very steep at the guess, scaled down."""
         nlp = kkt.nlp
         middle = (nlp.parameter_lower + nlp.parameter_upper) / 2
         p = np.nan_to_num(
             np.where(np.isnan(nlp.parameter_default), middle, nlp.parameter_default), posinf=0, neginf=0
         )
+        width = nlp.upper - nlp.lower
+        unit = np.where(np.isfinite(width), width / 2, 1).clip(1, 100)
         slopes = np.zeros(kkt.nz)
-        np.fmax.at(slopes, kkt.entry_row, abs(kkt.entries(kkt.guess[None], p[None])[0]))
-        slopes[: kkt.nw] = np.fmax.reduce(
-            abs(kkt.conditions_at(kkt.guess[None], p[None])[0, : kkt.nw]), initial=0
-        )
-        factors = 100 / np.nan_to_num(slopes, posinf=0).clip(100, 1e6)
-        arrays = cls.plain(kkt).arrays | {"z_unit": factors / factors[0]}
+        np.fmax.at(slopes, kkt.entry_row, abs(kkt.entries(kkt.guess[None], p[None])[0]) * unit[kkt.entry_column])
+        gradient = kkt.conditions_at(kkt.guess[None], p[None])[0, : kkt.nw] * unit
+        steepness = np.nan_to_num(np.r_[abs(gradient).max(), slopes[kkt.nw :]], posinf=0)
+        factors = 100 / steepness.clip(100, 1e6)
+        arrays = cls.plain(kkt).arrays | {"z_unit": np.r_[unit, factors[1:] / factors[0]]}
         return cls(ModelSettings(objective_factor=factors[0]), arrays)
 
     def changed(self, **settings: Any) -> Self:

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems.nlp import Nlp
@@ -20,10 +21,13 @@ AUTO_PATIENCE = 4  # learned steps without progress, after which `auto` moves on
 NO_LIMIT = 100_000
 
 
-class Request(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Request:
     method: Method
     tolerance: float
     plan: Plan
+    quick_plan: Plan  # the same, cut short after a millisecond
+    given: bool  # it begins at a given point, not at the predictor's
     start: Stage  # who gets the credit if the first point is already certified
     outputs: tuple[str, ...] | None
     trace: bool
@@ -89,10 +93,7 @@ def make_request(
     given = warm or method == "ipopt"
     interior = INTERIOR_STEPS if model is None and newton and not warm else 0  # a guess may be far off
     seconds = math.inf if time_limit_ms is None else float(time_limit_ms) / 1e3
-    return Request(
-        method=method,
-        tolerance=tolerance,
-        plan=Plan(
+    plan = Plan(
             int(Start.GIVEN if given else Start.PREDICTED),
             learned,
             patience,
@@ -101,7 +102,13 @@ def make_request(
             limit,
             tolerance,
             seconds,
-        ),
+        )
+    return Request(
+        method=method,
+        tolerance=tolerance,
+        plan=plan,
+        quick_plan=plan._replace(seconds=min(seconds, 1e-3)),
+        given=given,
         start="predictor" if settings.predictor_layers and not given else "initial",
         outputs=None if outputs is None else tuple(outputs),
         trace=trace,

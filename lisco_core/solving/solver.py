@@ -28,9 +28,8 @@ from lisco_core.solving.search import Search
 
 Parameters = Mapping[str, Any] | Sequence[float] | Array
 
-_CERTIFIED, _OUTSIDE = int(Column.CERTIFIED), int(Column.OUTSIDE)
-_QUICK_SECONDS = 1e-3
-_QUICK_OPERATIONS = 2_000_000  # in one iteration, which takes about that long
+_ARRAY, _FLOAT = np.ndarray, np.dtype(float)
+_QUICK_OPERATIONS = 2_000_000  # in one iteration, which takes about a millisecond
 _CHUNK = 64  # rows that a thread takes at a time
 _MOST_SENSITIVITIES = 5_000_000
 
@@ -50,7 +49,7 @@ class Solver:
         self.model = model
         self.compiled = Compiled(self.kkt, model or Model.untrained(self.kkt))
         self._layout = Layout(self.compiled, self.version)
-        self._request = lru_cache(64, typed=True)(partial(make_request, self.nlp, model))
+        self._request = lru_cache(64)(partial(make_request, self.nlp, model))
         self._is_quick = self.compiled.operations <= _QUICK_OPERATIONS
 
     def with_model(self, model: Model | None) -> "Solver":
@@ -93,10 +92,7 @@ class Solver:
             sensitivities,
         )  # fmt: skip
         start = None if initial is None else warm_start(self.kkt, initial)
-        row = self._first_route(parameters, start, request, request.plan)
-        if row[_CERTIFIED] and request.plain:
-            return RowAnswer(self._layout, row, request)
-        return self._finish(row, start, request)
+        return self._solve(parameters, start, request)
 
     def solve_quickly(
         self,
@@ -128,9 +124,7 @@ class Solver:
             False,
         )
         start = None if initial is None else warm_start(self.kkt, initial)
-        plan = (*request.plan[:-1], min(request.plan.seconds, _QUICK_SECONDS))
-        row = self._first_route(parameters, start, request, plan)
-        return RowAnswer(self._layout, row, request) if row[_CERTIFIED] and request.plain else None
+        return self._solve(parameters, start, request, quickly=True)
 
     def solve_batch(
         self,
@@ -163,7 +157,7 @@ class Solver:
             for first in chunks:
                 chunk = table[first : first + _CHUNK]
                 self.compiled.run(chunk, request.plan)
-                for i in np.flatnonzero((chunk[:, _CERTIFIED] == 0) | (not request.plain)).tolist():
+                for i in np.flatnonzero((chunk[:, Column.CERTIFIED] == 0) | (not request.plain)).tolist():
                     finished[first + i] = self._finish(chunk[i], start, request)
 
         count = min(threads or _cores(), math.ceil(len(table) / _CHUNK))
@@ -187,22 +181,18 @@ class Solver:
         w = flatten(self.nlp.variables, primal, "primal")
         return verify(self.compiled, p, w, read_dual(self.kkt, dual, "dual"), check_tolerance(tolerance))
 
-    def _first_route(self, parameters: Any, start: Array | None, request: Request, plan: Any) -> Array:
+    def _solve(self, parameters: Any, start: Array | None, request: Request, quickly: bool = False) -> Any:
+        """The hot path, where each line costs a few percent of a small solve."""
         compiled = self.compiled
+        if not (type(parameters) is _ARRAY and parameters.dtype is _FLOAT and parameters.shape == self._flat_shape):
+            parameters = self._flat(parameters)
         table = np.empty((1, compiled.width + request.trace_room))
-        row = table[0]
-        is_flat = (
-            type(parameters) is np.ndarray
-            and parameters.dtype == float
-            and parameters.shape == self._flat_shape
-        )
-        row[compiled.p] = parameters if is_flat else self._flat(parameters)
-        if not plan[0]:
-            row[compiled.z] = self._start(start, request)
-        compiled.run(table, plan)
-        if row[_OUTSIDE]:
-            self._require_finite(row[compiled.p])
-        return row
+        if request.given:
+            table[0, compiled.z] = self._start(start, request)
+        if compiled.run(table, request.quick_plan if quickly else request.plan, parameters) and request.plain:
+            return RowAnswer(self._layout, table[0], request)
+        self._require_finite(parameters)
+        return None if quickly else self._finish(table[0], start, request)
 
     def _start(self, start: Array | None, request: Request) -> Array | None:
         """The point for a plan that does not begin with the predictor."""

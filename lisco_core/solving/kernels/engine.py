@@ -1,11 +1,9 @@
 """The one compiled call that takes parameters to a certificate."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import types
-from numba.experimental import structref
 
 from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.dense import copy
@@ -28,23 +26,6 @@ class Parts(NamedTuple):
     work: Work
     network_work: NetworkWork
     newton_work: NewtonWork
-
-
-@structref.register
-class _EngineType(types.StructRef):
-    pass
-
-
-class Engine(structref.StructRefProxy):
-    """``Parts`` behind one pointer. Handing its arrays over one by one would take longer than a solve."""
-
-
-structref.define_proxy(Engine, _EngineType, ["parts"])
-
-
-@entry
-def new_engine(parts: Parts) -> Any:
-    return Engine(parts)
 
 
 @kernel
@@ -116,10 +97,21 @@ def _solve_block(parts: Parts, table: Array, plan: Plan) -> None:
         row[Column.SECONDS.value] = finished - began
 
 
-@entry
-def solve_table(engine: Any, table: Array, plan: tuple[int, int, int, int, int, int, float, float]) -> None:
-    """Solve every row of the table in place."""
-    parts = engine.parts
-    lanes = len(parts.work.live)
+@kernel
+def _solve_table(parts: Parts, table: Array, plan: Plan) -> bool:
+    lanes, usual = len(parts.work.live), True
     for first in range(0, len(table), lanes):
-        _solve_block(parts, table[first : first + lanes], Plan(*plan))
+        _solve_block(parts, table[first : first + lanes], plan)
+    for row in table:
+        usual &= row[Column.CERTIFIED.value] == 1 and row[Column.OUTSIDE.value] >= 0
+    return usual
+
+
+@entry
+def solve_table(parts: Parts, p: Array, table: Array, plan: tuple[int, int, int, int, int, int, float, float]) -> bool:
+    """Solve every row of the table in place. Returns whether all had finite parameters and are certified.
+
+    Unless it is empty, p goes into the first row beforehand, which takes less time here than in NumPy.
+    """
+    copy(p, table[0][HEAD:], len(p))
+    return _solve_table(parts, table, Plan(*plan))

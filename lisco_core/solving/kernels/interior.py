@@ -20,6 +20,7 @@ from lisco_core.solving.kernels.state import OBJECTIVE, Column, Duals, Plan, Sys
 from lisco_core.solving.kernels.tape import Array, run
 
 _FIRST_MU, _LEAST_SLACK = 0.1, 1e-2
+_BLOCKED, _MOST_MU = 0.05, 1e4
 _SHORT_STEP, _MOST_SHORT_STEPS = 1e-3, 12  # a run of such steps means that the problem looks infeasible
 
 
@@ -86,6 +87,7 @@ def interior(
         own.slack_step[i] = 0.0
         z[first + i] = unit[first + i]
     evaluate(system, work, lanes)
+    highest = mu
     worst = 1e4 * max(1.0, _merits(system, work, own, lane, row, 0.0, mu)[0])
 
     for _ in range(plan.interior_steps):
@@ -134,6 +136,12 @@ def interior(
             own.slack[i] += t * own.slack_step[i]
         state.newton += 1
         review(system, duals, work, lanes, row, -1.0)
+        if t < _BLOCKED and mu == highest < _MOST_MU:
+            # The limits block the first steps, so the barrier is too weak for this objective.
+            mu = highest = 10 * mu
+            for i in range(len(own.slack)):
+                z[first + i] = max(z[first + i], mu / own.slack[i] * unit[first + i])
+            evaluate(system, work, lanes)
         short = short + 1 if t < _SHORT_STEP else 0
         if state.error <= 0.01 * plan.tolerance or short > _MOST_SHORT_STEPS:
             break

@@ -49,11 +49,20 @@ def _commit(system: System, work: Work, own: NewtonWork, lane: int) -> bool:
 
 
 @kernel
+def _release(system: System, own: NewtonWork) -> None:
+    """Make the step take each inactive multiplier to zero exactly."""
+    of_lam = own.step[system.first_lam :]
+    for i in range(len(own.give)):
+        of_lam[i] = own.target[i] / _INACTIVE if own.give[i] else of_lam[i]
+
+
+@kernel
 def move(system: System, work: Work, step: Array, lanes: NDArray[np.int64], t: float) -> None:
     """Go to the anchor plus t times the step."""
     z, anchor = work.values[lanes[0]], work.anchor[lanes[0]]
     for i in range(system.nz):
-        z[i] = anchor[i] + (t * step[i] * system.z_unit[i] if t else 0.0)
+        moved = anchor[i] + (t * step[i] * system.z_unit[i] if t else 0.0)
+        z[i] = 0.0 if abs(moved) < 1e-15 * abs(anchor[i]) else moved  # what is left is only rounding
     evaluate(system, work, lanes)
 
 
@@ -87,6 +96,8 @@ def newton(
             if math.isnan(shift):
                 return
         solve_for_step(system, matrix, own, work.r[lane])
+        if committed:
+            _release(system, own)
 
         copy(work.values[lane], work.anchor[lane], system.nz)
         t = 1.0
