@@ -9,7 +9,7 @@ import numpy as np
 from lisco_core.solving.kernels.dense import PADDING, aligned_zeros, pack
 from lisco_core.solving.kernels.engine import Parts, solve_table
 from lisco_core.solving.kernels.ldl import Factor
-from lisco_core.solving.kernels.networks import Networks, NetworkWork
+from lisco_core.solving.kernels.networks import Layers, Networks, NetworkWork
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.pinned import Pinned
 from lisco_core.solving.kernels.state import HEAD, LANE, Duals, Plan, Start, System, Work
@@ -64,7 +64,7 @@ class Compiled:
         )
         columns = np.diff(kkt.pattern.column_start).astype(float)
         self.operations = (
-            len(kkt.values) + len(self.nets.matrices.values) / 8 + columns @ columns / 2
+            len(kkt.values) + len(self.nets.step.matrices.values) / 8 + columns @ columns / 2
         )  # per step
         # Engines wait here between calls. A deque's pop and append are atomic.
         self._idle = deque([self._new_engine(1)])
@@ -100,7 +100,7 @@ class Compiled:
         return table[0]
 
     def _new_engine(self, lanes: int) -> Pinned:
-        kkt, sizes = self.kkt, self.nets.matrices
+        kkt, both = self.kkt, (self.nets.predictor.matrices, self.nets.step.matrices)
         nz, ng = kkt.nz, kkt.nz - kkt.first_lam
 
         def rows(length: int, dtype: type = np.float64) -> Any:
@@ -117,7 +117,9 @@ class Compiled:
             lane=np.zeros(lanes, LANE),
             live=np.zeros(lanes, np.int64),
         )
-        widest = max([kkt.np, 2 * len(self.nets.kept), *sizes.inputs, *sizes.outputs])
+        widest = max(
+            [kkt.np, 2 * len(self.nets.kept), *(size for m in both for size in (*m.inputs, *m.outputs))]
+        )
         network_work = NetworkWork(*(rows(widest, np.float32) for _ in range(3)))
         storage = np.zeros(nz + len(kkt.pattern.row))
         factor = Factor(lower=storage[nz:], diagonal=storage[:nz], scratch=np.zeros(nz))
@@ -129,17 +131,22 @@ class Compiled:
         )
 
 
-def _networks(model: Model) -> Networks:
-    settings, (weights, biases) = model.settings, model.layers()
+def _layers(weights: list[Any], biases: list[Any], compact: bool) -> Layers:
     padded = np.zeros((len(biases), max(map(len, biases), default=0)), np.float32)
     for row, bias in zip(padded, biases, strict=True):
         row[: len(bias)] = bias
+    return Layers(pack(weights, np.float32, compact), padded)
+
+
+def _networks(model: Model) -> Networks:
+    settings, (weights, biases) = model.settings, model.layers()
+    count = settings.predictor_layers
+    linear_term, weights = (weights[-1:], weights[:-1]) if count else ([], weights)
     vectors = ("nominal", "p_center", "p_gain", "p_lower", "p_upper")
     return Networks(
-        matrices=pack(weights, np.float32),
-        biases=padded,
-        predictor_layers=settings.predictor_layers,
-        step_layers=settings.step_layers,
+        predictor=_layers(weights[:count] + linear_term, biases[:count], compact=False),
+        # A step only has to shrink the residual, so rounding it costs nothing. The predictor's error stays.
+        step=_layers(weights[count:], biases[count:], compact=True),
         gated_layers=settings.gated_layers,
         kept=model.arrays["kept"].astype(np.uint32),
         **{name: np.array(model.arrays[name], float) for name in vectors},

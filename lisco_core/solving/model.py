@@ -42,7 +42,8 @@ class Model:
 
     ``arrays`` has ``z_unit`` and ``nominal`` (as long as z); ``kept`` (the entries of z that the networks see);
     ``p_center``, ``p_gain``, ``p_lower`` and ``p_upper`` (as long as p); ``weight.K`` for each layer, in the
-    order of the kernels' ``Networks``; and ``bias.K`` for the layers of the two perceptrons.
+    order: the predictor's perceptron, the step's, U and V of each gated layer, P, the predictor's linear term; and
+    ``bias.K`` for the layers of the two perceptrons.
     """
 
     settings: ModelSettings
@@ -78,7 +79,9 @@ class Model:
         width = nlp.upper - nlp.lower
         unit = np.where(np.isfinite(width), width / 2, 1).clip(1, 100)
         slopes = np.zeros(kkt.nz)
-        np.fmax.at(slopes, kkt.entry_row, abs(kkt.entries(kkt.guess[None], p[None])[0]) * unit[kkt.entry_column])
+        np.fmax.at(
+            slopes, kkt.entry_row, abs(kkt.entries(kkt.guess[None], p[None])[0]) * unit[kkt.entry_column]
+        )
         gradient = kkt.conditions_at(kkt.guess[None], p[None])[0, : kkt.nw] * unit
         steepness = np.nan_to_num(np.r_[abs(gradient).max(), slopes[kkt.nw :]], posinf=0)
         factors = 100 / steepness.clip(100, 1e6)
@@ -149,6 +152,7 @@ class Model:
         s, n = self.settings, len(kept)
         weights, biases = self.layers()
         biased = len(biases)
+        require("weights", all(np.isfinite(array).all() for array in (*weights, *biases)))
         require("biases", all(len(b) == len(w) for w, b in zip(weights, biases, strict=False)))
         require("number of layers", s.step_layers > 0 or s.gated_layers == s.auto_learned_steps == 0)
         rank = len(weights[biased]) if s.gated_layers else 0

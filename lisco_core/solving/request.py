@@ -94,15 +94,15 @@ def make_request(
     interior = INTERIOR_STEPS if model is None and newton and not warm else 0  # a guess may be far off
     seconds = math.inf if time_limit_ms is None else float(time_limit_ms) / 1e3
     plan = Plan(
-            int(Start.GIVEN if given else Start.PREDICTED),
-            learned,
-            patience,
-            interior,
-            newton,
-            limit,
-            tolerance,
-            seconds,
-        )
+        int(Start.GIVEN if given else Start.PREDICTED),
+        learned,
+        patience,
+        interior,
+        newton,
+        limit,
+        tolerance,
+        seconds,
+    )
     return Request(
         method=method,
         tolerance=tolerance,

@@ -184,7 +184,9 @@ class Solver:
     def _solve(self, parameters: Any, start: Array | None, request: Request, quickly: bool = False) -> Any:
         """The hot path, where each line costs a few percent of a small solve."""
         compiled = self.compiled
-        if not (type(parameters) is _ARRAY and parameters.dtype is _FLOAT and parameters.shape == self._flat_shape):
+        if not (
+            type(parameters) is _ARRAY and parameters.dtype is _FLOAT and parameters.shape == self._flat_shape
+        ):
             parameters = self._flat(parameters)
         table = np.empty((1, compiled.width + request.trace_room))
         if request.given:

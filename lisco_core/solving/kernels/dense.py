@@ -3,6 +3,8 @@
 These matrices are too small for BLAS to repay its call. They are stored as panels 128 bytes wide, so that a
 product reads memory once, in order, and keeps its sums in registers. One vector and four vectors add their
 terms in the same order, so an answer does not depend on its neighbours in a batch.
+
+A product with one vector waits for the cache, not for arithmetic, so 16-bit entries nearly halve its time.
 """
 
 from collections.abc import Sequence
@@ -26,6 +28,7 @@ class Matrices(NamedTuple):
     """Several matrices in one array."""
 
     values: NDArray[Any]
+    scales: NDArray[Any]  # (matrices, outputs): a factor on each output
     start: NDArray[np.int64]
     inputs: NDArray[np.int64]
     outputs: NDArray[np.int64]
@@ -39,26 +42,32 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
-def pack(matrices: Sequence[NDArray[Any]], dtype: Any) -> Matrices:
-    """Lay out matrices of shape (outputs, inputs) as panels."""
+def pack(matrices: Sequence[NDArray[Any]], dtype: Any, compact: bool = False) -> Matrices:
+    """Lay out matrices of shape (outputs, inputs) as panels, for products in ``dtype``.
+
+    If ``compact``, each row is rounded to 16-bit multiples of its largest entry's 32,767th part.
+    """
     width = PANEL_BYTES // np.dtype(dtype).itemsize
-    panels = []
-    for matrix in matrices:
-        padded = np.pad(matrix, ((0, -len(matrix) % width), (0, 0)))
-        panels.append(padded.reshape(len(padded) // width, width, matrix.shape[1]).transpose(0, 2, 1).ravel())
-    ends = np.cumsum([0, *map(len, panels)])
-    values = aligned_zeros((ends[-1],), dtype)
-    values[:] = np.concatenate([np.zeros(0), *panels])
     outputs, inputs = (np.array([m.shape[axis] for m in matrices], np.int64) for axis in range(2))
-    return Matrices(values, ends[:-1].copy(), inputs, outputs)
+    scales, panels = np.ones((len(matrices), outputs.max(initial=0) + width), dtype), []
+    for matrix, scale in zip(matrices, scales, strict=True):
+        rows = np.pad(matrix, ((0, -len(matrix) % width), (0, 0)))
+        if compact:
+            scale[: len(rows)] = np.maximum(abs(rows).max(axis=1, initial=0), 1e-20) / 32_767
+            rows = np.rint(rows / scale[: len(rows), None])
+        panels.append(rows.reshape(len(rows) // width, width, matrix.shape[1]).transpose(0, 2, 1).ravel())
+    ends = np.cumsum([0, *map(len, panels)])
+    values = aligned_zeros((ends[-1],), np.int16 if compact else dtype)
+    values[:] = np.concatenate([np.zeros(0), *panels])
+    return Matrices(values, scales, ends[:-1].copy(), inputs, outputs)
 
 
 @intrinsic
-def _add_panel(typing_context: Any, panel: Any, count: Any, xs: Any, ys: Any) -> Any:
-    """Add ``x[:count] @ panel`` to y, for each array x in the tuple ``xs`` and its y in ``ys``."""
+def _add_panel(typing_context: Any, panel: Any, scales: Any, count: Any, xs: Any, ys: Any) -> Any:
+    """Add ``scales * (x[:count] @ panel)`` to y, for each array x in the tuple ``xs`` and its y in ``ys``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        scalar, bits, index = context.get_value_type(panel.dtype), panel.dtype.bitwidth, cgutils.intp_t
+        scalar, bits, index = context.get_value_type(scales.dtype), scales.dtype.bitwidth, cgutils.intp_t
         vector = ir.VectorType(scalar, _VECTOR_BYTES * 8 // bits)
         halves = range(PANEL_BYTES // _VECTOR_BYTES)
         name = f"llvm.fmuladd.v{vector.count}f{bits}"
@@ -68,16 +77,21 @@ def _add_panel(typing_context: Any, panel: Any, count: Any, xs: Any, ys: Any) ->
             return context.make_array(kind)(context, builder, value).data
 
         def vector_at(pointer: Any, position: Any) -> Any:
-            return builder.gep(builder.bitcast(pointer, vector.as_pointer()), [position])
+            kind = ir.VectorType(pointer.type.pointee, vector.count)
+            return builder.gep(builder.bitcast(pointer, kind.as_pointer()), [position])
+
+        def load(pointer: Any, position: Any) -> Any:
+            value = builder.load(vector_at(pointer, position), align=1)
+            return value if value.type == vector else builder.sitofp(value, vector)
 
         def spread(value: Any) -> Any:
             first = builder.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
             return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 
-        weights = data(panel, arguments[0])
+        weights, factors, length = data(panel, arguments[0]), data(scales, arguments[1]), arguments[2]
         x, y = (
             [data(kind.dtype, item) for item in cgutils.unpack_tuple(builder, value)]
-            for kind, value in ((xs, arguments[2]), (ys, arguments[3]))
+            for kind, value in ((xs, arguments[3]), (ys, arguments[4]))
         )
         # Even and odd inputs are summed apart, which hides the latency of the addition.
         even, odd = (
@@ -86,13 +100,12 @@ def _add_panel(typing_context: Any, panel: Any, count: Any, xs: Any, ys: Any) ->
 
         def accumulate(sums: Any, k: Any) -> None:
             first = builder.mul(k, index(len(halves)))
-            row = [builder.load(vector_at(weights, builder.add(first, index(h))), align=1) for h in halves]
+            row = [load(weights, builder.add(first, index(h))) for h in halves]
             for source, totals in zip(x, sums, strict=True):
                 factor = spread(builder.load(builder.gep(source, [k])))
                 for weight, total in zip(row, totals, strict=True):
                     builder.store(builder.call(fma, [factor, weight, builder.load(total)]), total)
 
-        length = arguments[1]
         with cgutils.for_range(builder, builder.lshr(length, index(1))) as loop:
             accumulate(even, builder.shl(loop.index, index(1)))
             accumulate(odd, builder.add(builder.shl(loop.index, index(1)), index(1)))
@@ -100,12 +113,12 @@ def _add_panel(typing_context: Any, panel: Any, count: Any, xs: Any, ys: Any) ->
             accumulate(even, builder.sub(length, index(1)))
         for i, target in enumerate(y):
             for h in halves:
-                place = vector_at(target, index(h))
                 total = builder.fadd(builder.load(even[i][h]), builder.load(odd[i][h]))
-                builder.store(builder.fadd(builder.load(place, align=1), total), place, align=1)
+                total = builder.call(fma, [total, load(factors, index(h)), load(target, index(h))])
+                builder.store(total, vector_at(target, index(h)), align=1)
         return context.get_dummy_value()
 
-    return types.void(panel, types.int64, xs, ys), generate
+    return types.void(panel, scales, types.int64, xs, ys), generate
 
 
 @kernel
@@ -113,22 +126,23 @@ def add_product(
     matrices: Matrices, which: int, x: Any, x_start: int, y: Any, y_start: int, lanes: NDArray[np.int64]
 ) -> None:
     """``y[lane, y_start:] += matrix @ x[lane, x_start:]`` for each of ``lanes``."""
-    width = PANEL_BYTES // matrices.values.itemsize
+    width = PANEL_BYTES // matrices.scales.itemsize
     inputs = matrices.inputs[which]
     in_fours = len(lanes) - len(lanes) % 4
     for first in range(0, matrices.outputs[which], width):
         panel = matrices.values[matrices.start[which] + first * inputs :]
-        i, j = x_start, y_start + first
+        scales, i, j = matrices.scales[which][first:], x_start, y_start + first
         for k in range(0, in_fours, 4):
             a, b, c, d = lanes[k], lanes[k + 1], lanes[k + 2], lanes[k + 3]
             _add_panel(
                 panel,
+                scales,
                 inputs,
                 (x[a][i:], x[b][i:], x[c][i:], x[d][i:]),
                 (y[a][j:], y[b][j:], y[c][j:], y[d][j:]),
             )
         for k in range(in_fours, len(lanes)):
-            _add_panel(panel, inputs, (x[lanes[k]][i:],), (y[lanes[k]][j:],))
+            _add_panel(panel, scales, inputs, (x[lanes[k]][i:],), (y[lanes[k]][j:],))
 
 
 @kernel

@@ -108,7 +108,9 @@ def _solve_table(parts: Parts, table: Array, plan: Plan) -> bool:
 
 
 @entry
-def solve_table(parts: Parts, p: Array, table: Array, plan: tuple[int, int, int, int, int, int, float, float]) -> bool:
+def solve_table(
+    parts: Parts, p: Array, table: Array, plan: tuple[int, int, int, int, int, int, float, float]
+) -> bool:
     """Solve every row of the table in place. Returns whether all had finite parameters and are certified.
 
     Unless it is empty, p goes into the first row beforehand, which takes less time here than in NumPy.

@@ -14,14 +14,16 @@ from lisco_core.solving.kernels.tape import Array, Indices
 f32 = np.float32
 
 
-class Networks(NamedTuple):
-    """The layers in order: the predictor's perceptron, the step's, U and V of each gated layer and then P, and
-    lastly the predictor's linear term."""
+class Layers(NamedTuple):
+    """A perceptron's layers, one for each row of biases, and then any matrices that have no bias."""
 
     matrices: Matrices
-    biases: NDArray[np.float32]  # one row per layer of the two perceptrons
-    predictor_layers: int
-    step_layers: int
+    biases: NDArray[np.float32]
+
+
+class Networks(NamedTuple):
+    predictor: Layers  # its last matrix is the linear term
+    step: Layers  # after the perceptron come U and V of each gated layer, and then P
     gated_layers: int  # none in the paper's recipe, where the perceptron's output is the step
     kept: Indices  # the entries of z that the networks see; the other multipliers stay zero
     nominal: Array
@@ -52,14 +54,14 @@ def _gelu(x: NDArray[np.float32]) -> None:
 
 
 @kernel
-def _perceptron(nets: Networks, first: int, count: int, x: Any, y: Any, lanes: NDArray[np.int64]) -> Any:
-    """Run ``count`` layers on x, using y as well. Returns the array that holds the result, and the other."""
-    for layer in range(first, first + count):
-        width = nets.matrices.outputs[layer]
+def _perceptron(layers: Layers, x: Any, y: Any, lanes: NDArray[np.int64]) -> Any:
+    """Run the perceptron on x, using y as well. Returns the array that holds the result, and the other."""
+    for layer in range(len(layers.biases)):
+        width = layers.matrices.outputs[layer]
         for lane in lanes:
-            copy(nets.biases[layer], y[lane], width)
-        add_product(nets.matrices, layer, x, 0, y, 0, lanes)
-        if layer < first + count - 1:
+            copy(layers.biases[layer], y[lane], width)
+        add_product(layers.matrices, layer, x, 0, y, 0, lanes)
+        if layer < len(layers.biases) - 1:
             for lane in lanes:
                 _gelu(y[lane][:width])
         x, y = y, x
@@ -88,9 +90,9 @@ def predict(system: System, nets: Networks, work: Work, own: NetworkWork, lanes:
         copy(nets.nominal, work.values[lane], system.nz)
         _write_parameters(nets, work.values[lane][system.nz :], own.a[lane])
         copy(own.a[lane], own.x[lane], len(nets.p_center))
-    if nets.predictor_layers:
-        outputs, _ = _perceptron(nets, 0, nets.predictor_layers, own.a, own.b, lanes)
-        add_product(nets.matrices, len(nets.matrices.start) - 1, own.x, 0, outputs, 0, lanes)
+    if len(nets.predictor.biases):
+        outputs, _ = _perceptron(nets.predictor, own.a, own.b, lanes)
+        add_product(nets.predictor.matrices, len(nets.predictor.biases), own.x, 0, outputs, 0, lanes)
         for lane in lanes:
             _add_to_z(nets.kept, system.z_unit, work.values[lane], outputs[lane], 1.0)
 
@@ -132,19 +134,19 @@ def take_step(system: System, nets: Networks, work: Work, own: NetworkWork, lane
         count = _write_gate_features(system, nets, work, lane, x, features) if gated else len(kept)
         features[count] = math.log(norm) * (0.1 if gated else 1.0)
         _write_parameters(nets, work.values[lane][system.nz :], features[count + 1 :])
-    step, spare = _perceptron(nets, nets.predictor_layers, nets.step_layers, own.a, own.b, lanes)
+    step, spare = _perceptron(nets.step, own.a, own.b, lanes)
     if gated:
-        layer = nets.predictor_layers + nets.step_layers
+        matrices, layer = nets.step.matrices, len(nets.step.biases)
         for k in range(gated):
-            rank = nets.matrices.outputs[layer]
-            _linear(nets.matrices, layer, own.x, spare, lanes)
+            rank = matrices.outputs[layer]
+            _linear(matrices, layer, own.x, spare, lanes)
             for lane in lanes:
                 gates, hidden = step[lane][k * rank :], spare[lane]
                 for i in range(rank):
                     hidden[i] *= gates[i]
-            add_product(nets.matrices, layer + 1, spare, 0, own.x, 0, lanes)
+            add_product(matrices, layer + 1, spare, 0, own.x, 0, lanes)
             layer += 2
-        _linear(nets.matrices, layer, own.x, step, lanes)
+        _linear(matrices, layer, own.x, step, lanes)
     for lane in lanes:
         length = work.lane[lane].alpha * nets.gamma * min(work.lane[lane].norm, nets.clip)
         _add_to_z(kept, system.z_unit, work.values[lane], step[lane], length)

@@ -12,7 +12,15 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import NativeValue, infer_getattr, intrinsic, lower_getattr_generic, models, register_model, unbox
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    models,
+    register_model,
+    unbox,
+)
 
 from lisco_core.solving.kernels.jit import entry
 
@@ -55,7 +63,9 @@ def _read_field(context: Any, builder: Any, kind: Address, value: Any, name: str
     if isinstance(kind.field(name), Address):
         return place
     field = builder.load(place)
-    field.set_metadata("invariant.load", builder.module.add_metadata([]))  # so that loops need not read it again
+    field.set_metadata(
+        "invariant.load", builder.module.add_metadata([])
+    )  # so that loops need not read it again
     return field
 
 
