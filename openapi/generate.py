@@ -50,9 +50,7 @@ def generate_typescript(directory: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", choices=["spec", "python", "typescript"])
     parser.add_argument("directory", nargs="?", type=Path, help="default: clients/LANGUAGE")
     arguments = parser.parse_args()

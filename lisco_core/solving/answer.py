@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, Literal
 
 import numpy as np
@@ -57,7 +58,8 @@ class Certificate:
     @classmethod
     def from_dict(cls, body: Mapping[str, Any]) -> "Certificate":
         known = {name: body[name] for name in cls.__dataclass_fields__ if body.get(name) is not None}
-        return cls(**dict.fromkeys(list(cls.__dataclass_fields__)[:-1], math.nan) | known)
+        missing: dict[str, Any] = dict.fromkeys(list(cls.__dataclass_fields__)[:-1], math.nan)
+        return cls(**missing | known)
 
 
 class Answer:
@@ -87,15 +89,18 @@ class Answer:
         return orjson.loads(self.to_json())
 
     def _body(self) -> dict[str, Any]:
-        body = {name: getattr(self, name) for name in Answer.__annotations__}
+        body = dict(zip(_FIELDS, _read_fields(self), strict=True))
         body["certificate"] = self.certificate.body()
-        return {name: value for name, value in body.items() if value is not None or name not in _OPTIONAL}
+        for name in ("dual", "trace", "sensitivities"):
+            if body[name] is None:
+                del body[name]
+        return body
 
     @staticmethod
     def from_dict(body: Mapping[str, Any]) -> "Answer":
         """The answer that a response holds."""
         answer = Answer()
-        vars(answer).update({name: body.get(name) for name in Answer.__annotations__})
+        vars(answer).update({name: body.get(name) for name in _FIELDS})
         for name in ("primal", "dual", "sensitivities"):
             setattr(answer, name, _numbers(body[name]) if body.get(name) is not None else None)
         answer.objective = _numbers(body.get("objective"))
@@ -112,7 +117,8 @@ class Answer:
         )
 
 
-_OPTIONAL = ("dual", "trace", "sensitivities")
+_FIELDS = tuple(Answer.__annotations__)
+_read_fields = attrgetter(*_FIELDS)
 
 
 def _numbers(value: Any) -> Any:

@@ -9,8 +9,8 @@ import numpy as np
 from lisco_core.solving.kernels.dense import PADDING, aligned_zeros, pack
 from lisco_core.solving.kernels.engine import Parts, solve_table
 from lisco_core.solving.kernels.ldl import Factor
-from lisco_core.solving.kernels.networks import Layers, Networks, NetworkWork
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
+from lisco_core.solving.kernels.networks import Layers, Networks, NetworkWork
 from lisco_core.solving.kernels.pinned import Pinned
 from lisco_core.solving.kernels.state import HEAD, LANE, Duals, Plan, Start, System, Work
 from lisco_core.solving.kernels.tape import Array
@@ -42,12 +42,15 @@ class Compiled:
         settings, rows = model.settings, kkt.nlp.rows
         z_unit = np.array(model.arrays["z_unit"], float)
         r_factor = settings.objective_factor * z_unit
+        partner, sides = np.arange(kkt.nz - kkt.first_lam), kkt.pairs - kkt.first_lam
+        partner[sides] = sides[:, ::-1]
         self.system = System(
             kkt.tape,
             kkt.linear,
             kkt.nw,
             kkt.first_lam,
             kkt.nz,
+            partner.astype(np.uint32),
             z_unit,
             r_factor,
             settings.objective_factor * (-1 if kkt.nlp.maximize else 1),
@@ -55,7 +58,9 @@ class Compiled:
             settings.rho,
         )
         self.nets = _networks(model)
-        self._duals = Duals(rows.dual.astype(np.uint32), rows.sign, kkt.pairs, self.width)
+        further = model.arrays["second_starts"] if settings.auto_second_start else np.zeros((0, kkt.nw))
+        self.second_starts = np.pad(further, ((0, 0), (0, kkt.nz - kkt.nw)))
+        self._duals = Duals(rows.dual.astype(np.uint32), rows.sign, self.width)
         self._matrix = Matrix(
             kkt.pattern,
             kkt.position.astype(np.uint32),
@@ -63,9 +68,7 @@ class Compiled:
             r_factor[kkt.entry_row] * z_unit[kkt.entry_column],
         )
         columns = np.diff(kkt.pattern.column_start).astype(float)
-        self.operations = (
-            len(kkt.values) + len(self.nets.step.matrices.values) / 8 + columns @ columns / 2
-        )  # per step
+        self.operations = len(kkt.values) + len(self.nets.step.matrices.values) / 8 + columns @ columns / 2  # per step
         # Engines wait here between calls. A deque's pop and append are atomic.
         self._idle = deque([self._new_engine(1)])
         self._idle_wide: deque[Pinned] = deque()
@@ -117,18 +120,14 @@ class Compiled:
             lane=np.zeros(lanes, LANE),
             live=np.zeros(lanes, np.int64),
         )
-        widest = max(
-            [kkt.np, 2 * len(self.nets.kept), *(size for m in both for size in (*m.inputs, *m.outputs))]
-        )
+        widest = max([kkt.np, 2 * len(self.nets.kept), *(size for m in both for size in (*m.inputs, *m.outputs))])
         network_work = NetworkWork(*(rows(widest, np.float32) for _ in range(3)))
         storage = np.zeros(nz + len(kkt.pattern.row))
         factor = Factor(lower=storage[nz:], diagonal=storage[:nz], scratch=np.zeros(nz))
         newton_work = NewtonWork(
             np.zeros(len(kkt.entry_row)), storage, factor, *map(np.zeros, (ng, ng, nz, nz, ng, ng))
         )
-        return Pinned(
-            Parts(self.system, self._duals, self.nets, self._matrix, work, network_work, newton_work)
-        )
+        return Pinned(Parts(self.system, self._duals, self.nets, self._matrix, work, network_work, newton_work))
 
 
 def _layers(weights: list[Any], biases: list[Any], compact: bool) -> Layers:

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from lisco_core.solving.answer import SecondOrder
 from lisco_core.solving.diagnosis import name_rows
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.solving.kkt import Kkt
 
 _FLAT = 1e-9  # curvature below this, in equilibrated units, has no reliable sign
@@ -37,16 +37,14 @@ class LocalModel:
         self.weak = first + np.flatnonzero(is_weak)
         self.binding = np.r_[np.arange(kkt.nw, first), first + np.flatnonzero(~is_weak & (lam > slack))]
 
-    def _gradients(self, rows: Array) -> sp.csr_array:
+    def _gradients(self, rows: Integers) -> sp.csr_array:
         return self.matrix[rows][:, : self.kkt.nw]
 
-    def _least_curvature(self, rows: Array, hessian: sp.csr_array | None = None) -> tuple[float, Array]:
+    def _least_curvature(self, rows: Integers, hessian: sp.csr_array | None = None) -> tuple[float, Array]:
         """The least eigenvalue of the Hessian along the tangents of ``rows``, and its direction."""
         nw = self.kkt.nw
         hessian = self.matrix[:nw, :nw] if hessian is None else hessian
-        tangents = (
-            scipy.linalg.null_space(self._gradients(rows).toarray(), 1e-10) if len(rows) else np.eye(nw)
-        )
+        tangents = scipy.linalg.null_space(self._gradients(rows).toarray(), 1e-10) if len(rows) else np.eye(nw)
         if not tangents.shape[1]:
             return np.inf, np.zeros(nw)
         values, vectors = scipy.linalg.eigh(tangents.T @ (hessian @ tangents), subset_by_index=(0, 0))
@@ -106,11 +104,7 @@ class LocalModel:
     def _multipliers_settle_curvature(self) -> bool:
         """False if dependent constraints allow other multipliers, and those another Hessian."""
         rows = np.r_[self.binding, self.weak]
-        freedom = (
-            scipy.linalg.null_space(self._gradients(rows).toarray().T, 1e-10)
-            if len(rows)
-            else np.zeros((0, 0))
-        )
+        freedom = scipy.linalg.null_space(self._gradients(rows).toarray().T, 1e-10) if len(rows) else np.zeros((0, 0))
         others = np.tile(self.z, (1 + freedom.shape[1], 1))
         others[1:, rows] += freedom.T * self.unit[rows]
         entries = self.kkt.entries(others, np.tile(self.p, (len(others), 1)))

@@ -19,13 +19,7 @@ def row_name(kkt: Kkt, row: int) -> str:
     entry = int(nlp.rows.dual[row])
     if entry < kkt.constraint_count:
         return entry_name(nlp.constraints, entry)
-    side = (
-        "fixed value"
-        if row < kkt.first_lam - kkt.nw
-        else "upper bound"
-        if nlp.rows.sign[row] > 0
-        else "lower bound"
-    )
+    side = "fixed value" if row < kkt.first_lam - kkt.nw else "upper bound" if nlp.rows.sign[row] > 0 else "lower bound"
     return f"the {side} of {entry_name(nlp.variables, entry - kkt.constraint_count)}"
 
 

@@ -80,18 +80,14 @@ class Ipopt:
         with LOCK:
             spare = ca.SX.sym("spare", self._spare)
             x, g = ca.vertcat(nlp.w, spare), take(ca.vertcat(nlp.rows.h, nlp.rows.g), self._general)
-            callback = _Callback(
-                {"x": x.numel(), "lam_x": x.numel(), "g": g.numel(), "lam_g": g.numel(), "f": 1}
-            )
+            callback = _Callback({"x": x.numel(), "lam_x": x.numel(), "g": g.numel(), "lam_g": g.numel(), "f": 1})
             problem = {
                 "x": x,
                 "p": nlp.p,
                 "f": ca.densify(nlp.objective + ca.sumsqr(spare)),
                 "g": ca.densify(g),
             }
-            return ca.nlpsol(
-                "fallback", "ipopt", problem, _OPTIONS | {"iteration_callback": callback}
-            ), callback
+            return ca.nlpsol("fallback", "ipopt", problem, _OPTIONS | {"iteration_callback": callback}), callback
 
     def run(self, p: Array, w: Array, watch: Watcher) -> Ending:
         try:

@@ -37,13 +37,9 @@ class Kkt:
             sparse = np.median(np.diff(ca.jacobian_sparsity(gradient, nlp.w).colind())) < 50
             hessian = ca.tril(ca.jacobian(gradient, nlp.w, {"symmetric": bool(sparse)}))
             triangle = ca.vertcat(hessian, ca.jacobian(limits, nlp.w))
-            self.entry_row, self.entry_column = (
-                np.array(i, np.int64) for i in triangle.sparsity().get_triplet()
-            )
+            self.entry_row, self.entry_column = (np.array(i, np.int64) for i in triangle.sparsity().get_triplet())
             inputs = ca.vertcat(self.z, nlp.p)
-            rest, self.dense_blocks = split_dense(
-                inputs, self.conditions, (0, self.nw, self.nz), self.input_edges
-            )
+            rest, self.dense_blocks = split_dense(inputs, self.conditions, (0, self.nw, self.nz), self.input_edges)
             objective = ca.densify(-nlp.objective if nlp.maximize else nlp.objective)
             self.tape, self.values = record(inputs, [rest, objective, triangle])
         self.linear = linear_part(self.dense_blocks)
@@ -52,7 +48,7 @@ class Kkt:
         # Rows of g list the upper sides and then the lower sides.
         upper, lower = (self.nw + np.flatnonzero(rows.sign == sign) for sign in (1, -1))
         _, i, j = np.intersect1d(rows.dual[upper - self.nw], rows.dual[lower - self.nw], return_indices=True)
-        self.pairs = np.column_stack([upper[i], lower[j]]).astype(np.uint32, order="C")
+        self.pairs = np.column_stack([upper[i], lower[j]])  # the places in z of the two sides of a limit
 
         self.guess = np.r_[_off_bounds(nlp), np.zeros(self.nz - self.nw)]
         self.entries(self.guess[None], np.zeros((1, self.np)))  # compiles now what a request may need

@@ -40,10 +40,13 @@ class ModelSettings(BaseModel):
 class Model:
     """A trained solver for one problem.
 
-    ``arrays`` has ``z_unit`` and ``nominal`` (as long as z); ``kept`` (the entries of z that the networks see);
-    ``p_center``, ``p_gain``, ``p_lower`` and ``p_upper`` (as long as p); ``weight.K`` for each layer, in the
-    order: the predictor's perceptron, the step's, U and V of each gated layer, P, the predictor's linear term; and
-    ``bias.K`` for the layers of the two perceptrons.
+    ``arrays`` has:
+
+    - ``z_unit`` and ``nominal``, as long as z, and ``kept``, the entries of z that the networks see;
+    - ``p_center``, ``p_gain``, ``p_lower`` and ``p_upper``, as long as p;
+    - ``weight.K`` for each layer: the predictor's perceptron, the step's, U and V of each gated layer, P, and the
+      predictor's linear term; and ``bias.K`` for the layers of the two perceptrons;
+    - with ``auto_second_start``, ``second_starts``: rows of w.
     """
 
     settings: ModelSettings
@@ -73,15 +76,11 @@ class Model:
         """The same, but with wide variables, and what is very steep at the guess, scaled down."""
         nlp = kkt.nlp
         middle = (nlp.parameter_lower + nlp.parameter_upper) / 2
-        p = np.nan_to_num(
-            np.where(np.isnan(nlp.parameter_default), middle, nlp.parameter_default), posinf=0, neginf=0
-        )
+        p = np.nan_to_num(np.where(np.isnan(nlp.parameter_default), middle, nlp.parameter_default), posinf=0, neginf=0)
         width = nlp.upper - nlp.lower
         unit = np.where(np.isfinite(width), width / 2, 1).clip(1, 100)
         slopes = np.zeros(kkt.nz)
-        np.fmax.at(
-            slopes, kkt.entry_row, abs(kkt.entries(kkt.guess[None], p[None])[0]) * unit[kkt.entry_column]
-        )
+        np.fmax.at(slopes, kkt.entry_row, abs(kkt.entries(kkt.guess[None], p[None])[0]) * unit[kkt.entry_column])
         gradient = kkt.conditions_at(kkt.guess[None], p[None])[0, : kkt.nw] * unit
         steepness = np.nan_to_num(np.r_[abs(gradient).max(), slopes[kkt.nw :]], posinf=0)
         factors = 100 / steepness.clip(100, 1e6)
@@ -123,9 +122,7 @@ class Model:
         s = self.settings
         biased = s.predictor_layers + s.step_layers
         count = biased + (2 * s.gated_layers + 1 if s.gated_layers else 0) + bool(s.predictor_layers)
-        return [self._array(f"weight.{k}", 2) for k in range(count)], [
-            self._array(f"bias.{k}") for k in range(biased)
-        ]
+        return [self._array(f"weight.{k}", 2) for k in range(count)], [self._array(f"bias.{k}") for k in range(biased)]
 
     def _array(self, name: str, dimensions: int = 1) -> NDArray[Any]:
         array = self.arrays.get(name)
@@ -144,12 +141,11 @@ class Model:
             require(name, len(self._array(name)) == (kkt.np if name.startswith("p_") else kkt.nz))
         require("z_unit", ((self.arrays["z_unit"] > 0) & np.isfinite(self.arrays["z_unit"])).all())
         kept = self._array("kept")
-        require(
-            "kept", kept.dtype.kind == "i" and np.array_equal(kept[: kkt.first_lam], np.arange(kkt.first_lam))
-        )
+        require("kept", kept.dtype.kind == "i" and np.array_equal(kept[: kkt.first_lam], np.arange(kkt.first_lam)))
         require("kept", ((kept[kkt.first_lam :] >= kkt.first_lam) & (kept[kkt.first_lam :] < kkt.nz)).all())
 
         s, n = self.settings, len(kept)
+        require("second starts", not s.auto_second_start or self._array("second_starts", 2).shape[1] == kkt.nw)
         weights, biases = self.layers()
         biased = len(biases)
         require("weights", all(np.isfinite(array).all() for array in (*weights, *biases)))
@@ -167,7 +163,5 @@ class Model:
             )
         if s.gated_layers:
             expected = [(rank, n), (n, rank)] * s.gated_layers + [(n, n)]
-            require(
-                "gated layers", rank > 0 and [w.shape for w in weights[biased:]][: len(expected)] == expected
-            )
+            require("gated layers", rank > 0 and [w.shape for w in weights[biased:]][: len(expected)] == expected)
         require("linear term", not s.predictor_layers or weights[-1].shape == (n, kkt.np))

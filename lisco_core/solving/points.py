@@ -63,8 +63,6 @@ def verify(compiled: Compiled, p: Array, w: Array, dual: Array, tolerance: float
         c = certificate
         c.stationarity = float(abs(kkt.conditions_at(z[None], p[None])[0, : kkt.nw] + extra).max())
         c.dual_feasibility = max(c.dual_feasibility, float(abs(stray).max()))
-        c.kkt_error = float(
-            np.max([c.stationarity, c.primal_feasibility, c.dual_feasibility, c.complementarity])
-        )
+        c.kkt_error = float(np.max([c.stationarity, c.primal_feasibility, c.dual_feasibility, c.complementarity]))
         c.certified = c.kkt_error <= tolerance
     return certificate

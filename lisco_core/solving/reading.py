@@ -105,15 +105,6 @@ class RowAnswer(Answer):
             "warnings": layout.range_warnings(row) if head[_OUTSIDE] else [],
         }
 
-    def _body(self) -> dict[str, Any]:
-        if len(vars(self)) > 3:  # some field was read, and may have been set
-            return super()._body()
-        body = self._fields()
-        body["certificate"] = body["certificate"].body()
-        if body["dual"] is None:
-            del body["dual"]
-        return body
-
     def __getattr__(self, name: str) -> Any:
         if name not in Answer.__annotations__:
             raise AttributeError(f"An answer has no {name!r}. It has {', '.join(Answer.__annotations__)}.")

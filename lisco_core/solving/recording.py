@@ -6,11 +6,10 @@ from itertools import pairwise
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.solving.kernels.dense import pack
-from lisco_core.solving.kernels.tape import Array, LinearPart, Op, Tape
+from lisco_core.solving.kernels.tape import Array, Integers, LinearPart, Op, Tape
 
 _OPS = {getattr(ca, f"OP_{op.name}"): op for op in Op if hasattr(ca, f"OP_{op.name}")}
 _OPS |= {ca.OP_CONSTPOW: Op.POW, ca.OP_SQ: Op.MUL, ca.OP_TWICE: Op.ADD}  # a unary operation has b = a
@@ -44,9 +43,9 @@ def record(inputs: ca.SX, functions: Sequence[ca.SX]) -> tuple[Tape, Array]:
     _fuse(graph)
     owner = _owners(graph)
     depth = [0] * len(graph.op)
-    for node, operands in enumerate(graph.operands):
-        if operands:
-            depth[node] = 1 + max(depth[i] if owner[i] == owner[node] else 0 for i in operands)
+    for node, sources in enumerate(graph.operands):
+        if sources:
+            depth[node] = 1 + max(depth[i] if owner[i] == owner[node] else 0 for i in sources)
 
     op = np.array(graph.op, np.int64)
     leaves = np.flatnonzero(op == _LEAF)
@@ -79,9 +78,7 @@ def record(inputs: ca.SX, functions: Sequence[ca.SX]) -> tuple[Tape, Array]:
 
 def _read(function: ca.Function) -> _Graph:
     count = function.nnz_in(0)
-    graph = _Graph(
-        [_LEAF] * count, [()] * count, {}, [[0] * function.nnz_out(i) for i in range(function.n_out())]
-    )
+    graph = _Graph([_LEAF] * count, [()] * count, {}, [[0] * function.nnz_out(i) for i in range(function.n_out())])
     one = graph.add(_LEAF)
     graph.constants[one] = 1.0
     node_in: dict[int, int] = {}  # CasADi reuses its work slots
@@ -165,7 +162,7 @@ def split_dense(
     return ca.densify(constant + nonlinear + ca.mtimes(ca.DM(matrix.tocsc()), inputs)), blocks
 
 
-def _extent(indices: NDArray[np.int64]) -> slice:
+def _extent(indices: Integers) -> slice:
     return slice(int(indices.min()), int(indices.max()) + 1)
 
 

@@ -32,6 +32,6 @@ class Report(BaseModel):
     auto_learned_steps: int = Field(description="The most learned steps that `auto` takes before Newton.")
     auto_second_start: bool = Field(
         False,
-        description="`auto` also solves from the document's guess, as the predictor missed better minima.",
+        description="`auto` also solves from other starts, as the predictor missed better minima.",
     )
     warnings: list[str] = []

@@ -40,9 +40,7 @@ class Request:
 
 def check_tolerance(tolerance: Any) -> float:
     if not _is_number(tolerance) or not 0 < tolerance < math.inf:
-        raise InvalidInputError.at(
-            "tolerance", f"must be a positive number, such as 1e-6, not {tolerance!r}."
-        )
+        raise InvalidInputError.at("tolerance", f"must be a positive number, such as 1e-6, not {tolerance!r}.")
     return float(tolerance)
 
 
@@ -72,9 +70,7 @@ def make_request(
         )
     tolerance = check_tolerance(tolerance)
     if max_iterations is not None and not (isinstance(max_iterations, Integral) and max_iterations >= 0):
-        raise InvalidInputError.at(
-            "max_iterations", f"must be a whole number, 0 or more, not {max_iterations!r}."
-        )
+        raise InvalidInputError.at("max_iterations", f"must be a whole number, 0 or more, not {max_iterations!r}.")
     if time_limit_ms is not None and not (_is_number(time_limit_ms) and time_limit_ms > 0):
         raise InvalidInputError.at("time_limit_ms", f"must be a positive number, not {time_limit_ms!r}.")
     names = [block.name for block in nlp.variables]

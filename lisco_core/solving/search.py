@@ -17,9 +17,7 @@ from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.reading import Layout, RowAnswer, found_by, solved_message
 from lisco_core.solving.request import INTERIOR_STEPS, NEWTON_STEPS, Request
 
-_IPOPT_MARGIN = (
-    0.01  # IPOPT goes on to this share of the tolerance, as interior points near a limit are rough
-)
+_IPOPT_MARGIN = 0.01  # IPOPT goes on to this share of the tolerance, as interior points near a limit are rough
 _HUGE = 1e15
 _ESCAPES = 8
 
@@ -80,9 +78,7 @@ class Search:
             max_iterations=self._steps_left(),
             seconds=self._seconds_left(),
         )
-        row = self.compiled.solve(
-            self.p, z, plan, 1 + INTERIOR_STEPS + NEWTON_STEPS if self.request.trace else 0
-        )
+        row = self.compiled.solve(self.p, z, plan, 1 + INTERIOR_STEPS + NEWTON_STEPS if self.request.trace else 0)
         self._count(row, None)
         return row
 
@@ -189,10 +185,11 @@ class Search:
                     return True
         return False
 
-    def try_second_start(self) -> None:
-        """Solve from the document's guess too, and keep the better minimum."""
-        if not self._over():
-            self._take_if_lower(self._newton(self.kkt.guess, interior=True), "newton", 1e-6)
+    def try_second_starts(self) -> None:
+        """Solve from the model's further starts too, and keep the best minimum."""
+        for z in self.compiled.second_starts:
+            if not self._over():
+                self._take_if_lower(self._newton(z, interior=True), "newton", 1e-6)
 
     def _take_if_lower(self, row: Array, stage: Stage, margin: float) -> bool:
         level = self.best[Column.OBJECTIVE]
@@ -235,9 +232,7 @@ class Search:
             second_order = refined.verdict(rough) if request.second_order else None
             if request.sensitivities:
                 sensitivities, reason = refined.sensitivities()
-                extra_warnings += (
-                    [f"Some sensitivities do not exist here and are null: {reason}."] if reason else []
-                )
+                extra_warnings += [f"Some sensitivities do not exist here and are null: {reason}."] if reason else []
         elif request.sensitivities:
             sensitivities = np.full((self.kkt.nw, self.kkt.np), np.nan)
             extra_warnings.append("The sensitivities are null: the point is not certified.")

@@ -60,9 +60,7 @@ class Solver:
 
     def plan(self, method: Method, max_iterations: int | None = None) -> Plan:
         """The route that ``compiled`` takes for a method, before any fallback."""
-        return self._request(
-            method, DEFAULT_TOLERANCE, max_iterations, None, False, None, False, False, False
-        ).plan
+        return self._request(method, DEFAULT_TOLERANCE, max_iterations, None, False, None, False, False, False).plan
 
     def __repr__(self) -> str:
         return f"Solver({self.name!r}, {'trained' if self.model else 'untrained'})"
@@ -148,9 +146,7 @@ class Solver:
             sensitivities,
         )  # fmt: skip
         start = None if initial is None else warm_start(self.kkt, initial)
-        table = self.compiled.table(
-            self._flat_rows(parameters), self._start(start, request), request.trace_room
-        )
+        table = self.compiled.table(self._flat_rows(parameters), self._start(start, request), request.trace_room)
         chunks, finished = iter(range(0, len(table), _CHUNK)), {}
 
         def work() -> None:
@@ -184,9 +180,7 @@ class Solver:
     def _solve(self, parameters: Any, start: Array | None, request: Request, quickly: bool = False) -> Any:
         """The hot path, where each line costs a few percent of a small solve."""
         compiled = self.compiled
-        if not (
-            type(parameters) is _ARRAY and parameters.dtype is _FLOAT and parameters.shape == self._flat_shape
-        ):
+        if not (type(parameters) is _ARRAY and parameters.dtype is _FLOAT and parameters.shape == self._flat_shape):
             parameters = self._flat(parameters)
         table = np.empty((1, compiled.width + request.trace_room))
         if request.given:
@@ -206,7 +200,7 @@ class Solver:
             raise LimitError.at("sensitivities", f"would take more than {_MOST_SENSITIVITIES:,} numbers.")
         search = Search(self._layout, self._ipopt, request, row)
         if request.second_start and search.certified:
-            search.try_second_start()
+            search.try_second_starts()
         search.fall_back(start)
         return search.answer()
 
@@ -231,9 +225,7 @@ class Solver:
             array = np.asarray(None)
         if array.dtype.kind not in "fiu" or array.ndim != dimensions or array.shape[-1:] != self._flat_shape:
             form = "a flat vector" if dimensions == 1 else "rows"
-            got = (
-                f"shape {list(array.shape)}" if array.dtype.kind in "fiu" else "something that is not numbers"
-            )
+            got = f"shape {list(array.shape)}" if array.dtype.kind in "fiu" else "something that is not numbers"
             raise InvalidInputError.at(
                 "parameters",
                 f"give values by name, or {form} of {self._flat_shape[0]} numbers in the order "
@@ -244,9 +236,7 @@ class Solver:
     def _require_finite(self, p: Array, field: str = "parameters") -> None:
         if not np.isfinite(p).all():
             index = int(np.isfinite(p).argmin())
-            raise InvalidInputError.at(
-                field, f"{entry_name(self.nlp.parameters, index)} is {p[index]}, not finite."
-            )
+            raise InvalidInputError.at(field, f"{entry_name(self.nlp.parameters, index)} is {p[index]}, not finite.")
 
 
 def _names(outputs: Sequence[str]) -> tuple[str, ...]:

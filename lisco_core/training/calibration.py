@@ -14,7 +14,7 @@ import numpy as np
 from lisco_core.errors import TrainingError
 from lisco_core.solving import Model, Solver
 from lisco_core.solving.kernels.state import Column, Start
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.points import warm_start
 from lisco_core.training.sampling import Source
@@ -33,15 +33,13 @@ class Calibration:
     objective_factor: Array
     nominal: Array
     nominal_p: Array
-    kept: Array  # the entries of z, less the multipliers of inequalities that are never near their limit
+    kept: Integers  # the entries of z, less the multipliers of inequalities that are never near their limit
     hessian: Array  # of the Lagrangian, the mean over the pilots, in the user's units
     feasible: Array  # parameters to train on; none if nearly all are feasible
     validation: Array  # feasible parameters, for the share certified so far
 
 
-def calibrate(
-    solver: Solver, source: Source, work: float, seconds: float, tick: Callable[[], None]
-) -> Calibration:
+def calibrate(solver: Solver, source: Source, work: float, seconds: float, tick: Callable[[], None]) -> Calibration:
     """``work`` bounds the survey in operations, which is repeatable; ``seconds`` bounds all of it in time."""
     kkt, deadline = solver.kkt, time.monotonic() + seconds
     p, z = _pilots(solver, source, deadline, tick)
@@ -81,9 +79,7 @@ def _pilots(solver: Solver, source: Source, deadline: float, tick: Callable[[], 
         else:
             failures.append(answer)
         tick()
-        if len(solved) == _PILOTS or (
-            len(solved) >= _FEWEST_PILOTS and needs_ipopt and time.monotonic() > deadline
-        ):
+        if len(solved) == _PILOTS or (len(solved) >= _FEWEST_PILOTS and needs_ipopt and time.monotonic() > deadline):
             break
     if len(solved) < _FEWEST_PILOTS:
         status = Counter(answer.status for answer in failures).most_common(1)[0][0]
@@ -123,7 +119,5 @@ def _survey(
         if tried >= 8192 and found >= _ALL_FEASIBLE * tried:
             break
     # Allow for excursions larger than any seen, the more so the fewer points were seen.
-    margin = (highest - usual) * (0.2 + 30 / np.sqrt(found + 1)) + 1e-3 / compiled.system.r_factor[
-        kkt.first_lam :
-    ]
+    margin = (highest - usual) * (0.2 + 30 / np.sqrt(found + 1)) + 1e-3 / compiled.system.r_factor[kkt.first_lam :]
     return np.concatenate(feasible), found / max(tried, 1), highest + margin > 0

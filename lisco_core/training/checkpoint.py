@@ -41,7 +41,5 @@ def read_checkpoint(data: bytes) -> Checkpoint | None:
         return None
     if version != FORMAT_VERSION:
         return None
-    weights = {
-        name.removeprefix("weights."): array for name, array in arrays.items() if name.startswith("weights.")
-    }
+    weights = {name.removeprefix("weights."): array for name, array in arrays.items() if name.startswith("weights.")}
     return Checkpoint(calibration, weights, int(step), elapsed, fraction, bool(predictor_done))

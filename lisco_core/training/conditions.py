@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lisco_core.problems.nlp import take
 from lisco_core.problems.symbolic import LOCK
-from lisco_core.solving.kernels.tape import Array, run_batch, widen
+from lisco_core.solving.kernels.tape import Array, Integers, run_batch, widen
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.recording import record, split_dense
 from lisco_core.training.torch_tape import TorchTape
@@ -16,9 +16,7 @@ from lisco_core.training.torch_tape import TorchTape
 class _Function:
     """A CasADi expression as a function of a batch: compiled on a CPU, in torch on any other device."""
 
-    def __init__(
-        self, inputs: ca.SX, expression: ca.SX, rows: list[int], columns: list[int], device: torch.device
-    ):
+    def __init__(self, inputs: ca.SX, expression: ca.SX, rows: list[int], columns: list[int], device: torch.device):
         rest, blocks = split_dense(inputs, ca.densify(expression), rows, columns)
         self._tape, values = record(inputs, [rest])
         self._values = widen(values, 256)
@@ -43,7 +41,7 @@ class Conditions:
     """
 
     def __init__(
-        self, kkt: Kkt, kept: Array, z_unit: Array, factor: float, hessian: Array | None, device: torch.device
+        self, kkt: Kkt, kept: Integers, z_unit: Array, factor: float, hessian: Array | None, device: torch.device
     ) -> None:
         n, nw = len(kept), kkt.nw
         self.nw, self.first_lam, self.size = nw, kkt.first_lam, n

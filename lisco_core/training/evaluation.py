@@ -7,27 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from lisco_core.solving import Model, Solver
-from lisco_core.solving.kernels.state import Column
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.kernels.state import Column, Start
+from lisco_core.solving.kernels.tape import Array, Integers, Mask
+from lisco_core.solving.points import warm_start
 from lisco_core.solving.report import RouteReport
-from lisco_core.solving.request import Method
+from lisco_core.solving.request import INTERIOR_STEPS, Method
 
 _ROUTES = 0, 1, 2, 3, 6, 12, 30  # the most learned steps before Newton
 _FEWEST_POINTS = 30
-_MOST_MISSED = 0.007  # the share of answers that may have a worse objective than IPOPT's
+_MOST_MISSED = 0.007  # the share of answers that may be a worse minimum than one that is known
+_CANDIDATES, _MOST_STARTS = 6, 3
 
 
 class Outcomes(NamedTuple):
     """One entry per point."""
 
-    certified: Array
+    certified: Mask
     steps: Array
     seconds: Array
     error: Array
     objective: Array  # as minimised
-
-    def only(self, chosen: Array) -> "Outcomes":
-        return Outcomes(*(values[chosen] for values in self))
 
     def summary(self) -> RouteReport:
         steps, milliseconds = np.percentile(self.steps, [50, 99]), np.percentile(1e3 * self.seconds, [50, 99])
@@ -41,10 +40,14 @@ class Outcomes(NamedTuple):
         )
 
 
-def run_compiled(solver: Solver, p: Array, method: Method, max_iterations: int | None = None) -> Outcomes:
-    """A method's compiled route alone, one point at a time, with no fallback."""
+def run_compiled(
+    solver: Solver, p: Array, method: Method, max_iterations: int | None = None, start: Array | None = None
+) -> Outcomes:
+    """A method's compiled route alone, one point at a time, with no fallback. Given a start, Newton from there."""
     compiled, plan = solver.compiled, solver.plan(method, max_iterations)
-    table = compiled.table(p)
+    if start is not None:
+        plan = plan._replace(start=int(Start.GIVEN), learned_steps=0, interior_steps=INTERIOR_STEPS)
+    table = compiled.table(p, start)
     for i in range(len(table)):
         compiled.run(table[i : i + 1], plan)
     return Outcomes(
@@ -56,9 +59,7 @@ def run_compiled(solver: Solver, p: Array, method: Method, max_iterations: int |
     )
 
 
-def run_method(
-    solver: Solver, points: Array, method: Method, seconds: float, tick: Callable[[], None]
-) -> Outcomes:
+def run_method(solver: Solver, points: Array, method: Method, seconds: float, tick: Callable[[], None]) -> Outcomes:
     """Whole solves, fallbacks included, of as many of the points as there is time for."""
     deadline, rows = time.monotonic() + seconds, []
     sense = -1 if solver.nlp.maximize else 1
@@ -67,16 +68,14 @@ def run_method(
         answer = solver.solve(p, method=method)
         took = time.perf_counter() - began
         steps = sum(answer.iterations.values())
-        rows.append(
-            (answer.status == "solved", steps, took, answer.certificate.kkt_error, sense * answer.objective)
-        )
+        rows.append((answer.status == "solved", steps, took, answer.certificate.kkt_error, sense * answer.objective))
         tick()
         if len(rows) >= _FEWEST_POINTS and time.monotonic() > deadline:
             break
     return Outcomes(*map(np.array, zip(*rows, strict=True)))
 
 
-def is_worse(objective: Array, reference: Array) -> Array:
+def is_worse(objective: Array, reference: Array) -> Mask:
     """By more than two certified points of one minimum can differ."""
     return objective > reference + 1e-4 * (abs(reference) + np.median(abs(reference)) / 10) + 1e-5
 
@@ -95,11 +94,50 @@ def choose_route(solver: Solver, p: Array, ipopt: Outcomes, tick: Callable[[], N
     for _ in range(2):  # the better of two rounds, in case the machine was busy
         for k, candidate in enumerate(candidates):
             if costs[k] < 2 * costs.min() or np.isinf(costs[k]):
-                costs[k] = min(
-                    costs[k], _cost(run_compiled(candidate, p, "auto"), 0.1 * np.median(ipopt.seconds))
-                )
+                costs[k] = min(costs[k], _cost(run_compiled(candidate, p, "auto"), 0.1 * np.median(ipopt.seconds)))
                 tick()
     return solver.model.changed(auto_learned_steps=_ROUTES[int(costs.argmin())])
+
+
+def choose_second_starts(solver: Solver, p: Array, ipopt: Outcomes, tick: Callable[[], None]) -> Model:
+    """The solver's model, with further starts for `auto` if it too often ends in a worse minimum than it could.
+
+    A predictor follows one family of minima. The candidates are the document's guess and IPOPT's answers where the
+    predictor missed. ``ipopt`` covers the first of the points p.
+    """
+    assert solver.model is not None
+    kkt = solver.kkt
+
+    def objectives(start: Array | None) -> Array:
+        outcomes = run_compiled(solver, p, "auto", start=start)
+        tick()
+        return np.where(outcomes.certified, outcomes.objective, np.inf)
+
+    reached, starts, results = objectives(None), [kkt.guess], [objectives(kkt.guess)]
+    known = results[0].copy()
+    count = len(ipopt.certified)
+    known[:count] = np.minimum(known[:count], np.where(ipopt.certified, ipopt.objective, np.inf))
+    reached = np.where(np.isfinite(reached), reached, results[0])  # a failed route starts again from the guess
+    comparable = np.isfinite(known) & np.isfinite(reached)
+
+    def missed(objective: Array) -> Integers:
+        return np.flatnonzero(comparable)[is_worse(objective[comparable], known[comparable])]
+
+    if len(missed(reached)) < max(2, _MOST_MISSED * len(p)):
+        return solver.model
+    for point in p[missed(reached)[:_CANDIDATES]]:
+        starts.append(warm_start(kkt, {"primal": solver.solve(point, method="ipopt").primal}))
+        results.append(objectives(starts[-1]))
+    known, chosen = np.minimum(known, np.min(results, axis=0)), []
+    for _ in range(_MOST_STARTS):
+        best = int(np.argmin([len(missed(np.minimum(reached, result))) for result in results]))
+        if len(missed(np.minimum(reached, results[best]))) < len(missed(reached)):
+            reached = np.minimum(reached, results[best])
+            chosen.append(starts[best][: kkt.nw])
+    if not chosen:
+        return solver.model
+    arrays = solver.model.arrays | {"second_starts": np.array(chosen)}
+    return Model(solver.model.settings, arrays).changed(auto_second_start=True)
 
 
 class Evaluation(NamedTuple):
@@ -120,17 +158,10 @@ def evaluate(solver: Solver, held_out: Array, seconds: float, tick: Callable[[],
     ipopt = run_method(solver, p, "ipopt", 0.15 * seconds, tick)
     affordable = int(0.01 * seconds / np.median(first.seconds[first.certified]))
     model = choose_route(solver, p[: max(affordable, _FEWEST_POINTS)], ipopt, tick)
-    # A predictor follows one family of minima. Where the document's guess often leads to a better one, try both.
-    quick = run_compiled(solver.with_model(model), p[: len(ipopt.certified)], "auto")
-    missed = (quick.certified & ipopt.certified & is_worse(quick.objective, ipopt.objective)).sum()
-    model = model.changed(
-        auto_second_start=bool(missed >= 2 and missed > _MOST_MISSED * len(ipopt.certified))
-    )
+    model = choose_second_starts(solver.with_model(model), p[: max(affordable, len(ipopt.certified))], ipopt, tick)
     solver = solver.with_model(model)
     methods: tuple[Method, ...] = ("learned", "newton", "auto")
-    outcomes = {method: run_method(solver, p, method, 0.05 * seconds, tick) for method in methods} | {
-        "ipopt": ipopt
-    }
+    outcomes = {method: run_method(solver, p, method, 0.05 * seconds, tick) for method in methods} | {"ipopt": ipopt}
 
     warnings = []
     if len(p) < 0.8 * drawn:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,7 +40,8 @@ class Learner(torch.nn.Module):
         self.kkt, self.paper = kkt, options.recipe == "paper"
         kept = np.arange(kkt.nz) if self.paper else calibration.kept
         self.recipe = recipe = choose_recipe(options, len(kept), kkt.np)
-        self.arrays = arrays = Model.plain(kkt).arrays | {"p_lower": source.lower, "p_upper": source.upper}
+        arrays: dict[str, Any] = Model.plain(kkt).arrays | {"p_lower": source.lower, "p_upper": source.upper}
+        self.arrays = arrays
         self.factor, pool = recipe.objective_factor, source.samples
         if self.paper:
             arrays["z_unit"][kkt.nw :] /= self.factor
@@ -96,9 +98,7 @@ class Learner(torch.nn.Module):
         kkt, kept, unit = self.kkt, self.arrays["kept"], self.arrays["z_unit"]
         full = np.zeros((len(z), kkt.nz))
         full[:, kept] = z.cpu().numpy() * unit[kept]
-        entries = np.nan_to_num(kkt.entries(full[:128], p[:128].cpu().numpy()), posinf=0, neginf=0).mean(
-            axis=0
-        )
+        entries = np.nan_to_num(kkt.entries(full[:128], p[:128].cpu().numpy()), posinf=0, neginf=0).mean(axis=0)
         matrix = self.factor * kkt.symmetric(entries)[kept][:, kept].toarray() * unit[kept] * unit[kept, None]
         activity = self.loss.residual(z, p).activity.nanmean(0).nan_to_num(0.5).cpu().numpy()
         return preconditioning.preconditioner(matrix, kkt.nw, activity, _HESSIAN_SHIFT)

@@ -103,7 +103,8 @@ class SolverLoop:
         at = self.loss.residual(z, p)
         size = self.loss.weighted(at.r)[1]
         zero = torch.zeros_like(size, dtype=torch.int64)
-        return _Instances(p, z, *(x.nan_to_num(1, 1, -1) for x in at), size, size, zero, zero)
+        r, by_g, by_lam = (x.nan_to_num(1, 1, -1) for x in at)
+        return _Instances(p, z, r, by_g, by_lam, size, size, zero, zero)
 
     def _resupply(self) -> None:
         p = self.parameters.draw(_SUPPLY * self.recipe.batch_size)
@@ -149,9 +150,7 @@ class SolverLoop:
         self._used = replacement[-1]
         self.batch = _Instances(
             *(
-                torch.where(
-                    done if kept.ndim == 1 else done[:, None], fresh.index_select(0, replacement), kept
-                )
+                torch.where(done if kept.ndim == 1 else done[:, None], fresh.index_select(0, replacement), kept)
                 for kept, fresh in zip(new, self._supply, strict=True)
             )
         )

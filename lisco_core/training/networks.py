@@ -17,9 +17,7 @@ Layer = tuple[Tensor, Tensor | None]  # weight, bias
 class Perceptron(nn.Module):
     def __init__(self, inputs: int, width: int, depth: int, outputs: int) -> None:
         super().__init__()
-        self.linears = nn.ModuleList(
-            nn.Linear(a, b) for a, b in pairwise([inputs, *[width] * depth, outputs])
-        )
+        self.linears = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise([inputs, *[width] * depth, outputs]))
 
     def layers(self) -> list[tuple[Tensor, Tensor]]:
         parameters = list(self.parameters())
@@ -58,9 +56,7 @@ class Predictor(nn.Module):
 
     def forward(self, p: Tensor) -> Tensor:
         x = self.core(p)
-        return self.nominal + (
-            x if self.outer is None else linear(torch.addmm(x, p, self.slope.T), self.outer)
-        )
+        return self.nominal + (x if self.outer is None else linear(torch.addmm(x, p, self.slope.T), self.outer))
 
     def layers(self) -> tuple[list[Layer], list[Layer]]:
         """The perceptron's, with P folded in, and the linear term."""

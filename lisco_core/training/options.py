@@ -42,23 +42,13 @@ class Hyperparameters(BaseModel):
     gamma: Scale | None = Field(None, description="Factor γ on the learned step.")
     clip: Scale | None = Field(None, description="Cap on ‖r‖ where it scales the step.")
     omega: Share | None = Field(None, description="Dual regularisation ω.")
-    convexify: bool | None = Field(
-        None, description="Take the loss's gradient with a positive definite Hessian."
-    )
-    metric_power: Share | None = Field(
-        None, description="0 measures the residual, 1 the preconditioned residual."
-    )
-    enough: Share | None = Field(
-        None, description="A step that shrinks ‖r‖ below this share earns little more."
-    )
-    even_weights: bool | None = Field(
-        None, description="Keep a few instances from dominating a batch's gradient."
-    )
+    convexify: bool | None = Field(None, description="Take the loss's gradient with a positive definite Hessian.")
+    metric_power: Share | None = Field(None, description="0 measures the residual, 1 the preconditioned residual.")
+    enough: Share | None = Field(None, description="A step that shrinks ‖r‖ below this share earns little more.")
+    even_weights: bool | None = Field(None, description="Keep a few instances from dominating a batch's gradient.")
     replay: Share | None = Field(None, description="The share of new instances drawn near slow ones.")
     delta: Small | None = Field(None, description="Resample an instance when ‖r‖² is below δ.")
-    max_age: Annotated[int, Field(ge=1, le=100_000)] | None = Field(
-        None, description="Or after this many steps."
-    )
+    max_age: Annotated[int, Field(ge=1, le=100_000)] | None = Field(None, description="Or after this many steps.")
     patience: Annotated[int, Field(ge=1, le=100_000)] | None = Field(
         None, description="Or after this many steps without progress."
     )
@@ -95,9 +85,7 @@ def check_trainable(nlp: Nlp, samples: Vector | None, limits: Limits) -> None:
             f"{limits.max_training_unknowns} (LISCO_MAX_TRAINING_UNKNOWNS). It still solves untrained.",
         )
     if not nlp.parameters:
-        raise InvalidInputError.at(
-            "problem", "has no parameters, so there is nothing to learn. Just solve it."
-        )
+        raise InvalidInputError.at("problem", "has no parameters, so there is nothing to learn. Just solve it.")
     if samples is not None:
         if len(samples) < 10:
             raise InvalidInputError.at("samples", f"has {len(samples)} rows; give at least 10.")

@@ -16,6 +16,4 @@ class Progress(BaseModel):
     elapsed_s: float
     time_left_s: float | None = None
     loss: float | None = Field(None, description="The mean of log(½‖r‖² + σ) over the latest batch.")
-    certified: float | None = Field(
-        None, description="The share of validation points that `learned` certifies."
-    )
+    certified: float | None = Field(None, description="The share of validation points that `learned` certifies.")

@@ -21,10 +21,10 @@ from lisco_core.training.calibration import calibrate
 from lisco_core.training.checkpoint import Checkpoint, read_checkpoint
 from lisco_core.training.evaluation import evaluate, run_compiled
 from lisco_core.training.learner import Learner
+from lisco_core.training.optimizers import make_optimizer
 from lisco_core.training.options import DEFAULT_BUDGET_S, TrainingOptions, check_trainable
 from lisco_core.training.progress import Phase, Progress
 from lisco_core.training.sampling import Source
-from lisco_core.training.optimizers import make_optimizer
 
 _CALIBRATION_SHARE, _EVALUATION_SHARE = 0.04, 0.04  # of the budget, at most
 _MOST_EVALUATION_S = 20.0
@@ -62,9 +62,7 @@ def train(
         try:
             return run.finish(device, on_checkpoint, checkpoint_every_s)
         except torch.OutOfMemoryError:
-            raise TrainingError(
-                "The GPU ran out of memory. Lower `batch_size` or the networks' widths."
-            ) from None
+            raise TrainingError("The GPU ran out of memory. Lower `batch_size` or the networks' widths.") from None
 
 
 def _device(name: str) -> torch.device:
@@ -147,13 +145,9 @@ class _Run:
         )
         self.learner = Learner(self.solver.kkt, self.calibration, self.source, self.options, device)
         if self.saved:
-            self.learner.load_state_dict(
-                {name: torch.tensor(array) for name, array in self.saved.weights.items()}
-            )
+            self.learner.load_state_dict({name: torch.tensor(array) for name, array in self.saved.weights.items()})
         # Made before the phases' clock starts, since torch's first optimiser takes seconds to import.
-        self.optimizers = {
-            network: make_optimizer(network, self.learner.recipe) for network in self.learner.children()
-        }
+        self.optimizers = {network: make_optimizer(network, self.learner.recipe) for network in self.learner.children()}
         evaluation_s = min(_EVALUATION_SHARE * self.budget, _MOST_EVALUATION_S, 0.5 + 2e-4 * self.steps)
 
         next_save = self.elapsed + every_s
@@ -166,9 +160,7 @@ class _Run:
             raise TrainingError("The networks' weights overflowed. Lower `learning_rate`.")
 
         self.enter("evaluating")
-        result = evaluate(
-            self.solver.with_model(self.learner.export()), self.source.held_out, evaluation_s, self.tick
-        )
+        result = evaluate(self.solver.with_model(self.learner.export()), self.source.held_out, evaluation_s, self.tick)
         report = Report(
             recipe=self.options.recipe,
             seed=self.options.seed,
@@ -188,9 +180,7 @@ class _Run:
 
     def _checkpoint(self) -> Checkpoint:
         weights = {name: tensor.cpu().numpy() for name, tensor in self.learner.state_dict().items()}
-        return Checkpoint(
-            self.calibration, weights, self.step, self.elapsed, self.fraction, self.predictor_done
-        )
+        return Checkpoint(self.calibration, weights, self.step, self.elapsed, self.fraction, self.predictor_done)
 
     def _optimise(self, until_s: float) -> Iterator[None]:
         """Both phases, yielding after each optimiser step. ``fraction`` goes from 0 to 1 over them."""

@@ -9,9 +9,10 @@ from torch import Tensor
 from lisco_core.solving.kernels.tape import Array, Op, Tape
 
 _UNARY = (
-    "neg sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p sqrt erf".split()
+    *("neg", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("exp", "expm1", "log", "log1p", "sqrt", "erf"),
 )
-_BINARY = "add sub mul div atan2 pow hypot copysign lt le eq ne".split()
+_BINARY = "add", "sub", "mul", "div", "atan2", "pow", "hypot", "copysign", "lt", "le", "eq", "ne"
 
 # Each operation with the number of its operands.
 _OPERATIONS: dict[Op, tuple[int, Callable[..., Tensor]]] = {
@@ -34,9 +35,7 @@ _OPERATIONS: dict[Op, tuple[int, Callable[..., Tensor]]] = {
 class TorchTape:
     def __init__(self, tape: Tape, values: Array, device: torch.device) -> None:
         self._tape = tape
-        self._constants = torch.tensor(
-            values[: tape.groups[0, 1] if len(tape.groups) else None], device=device
-        )
+        self._constants = torch.tensor(values[: tape.groups[0, 1] if len(tape.groups) else None], device=device)
         self._operands = torch.tensor(tape.operands.T.astype(np.int64), device=device)
         self._outputs = torch.tensor(tape.outputs.astype(np.int64), device=device)
 

@@ -21,9 +21,7 @@ def by_hand(p, primal, dual):
     room, target, x, fixed = p[0], p[1:], np.array(primal["x"]), primal["fixed"]
     y, on_x, on_fixed = dual["constraints"], np.array(dual["bounds"]["x"]), dual["bounds"]["fixed"]
     gradient = 2 * (x - target) + 0.2 * np.cos(x[0] * x[1]) * np.array([x[1], x[0], 0]) + [0, 0, fixed] + on_x
-    gradient += (
-        y["link"] * np.array([1, 0.2 * x[1], -1]) + y["ball"] * 2 * x + y["band"] * np.array([1, -1, 0])
-    )
+    gradient += y["link"] * np.array([1, 0.2 * x[1], -1]) + y["ball"] * 2 * x + y["band"] * np.array([1, -1, 0])
     value, multiplier = np.r_[x @ x, x[0] - x[1], x], np.r_[y["ball"], y["band"], on_x]
     low, high = np.array([-np.inf, -0.5, -2, -np.inf, 0]), np.array([room, 0.4 * room, 2, 1.5, np.inf])
     side = np.where(multiplier > 0, high, low)
@@ -65,9 +63,7 @@ def test_verify_rejects_a_perturbed_answer(solver):
     p = mixed_points(1)[0]
     answer = solver.solve(p)
     assert solver.verify(p, answer.primal, answer.dual) == answer.certificate
-    assert not solver.verify(
-        p, answer.primal | {"x": answer.primal["x"] + [0, 1e-5, 0]}, answer.dual
-    ).certified
+    assert not solver.verify(p, answer.primal | {"x": answer.primal["x"] + [0, 1e-5, 0]}, answer.dual).certified
 
 
 def test_multiplier_on_a_limit_that_does_not_exist_cannot_certify():

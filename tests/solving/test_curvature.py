@@ -68,9 +68,7 @@ def test_sensitivities_equal_finite_differences():
     for p in mixed_points(25):
         answer = solver.solve(p, sensitivities=True)
         found = np.c_[answer.sensitivities["x"]["room"], answer.sensitivities["x"]["target"]]
-        moved = [
-            [solver.solve(p + s * e, tolerance=1e-12).primal["x"] for e in np.eye(4)] for s in (1e-6, -1e-6)
-        ]
+        moved = [[solver.solve(p + s * e, tolerance=1e-12).primal["x"] for e in np.eye(4)] for s in (1e-6, -1e-6)]
         assert_allclose(found, np.subtract(*moved).T / 2e-6, atol=1e-4)
         assert answer.warnings == []
 

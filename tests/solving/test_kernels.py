@@ -31,9 +31,7 @@ def test_tapes_equal_casadi_over_every_operation(seed):
     for k, function in enumerate(functions):
         expected = ca.Function("f", [x], [function])(points.T).full().T
         assert np.isfinite(expected).all()
-        assert_allclose(
-            run_batch(tape, k, widen(values, len(points)), points), expected, rtol=1e-9, atol=1e-11
-        )
+        assert_allclose(run_batch(tape, k, widen(values, len(points)), points), expected, rtol=1e-9, atol=1e-11)
         result, values[:6] = np.empty(len(tape.outputs)), points[0]
         run_one(tape, k, values, result)
         assert_allclose(result[: expected.shape[1]], expected[0], rtol=1e-9, atol=1e-11)

@@ -70,9 +70,7 @@ def test_published_double_integrator_answers(solver):
         answers = solver.solve_batch(points, method=method)
         solved = np.array([answer.solved_by in ("predictor", "learned", "newton") for answer in answers])
         assert solved.mean() >= (0.995 if method == "learned" else 0.998)
-        distance = abs(
-            np.array([answer.primal["u"].ravel() for answer in answers]) - data["u"].reshape(-1, 10)
-        )
+        distance = abs(np.array([answer.primal["u"].ravel() for answer in answers]) - data["u"].reshape(-1, 10))
         assert distance[solved].max() < 2.5e-3
         assert np.median(distance.max(axis=1)) < 2e-6
 
@@ -89,7 +87,7 @@ def test_limits_return_the_best_point_so_far(solver, method):
     for limit in (0, 1, 2):
         answer = solver.solve(START, method=method, max_iterations=limit, tolerance=1e-14, trace=True)
         assert (answer.status, sum(answer.iterations.values())) == ("iteration_limit", limit)
-        assert answer.certificate.kkt_error <= 1.5 * min(entry["kkt_error"] for entry in answer.trace)
+        assert answer.certificate.kkt_error == approx(min(entry["kkt_error"] for entry in answer.trace), abs=1e-13)
         assert solver.verify(START, answer.primal, answer.dual, 1e-14) == answer.certificate
     assert solver.solve(START, method=method, time_limit_ms=1e-6).status == "time_limit"
 
@@ -153,9 +151,7 @@ def test_batch_equals_single_calls(solver, qp):
     for model, points in ((qp, random.uniform(-1, 1, (150, 50))), (solver, states)):
         for method in ("auto", "learned"):
             batch = model.solve_batch(points, method=method, threads=3)
-            assert [without_time(a) for a in batch] == [
-                without_time(model.solve(p, method=method)) for p in points
-            ]
+            assert [without_time(a) for a in batch] == [without_time(model.solve(p, method=method)) for p in points]
     assert len(solver.solve_batch([])) == 0
 
 

@@ -91,9 +91,7 @@ class Daemon:
         if self.is_running:
             return self
         with self.log_path.open("wb") as log:
-            self.process = subprocess.Popen(
-                self.command, cwd=self.directory, stdout=log, stderr=log, **self.options
-            )
+            self.process = subprocess.Popen(self.command, cwd=self.directory, stdout=log, stderr=log, **self.options)
 
         def has_started():
             assert self.is_running, f"{self.command[0]} exited:\n{self.log}"

@@ -19,9 +19,7 @@ DOCUMENT = {
 }
 RANDOM = np.random.default_rng(0)
 UNIT = torch.tensor(RANDOM.uniform(0.5, 2, 6))
-HESSIAN, METRIC = (
-    torch.tensor(m @ m.T + np.eye(len(m))) for m in (RANDOM.normal(size=(n, n)) for n in (3, 6))
-)
+HESSIAN, METRIC = (torch.tensor(m @ m.T + np.eye(len(m))) for m in (RANDOM.normal(size=(n, n)) for n in (3, 6)))
 
 
 def objective(w, p):

@@ -14,8 +14,8 @@ from lisco_core.solving.points import warm_start
 from lisco_core.solving.recording import record
 from lisco_core.training.conditions import Conditions
 from lisco_core.training.loops import Parameters, SolverLoop
-from lisco_core.training.products import linear
 from lisco_core.training.optimizers import make_optimizer
+from lisco_core.training.products import linear
 from lisco_core.training.torch_tape import TorchTape
 from tests.support.expressions import random_functions
 from tests.support.problems import mixed_points
@@ -56,11 +56,11 @@ def test_compiled_networks_equal_torch(solver, make_learner, options):
     for column, point in ((-2, z), (-1, stepped)):
         full = np.zeros((len(p), solver.kkt.nz))
         full[:, kept] = point.numpy() * unit[kept]
+        net = full[:, solver.kkt.pairs] @ [1, -1]
+        full[:, solver.kkt.pairs] = np.stack([net, -net], axis=2).clip(min=0)
         values, first = solver.kkt.conditions_at(full, p.numpy()), solver.kkt.first_lam
         lam, g = full[:, first:], values[:, first:]
-        assert_allclose(
-            table[:, column], np.c_[abs(values[:, :first]), g, -lam, abs(lam * g)].max(1), rtol=2e-4
-        )
+        assert_allclose(table[:, column], np.c_[abs(values[:, :first]), g, -lam, abs(lam * g)].max(1), rtol=2e-4)
     best = np.where((table[:, -1] < table[:, -2])[:, None], stepped, z) * unit[kept]
     nw = solver.kkt.nw
     assert_allclose(table[:, compiled.w], best[:, :nw], rtol=1e-4, atol=1e-4)
@@ -68,23 +68,15 @@ def test_compiled_networks_equal_torch(solver, make_learner, options):
 
 def test_residual_vanishes_at_a_solution(solver, make_learner):
     learner, p = make_learner(), mixed_points(5)
-    z = (
-        np.array([warm_start(solver.kkt, solver.solve(row, tolerance=1e-11)) for row in p])
-        / learner.arrays["z_unit"]
-    )
-    assert (
-        learner.loss.residual(torch.tensor(z[:, learner.arrays["kept"]]), torch.tensor(p)).r.abs().max()
-        < 1e-8
-    )
+    z = np.array([warm_start(solver.kkt, solver.solve(row, tolerance=1e-11)) for row in p]) / learner.arrays["z_unit"]
+    assert learner.loss.residual(torch.tensor(z[:, learner.arrays["kept"]]), torch.tensor(p)).r.abs().max() < 1e-8
 
 
 def test_large_products_equal_torchs_own():
     torch.manual_seed(0)
     tensors = [torch.randn(shape, requires_grad=True) for shape in ((256, 100), (70, 100), (70,))]
     ours, theirs = (f(*tensors).sin().sum() for f in (linear, torch.nn.functional.linear))
-    assert_close(
-        torch.autograd.grad(ours, tensors), torch.autograd.grad(theirs, tensors), atol=1e-3, rtol=1e-3
-    )
+    assert_close(torch.autograd.grad(ours, tensors), torch.autograd.grad(theirs, tensors), atol=1e-3, rtol=1e-3)
 
 
 def test_torch_path_gives_the_compiled_paths_gradients(make_learner):

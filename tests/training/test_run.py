@@ -64,9 +64,7 @@ def test_report_and_progress(run):
 
 def test_run_goes_on_from_a_checkpoint(solver, run):
     progress = []
-    resumed = train(
-        solver.nlp, TrainingOptions(steps=600), checkpoint=run[2][-1], on_progress=progress.append
-    )
+    resumed = train(solver.nlp, TrainingOptions(steps=600), checkpoint=run[2][-1], on_progress=progress.append)
     assert progress[0].step > 400
     assert "predictor" not in {p.phase for p in progress}
     assert resumed.model.report.steps == 600
@@ -86,9 +84,7 @@ def test_promotion_rule(solver, run):
 def test_seed_and_steps_repeat_a_run(solver):
     torch.manual_seed(7)
     state = torch.get_rng_state()
-    first, again, other = (
-        train(solver.nlp, TrainingOptions(steps=30, seed=seed)).model for seed in (1, 1, 2)
-    )
+    first, again, other = (train(solver.nlp, TrainingOptions(steps=30, seed=seed)).model for seed in (1, 1, 2))
     for name, array in first.arrays.items():
         assert_array_equal(array, again.arrays[name])
     assert not np.array_equal(first.arrays["weight.0"], other.arrays["weight.0"])
@@ -137,7 +133,7 @@ def test_infeasible_ranges():
         train(one_variable("x**2", 2, 3, **limits).nlp, TrainingOptions(steps=20))
 
 
-def test_auto_also_starts_from_the_guess_when_the_predictor_keeps_to_the_worse_well():
+def test_auto_tries_another_start_when_the_predictor_keeps_to_the_worse_well():
     solver = one_variable("(x**2 - 1)**2 + p * x", -1, 0.6)
     trained = solver.with_model(train(solver.nlp, TrainingOptions(steps=200)).model)
     assert trained.model.report.auto_second_start

@@ -94,9 +94,7 @@ def _add_panel(typing_context: Any, panel: Any, scales: Any, count: Any, xs: Any
             for kind, value in ((xs, arguments[3]), (ys, arguments[4]))
         )
         # Even and odd inputs are summed apart, which hides the latency of the addition.
-        even, odd = (
-            [[cgutils.alloca_once_value(builder, vector(None)) for _ in halves] for _ in x] for _ in range(2)
-        )
+        even, odd = ([[cgutils.alloca_once_value(builder, vector(None)) for _ in halves] for _ in x] for _ in range(2))
 
         def accumulate(sums: Any, k: Any) -> None:
             first = builder.mul(k, index(len(halves)))

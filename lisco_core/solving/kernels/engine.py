@@ -7,12 +7,12 @@ import numpy as np
 
 from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.dense import copy
+from lisco_core.solving.kernels.interior import interior
 from lisco_core.solving.kernels.jit import entry, kernel
 from lisco_core.solving.kernels.learned import learned
+from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.networks import Networks, NetworkWork, predict
 from lisco_core.solving.kernels.newton import newton
-from lisco_core.solving.kernels.interior import interior
-from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.residual import certify, evaluate, review
 from lisco_core.solving.kernels.state import HEAD, Column, Duals, Plan, Start, System, Work
 from lisco_core.solving.kernels.tape import Array
@@ -91,7 +91,7 @@ def _solve_block(parts: Parts, table: Array, plan: Plan) -> None:
         if not state.certified:
             copy(work.best[lane], z, nz)
             evaluate(system, work, lanes)
-            certify(system, duals, work, lanes, row, plan.tolerance)
+            certify(system, work, lanes, row, plan.tolerance)
         _write_answer(system, duals, work, lane, row, z_start)
         finished = now()
         row[Column.SECONDS.value] = finished - began
@@ -108,9 +108,7 @@ def _solve_table(parts: Parts, table: Array, plan: Plan) -> bool:
 
 
 @entry
-def solve_table(
-    parts: Parts, p: Array, table: Array, plan: tuple[int, int, int, int, int, int, float, float]
-) -> bool:
+def solve_table(parts: Parts, p: Array, table: Array, plan: tuple[int, int, int, int, int, int, float, float]) -> bool:
     """Solve every row of the table in place. Returns whether all had finite parameters and are certified.
 
     Unless it is empty, p goes into the first row beforehand, which takes less time here than in NumPy.

@@ -7,9 +7,6 @@ The rules for μ and for staying inside are those of Wächter and Biegler (2006)
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
 from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel
@@ -17,7 +14,7 @@ from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factori
 from lisco_core.solving.kernels.newton import move
 from lisco_core.solving.kernels.residual import evaluate, review
 from lisco_core.solving.kernels.state import OBJECTIVE, Column, Duals, Plan, System, Work
-from lisco_core.solving.kernels.tape import Array, run
+from lisco_core.solving.kernels.tape import Array, Integers, run
 
 _FIRST_MU, _LEAST_SLACK = 0.1, 1e-2
 _BLOCKED, _MOST_MU = 0.05, 1e4
@@ -66,7 +63,7 @@ def interior(
     matrix: Matrix,
     work: Work,
     own: NewtonWork,
-    lanes: NDArray[np.int64],
+    lanes: Integers,
     row: Array,
     plan: Plan,
 ) -> bool:
@@ -78,7 +75,7 @@ def interior(
     z, conditions, unit, factor = work.values[lane], work.conditions[lane], system.z_unit, system.r_factor
     mu, last_mu, shift, short = (
         _FIRST_MU,
-        0.1 * min(plan.tolerance, 1e-6) * abs(system.objective_factor),
+        0.005 * min(plan.tolerance, 1e-6) * abs(system.objective_factor),
         0.0,
         0,
     )

@@ -7,10 +7,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lisco_core.solving.kernels.jit import entry, kernel, vector_kernel
-from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.tape import Array, Indices, Integers
 
 _LONG_RUN = 12  # from this many consecutive rows on, a vector loop is quicker than an indexed one
 
@@ -32,7 +31,7 @@ class Factor(NamedTuple):
 
 
 @entry
-def rows_of_factor(start: NDArray[np.int64], above: NDArray[np.int64], limit: int) -> tuple[Indices, Indices]:
+def rows_of_factor(start: Integers, above: Integers, limit: int) -> tuple[Indices, Indices]:
     """The columns in each row of L, from the upper triangle by columns. Stops early past ``limit`` entries.
 
     Row k of L is what the elimination tree reaches from the entries in column k of the upper triangle.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from lisco_core.solving.kernels.dense import Matrices, add_product, copy
 from lisco_core.solving.kernels.jit import kernel, vector_kernel
 from lisco_core.solving.kernels.state import System, Work
-from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.tape import Array, Indices, Integers
 
 f32 = np.float32
 
@@ -54,7 +54,7 @@ def _gelu(x: NDArray[np.float32]) -> None:
 
 
 @kernel
-def _perceptron(layers: Layers, x: Any, y: Any, lanes: NDArray[np.int64]) -> Any:
+def _perceptron(layers: Layers, x: Any, y: Any, lanes: Integers) -> Any:
     """Run the perceptron on x, using y as well. Returns the array that holds the result, and the other."""
     for layer in range(len(layers.biases)):
         width = layers.matrices.outputs[layer]
@@ -75,7 +75,7 @@ def _write_parameters(nets: Networks, p: Array, features: NDArray[np.float32]) -
 
 
 @kernel
-def _linear(matrices: Matrices, layer: int, x: Any, y: Any, lanes: NDArray[np.int64]) -> None:
+def _linear(matrices: Matrices, layer: int, x: Any, y: Any, lanes: Integers) -> None:
     for lane in lanes:
         target = y[lane]
         for i in range(matrices.outputs[layer]):
@@ -84,7 +84,7 @@ def _linear(matrices: Matrices, layer: int, x: Any, y: Any, lanes: NDArray[np.in
 
 
 @kernel
-def predict(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: NDArray[np.int64]) -> None:
+def predict(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: Integers) -> None:
     """Set z of each lane to the nominal point plus, if there is a predictor, its output."""
     for lane in lanes:
         copy(nets.nominal, work.values[lane], system.nz)
@@ -122,7 +122,7 @@ def _write_gate_features(system: System, nets: Networks, work: Work, lane: int, 
 
 
 @kernel
-def take_step(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: NDArray[np.int64]) -> None:
+def take_step(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: Integers) -> None:
     """Add α γ min(‖r‖, clip) Ψ(r / ‖r‖, ‖r‖, p) to z of each lane."""
     kept, gated = nets.kept, nets.gated_layers
     for lane in lanes:

@@ -7,16 +7,13 @@ While that set stands and the residual falls fast, the factorisation is used aga
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
 from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
 from lisco_core.solving.kernels.residual import evaluate, review
 from lisco_core.solving.kernels.state import Duals, Plan, System, Work
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.kernels.tape import Array, Integers
 
 _INACTIVE = 1e14  # E of an inequality that has no say
 _CLOSE = 1.0  # the ‖r‖ below which to commit to an active set
@@ -57,7 +54,7 @@ def _release(system: System, own: NewtonWork) -> None:
 
 
 @kernel
-def move(system: System, work: Work, step: Array, lanes: NDArray[np.int64], t: float) -> None:
+def move(system: System, work: Work, step: Array, lanes: Integers, t: float) -> None:
     """Go to the anchor plus t times the step."""
     z, anchor = work.values[lanes[0]], work.anchor[lanes[0]]
     for i in range(system.nz):
@@ -73,7 +70,7 @@ def newton(
     matrix: Matrix,
     work: Work,
     own: NewtonWork,
-    lanes: NDArray[np.int64],
+    lanes: Integers,
     row: Array,
     plan: Plan,
 ) -> None:

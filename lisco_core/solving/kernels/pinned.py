@@ -63,9 +63,7 @@ def _read_field(context: Any, builder: Any, kind: Address, value: Any, name: str
     if isinstance(kind.field(name), Address):
         return place
     field = builder.load(place)
-    field.set_metadata(
-        "invariant.load", builder.module.add_metadata([])
-    )  # so that loops need not read it again
+    field.set_metadata("invariant.load", builder.module.add_metadata([]))  # so that loops need not read it again
     return field
 
 

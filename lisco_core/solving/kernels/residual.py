@@ -1,20 +1,20 @@
 """The residual that the stages drive to zero, and the certificate that judges them."""
 
 import math
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel, vector_kernel
 from lisco_core.solving.kernels.state import CONDITIONS, OBJECTIVE, Column, Duals, System, Work
-from lisco_core.solving.kernels.tape import Array, add_linear_part, run
+from lisco_core.solving.kernels.tape import Array, Indices, Integers, add_linear_part, run
 
 _MAGNITUDE = 2**63 - 1
 
 
 @kernel
-def _magnitude(x: float) -> int:
+def _magnitude(x: float) -> Any:
     """The bits of |x|. They sort as the numbers do, with NaN above infinity, so a maximum never drops one."""
     return np.float64(x).view(np.int64) & _MAGNITUDE
 
@@ -33,13 +33,21 @@ def _worse(a: float, b: float) -> float:
 
 
 @kernel
-def _inequality_errors(lam: Array, g: Array) -> tuple[float, float, float]:
+def _net(lams: Array, partner: Indices, i: int) -> float:
+    """λ as an answer has it: of the two sides of a limit, only the one with the larger multiplier keeps any."""
+    net = lams[i] - lams[partner[i]]
+    return lams[i] if partner[i] == i else 0.0 if net < 0 else net
+
+
+@kernel
+def _inequality_errors(lams: Array, g: Array, partner: Indices) -> tuple[float, float, float]:
     """The infinity norms of max(g, 0), min(λ, 0) and λ ⊙ g."""
     primal = dual = slack = 0
     for i in range(len(g)):
+        lam = _net(lams, partner, i)
         primal = max(primal, _magnitude(0.0 if g[i] < 0 else g[i]))
-        dual = max(dual, _magnitude(0.0 if lam[i] > 0 else lam[i]))
-        slack = max(slack, _magnitude(lam[i] * g[i]))
+        dual = max(dual, _magnitude(0.0 if lam > 0 else lam))
+        slack = max(slack, _magnitude(lam * g[i]))
     return (
         np.int64(primal).view(np.float64),
         np.int64(dual).view(np.float64),
@@ -84,7 +92,7 @@ def _form_residual(system: System, work: Work, lane: int) -> float:
 
 
 @kernel
-def evaluate(system: System, work: Work, lanes: NDArray[np.int64]) -> None:
+def evaluate(system: System, work: Work, lanes: Integers) -> None:
     """Bring the conditions, the residual and the KKT error of each lane up to date with its z."""
     for lane in lanes:
         run(system.tape, CONDITIONS, work.values[lane], work.conditions[lane])
@@ -92,15 +100,13 @@ def evaluate(system: System, work: Work, lanes: NDArray[np.int64]) -> None:
     first, nz = system.first_lam, system.nz
     for lane in lanes:
         conditions = work.conditions[lane]
-        primal, dual, slack = _inequality_errors(work.values[lane][first:nz], conditions[first:nz])
+        primal, dual, slack = _inequality_errors(work.values[lane][first:nz], conditions[first:nz], system.partner)
         work.lane[lane].error = _worse(_worse(_largest(conditions[:first]), primal), _worse(dual, slack))
         work.lane[lane].norm = _form_residual(system, work, lane)
 
 
 @kernel
-def certify(
-    system: System, duals: Duals, work: Work, lanes: NDArray[np.int64], row: Array, tol: float
-) -> bool:
+def certify(system: System, work: Work, lanes: Integers, row: Array, tol: float) -> bool:
     """Write the certificate of the one lane in ``lanes``, whose conditions are up to date, into its row.
 
     An answer has one signed multiplier for both sides of a limit. So the two are netted first, and the
@@ -108,17 +114,17 @@ def certify(
     """
     lane, nw, first, nz = lanes[0], system.nw, system.first_lam, system.nz
     z, conditions = work.values[lane], work.conditions[lane]
-    changed = False
-    for k in range(len(duals.pairs)):
-        upper, lower = duals.pairs[k, 0], duals.pairs[k, 1]
-        net = z[upper] - z[lower]
-        above, below = (0.0, -net) if net < 0 else (net, 0.0)
-        changed |= (above != z[upper]) | (below != z[lower])
-        z[upper], z[lower] = above, below
+    lams, changed = z[first:nz], False
+    for i in range(len(lams)):
+        j = system.partner[i]
+        if j > i:
+            ours, theirs = _net(lams, system.partner, i), _net(lams, system.partner, j)
+            changed |= (ours != lams[i]) | (theirs != lams[j])
+            lams[i], lams[j] = ours, theirs
     if changed:
         evaluate(system, work, lanes)
     run(system.tape, OBJECTIVE, z, row[Column.OBJECTIVE.value :])
-    primal, dual, slack = _inequality_errors(z[first:nz], conditions[first:nz])
+    primal, dual, slack = _inequality_errors(z[first:nz], conditions[first:nz], system.partner)
     stationarity = _largest(conditions[:nw])
     primal = _worse(primal, _largest(conditions[nw:first]))
     error = _worse(_worse(stationarity, primal), _worse(dual, slack))
@@ -131,13 +137,11 @@ def certify(
 
 
 @kernel
-def review(
-    system: System, duals: Duals, work: Work, lanes: NDArray[np.int64], row: Array, tol: float
-) -> bool:
+def review(system: System, duals: Duals, work: Work, lanes: Integers, row: Array, tol: float) -> bool:
     """Judge the new iterate of the one lane in ``lanes``: certify it, trace it, and keep it if it is the best."""
     state = work.lane[lanes[0]]
     if state.error <= tol:
-        state.certified = certify(system, duals, work, lanes, row, tol)
+        state.certified = certify(system, work, lanes, row, tol)
         state.error = row[Column.KKT_ERROR.value]
     if state.error < state.best_error or state.learned + state.newton == 0:
         state.best_error = math.inf if math.isnan(state.error) else state.error

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lisco_core.solving.kernels.tape import Array, Indices, LinearPart, Tape
+from lisco_core.solving.kernels.tape import Array, Indices, Integers, LinearPart, Tape
 
 CONDITIONS, OBJECTIVE, MATRIX = range(3)  # the functions on a system's tape
 
@@ -19,6 +19,7 @@ class System(NamedTuple):
     nw: int
     first_lam: int  # where λ begins in z
     nz: int
+    partner: Indices  # for each inequality, the other side of its two-sided limit, or itself
     z_unit: Array  # the solver sees z / z_unit
     r_factor: Array  # and the conditions times r_factor
     objective_factor: float  # and the objective times this, which is negative to maximise
@@ -31,7 +32,6 @@ class Duals(NamedTuple):
 
     entry: Indices
     sign: Array
-    pairs: Indices  # (pairs, 2): the places in z of the upper and the lower side of a two-sided limit
     trace_start: int  # in a row of the table; the multipliers end there
 
 
@@ -83,7 +83,7 @@ class Work(NamedTuple):
     anchor: Array  # the point that a stage backs up to
     best: Array  # the point with the least KKT error so far
     lane: NDArray[Any]
-    live: NDArray[np.int64]  # the lanes that are still iterating
+    live: Integers  # the lanes that are still iterating
 
 
 class Column(IntEnum):

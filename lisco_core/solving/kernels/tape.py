@@ -17,6 +17,8 @@ from lisco_core.solving.kernels.sine import sine_in_place
 
 Indices = NDArray[np.uint32]  # unsigned, which spares the check for negative indices
 Array = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 
 class Op(IntEnum):
@@ -79,7 +81,7 @@ class LinearPart(NamedTuple):
     """Dense linear terms that are left off a tape, because a matrix product is far quicker."""
 
     matrices: Matrices
-    corners: NDArray[np.int64]  # (matrices, 2): first output, first input
+    corners: Integers  # (matrices, 2): first output, first input
 
 
 @kernel
@@ -194,7 +196,7 @@ def run(tape: Tape, function: int, v: Array, result: Array) -> None:
 
 
 @kernel
-def add_linear_part(linear: LinearPart, values: Any, results: Any, lanes: NDArray[np.int64]) -> None:
+def add_linear_part(linear: LinearPart, values: Any, results: Any, lanes: Integers) -> None:
     for k in range(len(linear.corners)):
         add_product(linear.matrices, k, values, linear.corners[k, 1], results, linear.corners[k, 0], lanes)
 
