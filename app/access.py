@@ -62,9 +62,7 @@ class KeylessAccess:
             self._last_accepted = host
         origin = headers.get(b"origin")
         if origin is not None and origin.partition(b"://")[2].lower() != host.lower():
-            raise ForbiddenError.at(
-                "Origin", "is another site. Without a key, only this server's pages may call it."
-            )
+            raise ForbiddenError.at("Origin", "is another site. Without a key, only this server's pages may call it.")
 
     def _check_host(self, host: str) -> None:
         name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]

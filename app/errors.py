@@ -125,9 +125,7 @@ def handle_errors(api: FastAPI) -> None:
 
 def _methods_of(api: FastAPI, path: str) -> str:
     """Starlette would name only the first matching route's. Pages are not declared, and take GET."""
-    declared = (
-        methods for route, methods in api.openapi()["paths"].items() if compile_path(route)[0].match(path)
-    )
+    declared = (methods for route, methods in api.openapi()["paths"].items() if compile_path(route)[0].match(path))
     return ", ".join(sorted(next(declared, ["get"]))).upper()
 
 

@@ -33,9 +33,7 @@ class Gateway:
         self._access = (
             KeyAccess(keys[0] or None, keys[1] or None)
             if any(keys)
-            else KeylessAccess(
-                settings.allowed_hosts, settings.allow_open_bind and not settings.allowed_hosts
-            )
+            else KeylessAccess(settings.allowed_hosts, settings.allow_open_bind and not settings.allowed_hosts)
         )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -109,9 +109,9 @@ class TraceEntry(BaseModel):
 
 
 class Answer(BaseModel):
-    status: Literal[
-        "solved", "infeasible", "diverged", "iteration_limit", "time_limit", "numerical_error"
-    ] = Field(description="`solved` exactly when `certificate.certified` is true.")
+    status: Literal["solved", "infeasible", "diverged", "iteration_limit", "time_limit", "numerical_error"] = Field(
+        description="`solved` exactly when `certificate.certified` is true."
+    )
     message: str
     problem: str
     version: int

@@ -115,9 +115,7 @@ class Solves:
         }
 
     def _report(self, answer: Answer) -> bytes:
-        self._metrics.count_solve(
-            answer.problem, answer.status, answer.solved_by, answer.solve_time_ms / 1000
-        )
+        self._metrics.count_solve(answer.problem, answer.status, answer.solved_by, answer.solve_time_ms / 1000)
         return answer.to_json()
 
 
@@ -135,9 +133,6 @@ def _solve_before(deadline: float, solver: Solver, rows: Vector, options: dict[s
     first_try = limited(len(rows))
     answers = list(solver.solve_batch(rows, **first_try))
     for index, answer in enumerate(answers):
-        if (
-            answer.status == "time_limit"
-            and (retry := limited(1))["time_limit_ms"] > first_try["time_limit_ms"]
-        ):
+        if answer.status == "time_limit" and (retry := limited(1))["time_limit_ms"] > first_try["time_limit_ms"]:
             answers[index] = solver.solve(rows[index], **retry)
     return answers

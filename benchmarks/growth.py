@@ -49,9 +49,7 @@ def main() -> None:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for name, make in PROBLEMS.items():
             short, long = (
-                map(
-                    statistics.median, zip(*pool.map(register, [make(n)] * arguments.repeats, 1), strict=True)
-                )
+                map(statistics.median, zip(*pool.map(register, [make(n)] * arguments.repeats, 1), strict=True))
                 for n in arguments.horizons
             )
             figures = [

@@ -106,18 +106,14 @@ def bare_server(answer: bytes) -> Iterator[int]:
 def draw_requests(server: Server, draws: int) -> tuple[list[bytes], bytes]:
     """Requests for the feasible points among uniform draws from the range, and an answer of median size."""
     [parameter] = server.http.get(f"/problems/{PROBLEM}").json()["parameters"]
-    points = np.random.default_rng(0).uniform(
-        parameter["lower"], parameter["upper"], (draws, *parameter["shape"])
-    )
+    points = np.random.default_rng(0).uniform(parameter["lower"], parameter["upper"], (draws, *parameter["shape"]))
     head = f"POST /solve HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: {server.headers['Authorization']}\r\n"
     requests, answers = [], []
     for point in points.tolist():
         body = json.dumps({"problem": PROBLEM, "parameters": {parameter["name"]: point}})
         response = server.http.post("/solve", content=body).raise_for_status()
         if response.json()["status"] != "infeasible":
-            requests.append(
-                f"{head}Content-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n{body}"
-            )
+            requests.append(f"{head}Content-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n{body}")
             answers.append(response.content)
     return [request.encode() for request in requests], sorted(answers, key=len)[len(answers) // 2]
 
@@ -175,9 +171,7 @@ def load(port: int, requests: list[bytes], total: int, process: psutil.Process |
 
 @contextlib.contextmanager
 def training(server: Server) -> Iterator[None]:
-    submitted = server.http.post(
-        "/train", json={"problem": PROBLEM, "time_budget_s": 1800}
-    ).raise_for_status()
+    submitted = server.http.post("/train", json={"problem": PROBLEM, "time_budget_s": 1800}).raise_for_status()
     path = f"/train/{submitted.json()['id']}"
 
     def is_stepping() -> bool:
@@ -221,9 +215,7 @@ def measure(quick: bool, with_training: bool) -> Figures:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="2,000 requests in place of 200,000")
     parser.add_argument("--no-training", action="store_true", help="leave out the run beside a training job")
     parser.add_argument("--output", type=Path, help="also write the figures to this JSON file")

@@ -55,9 +55,7 @@ def memory_watch(server: Server) -> Iterator[list[float]]:
             return
         with contextlib.suppress(psutil.Error, OSError, IndexError):  # a process may end while it is read
             root = psutil.Process(server.process.pid)
-            texts = [
-                Path(f"/proc/{p.pid}/status").read_text() for p in [root, *root.children(recursive=True)]
-            ]
+            texts = [Path(f"/proc/{p.pid}/status").read_text() for p in [root, *root.children(recursive=True)]]
             samples.append(sum(int(text.split("VmHWM:")[1].split()[0]) for text in texts) * 1024 / 1e6)
 
     def watch() -> None:
@@ -97,17 +95,13 @@ def check(source: str) -> dict[str, Any]:
         directory = Path(name)
         programs = install(source, directory)
         has_torch = subprocess.run([programs / "pip", "show", "-qq", "torch"], check=False).returncode == 0
-        starts = {
-            start: serve_and_solve(programs, directory / "home") for start in ("first_start", "next_start")
-        }
+        starts = {start: serve_and_solve(programs, directory / "home") for start in ("first_start", "next_start")}
     fine = all(run["peak_memory_mb"] < MAX_MEMORY_MB and all(run["solved_by"]) for run in starts.values())
     return {"passed": fine and not has_torch, "has_torch": has_torch, **starts}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sources", nargs="*", metavar="wheel|git")
     sources = parser.parse_args().sources or ["wheel", "git"]
     if not set(sources) <= {"wheel", "git"}:

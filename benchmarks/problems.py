@@ -58,9 +58,7 @@ def problem(name: str) -> Problem:
     if match := re.fullmatch(r"(.+)_units(\d*)", name):
         original = problem(match[1])
         document, factor = with_other_units(original.document, int(match[2] or 0))
-        return replace(
-            original, name=name, document=document, answers=None, original=original, objective_factor=factor
-        )
+        return replace(original, name=name, document=document, answers=None, original=original, objective_factor=factor)
     if match := re.fullmatch(r"double_integrator(?:_([1-9]\d*))?", name):
         horizon = int(match[1] or 10)
         name, document = "double_integrator" + f"_{horizon}" * (horizon != 10), double_integrator(horizon)
@@ -83,9 +81,7 @@ def problem(name: str) -> Problem:
     raise NotFoundError(f"There is no problem {name!r}. --help lists them.")
 
 
-def with_other_units(
-    document: Mapping[str, Any], seed: int, most: float = 1000
-) -> tuple[dict[str, Any], float]:
+def with_other_units(document: Mapping[str, Any], seed: int, most: float = 1000) -> tuple[dict[str, Any], float]:
     """The same problem with each variable, each constraint and the objective times its own factor.
 
     The factors are log-uniform between 1/most and most, one for each entry. The parameters stay as they are.

@@ -39,8 +39,7 @@ def accuracy(problem: Problem, solver: Solver, count: int, seed: int) -> Figures
     learned, auto = (measuring.route(solver, method)(points) for method in ("learned", "auto"))
     solved = [(own, theirs) for own, theirs in zip(auto, reference, strict=True) if theirs.certified]
     no_worse = [
-        own.certified
-        and is_no_worse(own.outcome.objective / problem.objective_factor, theirs.outcome.objective)
+        own.certified and is_no_worse(own.outcome.objective / problem.objective_factor, theirs.outcome.objective)
         for own, theirs in solved
     ]
     figures = {
@@ -51,9 +50,7 @@ def accuracy(problem: Problem, solver: Solver, count: int, seed: int) -> Figures
         "learned_steps": spread(r.outcome.steps for r in learned),
         "learned_error_when_uncertified": spread(r.kkt_error for r in learned if 1e-6 < r.kkt_error < np.inf),
         "auto_certified": float(np.mean([r.certified for r in auto])),
-        "auto_certified_without_ipopt": float(
-            np.mean([r.certified and r.solved_by != "ipopt" for r in auto])
-        ),
+        "auto_certified_without_ipopt": float(np.mean([r.certified and r.solved_by != "ipopt" for r in auto])),
         "auto_solved_by": dict(Counter(r.solved_by for r in auto if r.certified)),
         "ipopt_solved": len(solved),
         "ipopt_solved_but_not_auto": sum(not own.certified for own, _ in solved),
@@ -190,9 +187,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 "problem": problem.name,
                 "training": training,
             } | figures
-            stem.with_name(f"{stem.name}-{part}.json").write_text(
-                json.dumps(record, indent=1), encoding="utf-8"
-            )
+            stem.with_name(f"{stem.name}-{part}.json").write_text(json.dumps(record, indent=1), encoding="utf-8")
         print((accuracy_table if part == "accuracy" else speed_table)(measured), end="\n\n", flush=True)
 
 

@@ -21,9 +21,7 @@ def document(horizon: int = 20) -> dict[str, Any]:
         "description": "Balances a pole. x is position (m), angle (rad) and their rates; force is in N.",
         "horizon": horizon,
         "time_step": TIME_STEP,
-        "states": {
-            "x": {"shape": [4], "lower": [-RAIL, None, None, None], "upper": [RAIL, None, None, None]}
-        },
+        "states": {"x": {"shape": [4], "lower": [-RAIL, None, None, None], "upper": [RAIL, None, None, None]}},
         "controls": {"force": {"lower": -MAX_FORCE, "upper": MAX_FORCE}},
         "parameters": {"x_init": {"shape": [4], "lower": [-1, -0.5, -1, -1], "upper": [1, 0.5, 1, 1]}},
         "constants": {

@@ -42,8 +42,7 @@ def require_solved(answer: lisco_core.Answer) -> lisco_core.Answer:
 
 def summary(answer: lisco_core.Answer) -> str:
     return (
-        f"solved by {answer.solved_by} in {answer.solve_time_ms:.2f} ms, "
-        f"KKT error {answer.certificate.kkt_error:.1e}"
+        f"solved by {answer.solved_by} in {answer.solve_time_ms:.2f} ms, KKT error {answer.certificate.kkt_error:.1e}"
     )
 
 

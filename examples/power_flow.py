@@ -43,9 +43,7 @@ def read_fields(path: Path) -> dict[str, str]:
     data = path.read_bytes()
     text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
     text = re.sub(r"(?ms)^\s*%\{\s*$.*?^\s*%\}\s*$", "", "\n".join(text.splitlines()))
-    text = re.sub(
-        r"('[^'\n]*')|%.*|\.\.\..*\n", lambda match: match[1] or " ", text
-    )  # comments, continuations
+    text = re.sub(r"('[^'\n]*')|%.*|\.\.\..*\n", lambda match: match[1] or " ", text)  # comments, continuations
     fields = dict(ASSIGNMENT.findall(text))
     if "bus" not in fields or fields.get("version", "'2'").strip("'\" ") != "2":
         raise InvalidInputError("this is not a MATPOWER case of format version 2, with a table mpc.bus")
@@ -68,9 +66,7 @@ def table(fields: dict[str, str], name: str) -> np.ndarray:
         raise InvalidInputError(f"mpc.{name} must hold plain numbers: {error}") from None
     least = LEAST_COLUMNS.get(name, 1)
     if not rows or min(map(len, rows)) < least or len(set(map(len, rows))) > 1:
-        raise InvalidInputError(
-            f"the case needs mpc.{name}, in rows of one length with at least {least} numbers"
-        )
+        raise InvalidInputError(f"the case needs mpc.{name}, in rows of one length with at least {least} numbers")
     return np.pad(np.array(rows), ((0, 0), (0, max(13 - len(rows[0]), 0) * (name in ("gen", "branch")))))
 
 
@@ -128,8 +124,7 @@ def balance(shunts: np.ndarray, terms: dict[str, np.ndarray]) -> str:
 
 def cost(case: Case) -> str:
     terms = [
-        f"{float(coefficient)!r}"
-        + ("", f" * {power}[{index}]", f" * {power}[{index}]**{degree}")[min(degree, 2)]
+        f"{float(coefficient)!r}" + ("", f" * {power}[{index}]", f" * {power}[{index}]**{degree}")[min(degree, 2)]
         for power, rows in zip(("pg", "qg"), case.costs, strict=False)
         for index, row in enumerate(rows)
         for degree, coefficient in enumerate(row[COEFFICIENTS : COEFFICIENTS + int(row[TERMS])][::-1])
@@ -189,9 +184,7 @@ def document(path: str | Path, spread: float = 0.1) -> dict[str, Any]:
         "name": re.sub(r"[^A-Za-z0-9]+", "_", Path(path).stem).strip("_")[:64] or "power_flow",
         "description": f"AC optimal power flow on {len(bus)} buses, in $/h. Loads are in MW and MVAr.",
         "variables": {
-            "va": boxed(
-                np.where(is_reference, va, -np.inf), np.where(is_reference, va, np.inf), initial=flat_start
-            ),
+            "va": boxed(np.where(is_reference, va, -np.inf), np.where(is_reference, va, np.inf), initial=flat_start),
             "vm": boxed(bus[:, VMIN], bus[:, VMAX], initial=np.clip(1, bus[:, VMIN], bus[:, VMAX])),
             "pg": boxed(gen[:, PMIN], gen[:, PMAX]),
             "qg": boxed(gen[:, QMIN], gen[:, QMAX]),

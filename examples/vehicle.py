@@ -45,9 +45,7 @@ def document(horizon: int = 20) -> dict[str, Any]:
     )
     constraints = {
         "start": [start == state[0, :].T],
-        "dynamics": [
-            advance(state[k, :].T, steering[k], acceleration[k]) == state[k + 1, :].T for k in range(horizon)
-        ],
+        "dynamics": [advance(state[k, :].T, steering[k], acceleration[k]) == state[k + 1, :].T for k in range(horizon)],
         "clearance": [((x - obstacle[0]) / KEEP_OUT[0]) ** 2 + ((y - obstacle[1]) / KEEP_OUT[1]) ** 2 >= 1],
     }
     for group in constraints.values():

@@ -3,7 +3,7 @@
     solver = lisco_core.load("double_integrator")
     answer = solver.solve({"x_init": [3, 1]})
 
-Names are imported on first use, so that a client does not wait for the solver's compiler to load.
+Names are imported on first use, so that the command line starts at once.
 """
 
 from importlib import import_module

@@ -87,9 +87,7 @@ class Client:
     def close(self) -> None:
         self._http.close()
 
-    def solve(
-        self, problem: str, parameters: Values | None = None, *, check: bool = True, **options: Any
-    ) -> Answer:
+    def solve(self, problem: str, parameters: Values | None = None, *, check: bool = True, **options: Any) -> Answer:
         """Solve one instance. Raises `UncertifiedError` unless it is certified or ``check`` is false."""
         body = {"problem": problem, "parameters": {} if parameters is None else parameters, **options}
         answer = Answer.from_dict(self._json("POST", "/solve", body))
@@ -107,9 +105,7 @@ class Client:
             require_certified(answers)
         return answers
 
-    def verify(
-        self, problem: str, parameters: Values, primal: Values, dual: Values, **options: Any
-    ) -> Certificate:
+    def verify(self, problem: str, parameters: Values, primal: Values, dual: Values, **options: Any) -> Certificate:
         """The certificate of any point. A point that fails is a result here, and raises nothing."""
         body = {"problem": problem, "parameters": parameters, "primal": primal, "dual": dual, **options}
         return Certificate.from_dict(self._json("POST", "/verify", body))
@@ -153,16 +149,12 @@ class Client:
     def train(self, problem: str, *, idempotency_key: str | None = None, **options: Any) -> "TrainingJob":
         """Queue a training job, and return at once."""
         headers = {"Idempotency-Key": quote(idempotency_key)} if idempotency_key else {}
-        return TrainingJob(
-            self, self._json("POST", "/train", {"problem": problem, **options}, headers=headers)
-        )
+        return TrainingJob(self, self._json("POST", "/train", {"problem": problem, **options}, headers=headers))
 
     def job(self, id: str) -> "TrainingJob":
         return TrainingJob(self, self._json("GET", _path("train", id)))
 
-    def jobs(
-        self, problem: str | None = None, state: str | None = None, limit: int = 100
-    ) -> list["TrainingJob"]:
+    def jobs(self, problem: str | None = None, state: str | None = None, limit: int = 100) -> list["TrainingJob"]:
         """Jobs, newest first."""
         body = self._json("GET", "/train", params=_given(problem=problem, state=state, limit=limit))
         return [TrainingJob(self, record) for record in body["jobs"]]
@@ -186,9 +178,7 @@ class Client:
             response = self._http.request(method, path, **request)
         except httpx.TransportError as error:
             reason = str(error) or type(error).__name__
-            raise UnavailableError(
-                f"No answer from {self._server}: {reason}. Is `lisco serve` running?"
-            ) from error
+            raise UnavailableError(f"No answer from {self._server}: {reason}. Is `lisco serve` running?") from error
         if not response.is_success:
             raise self._refusal(response)
         return response
@@ -272,9 +262,7 @@ def require_certified(answers: Sequence[Answer]) -> None:
         return
     first = answers[failed[0]]
     which = f"{len(failed)} of {len(answers)} answers are not certified. The first is at index {failed[0]}"
-    error = UncertifiedError(
-        f"{which if len(answers) > 1 else 'Not certified'} ({first.status}): {first.message}"
-    )
+    error = UncertifiedError(f"{which if len(answers) > 1 else 'Not certified'} ({first.status}): {first.message}")
     error.answers = answers
     raise error
 

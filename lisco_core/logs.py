@@ -36,9 +36,7 @@ class JsonFormatter(logging.Formatter):
 class TextFormatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
         # JSON quoting keeps line breaks and terminal escapes in users' text inert.
-        fields = "".join(
-            f" {name}={json.dumps(value, default=str)}" for name, value in _fields(record).items()
-        )
+        fields = "".join(f" {name}={json.dumps(value, default=str)}" for name, value in _fields(record).items())
         return f"{self.formatTime(record, '%H:%M:%S')} {record.levelname:<7} {record.message}{fields}"
 
 

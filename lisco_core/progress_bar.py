@@ -51,8 +51,6 @@ class ProgressBar:
 
     def _update(self, topic: str, text: str, fraction: float) -> None:
         self._bar.update(self._task, completed=fraction, description=text)
-        if self._bar.disable and (
-            topic != self._topic or time.monotonic() - self._printed_at > _LINE_EVERY_S
-        ):
+        if self._bar.disable and (topic != self._topic or time.monotonic() - self._printed_at > _LINE_EVERY_S):
             self._console.print(f"{fraction:4.0%} {text}")
             self._topic, self._printed_at = topic, time.monotonic()

@@ -35,9 +35,7 @@ def bench(
         int, typer.Option(min=1, max=10**4, help="Other points, on which each peer's set-up is chosen.")
     ] = 100,
     batch: Annotated[int, typer.Option(min=0, max=10**6, help="The size of the batch; 0 for none.")] = 1024,
-    json_file: Annotated[
-        Path | None, typer.Option("--json", metavar="FILE", help="Write every figure here.")
-    ] = None,
+    json_file: Annotated[Path | None, typer.Option("--json", metavar="FILE", help="Write every figure here.")] = None,
     plots: Annotated[Path | None, typer.Option(metavar="DIRECTORY", help="Write PNG files here.")] = None,
     version: Version = None,
     alias: Alias = None,

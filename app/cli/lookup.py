@@ -60,9 +60,7 @@ def refuse_selection(path: str, version: int | None, alias: str | None) -> None:
         raise InvalidInputError(f"--version and --alias are for registered problems, and {path} is a file.")
 
 
-def shapes_on_server(
-    client: Client, name: str, version: int | None, alias: str | None
-) -> dict[str, tuple[int, ...]]:
+def shapes_on_server(client: Client, name: str, version: int | None, alias: str | None) -> dict[str, tuple[int, ...]]:
     """The parameters' shapes, which reading a table needs."""
     problem = client.describe(name, version)
     if version is None and alias in problem["aliases"]:

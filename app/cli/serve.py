@@ -64,9 +64,7 @@ def serve(
     with tempfile.TemporaryDirectory(prefix="lisco-metrics-") as directory:
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = directory
         # A worker that is building a large problem can miss the default of 5 s without being hung.
-        config = uvicorn.Config(
-            "app.main:create_app", workers=workers, timeout_worker_healthcheck=15, **options
-        )
+        config = uvicorn.Config("app.main:create_app", workers=workers, timeout_worker_healthcheck=15, **options)
         supervisor = Multiprocess(config, sockets=[config.bind_socket()])
         supervisor.run()
     if any(process.exitcode == STARTUP_FAILURE for process in supervisor.processes):
@@ -79,6 +77,4 @@ def _check_address(host: str, port: int) -> None:
         socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
     except OSError as error:
         reason = (error.strerror or str(error)).partition(" (while")[0]
-        raise UnavailableError(
-            f"Cannot listen on {host}:{port}: {reason}. Try another --port or --host."
-        ) from None
+        raise UnavailableError(f"Cannot listen on {host}:{port}: {reason}. Try another --port or --host.") from None

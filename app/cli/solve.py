@@ -36,9 +36,7 @@ def solve(
         Literal["auto", "learned", "newton", "ipopt"], typer.Option(help="auto is the fastest route.")
     ] = "auto",
     tolerance: Annotated[float, typer.Option(help="The largest KKT error that is certified.")] = 1e-6,
-    max_iterations: Annotated[
-        int | None, typer.Option(help="Stop there, with the best point so far.")
-    ] = None,
+    max_iterations: Annotated[int | None, typer.Option(help="Stop there, with the best point so far.")] = None,
     time_limit_ms: Annotated[float | None, typer.Option(help="The same, for each instance's time.")] = None,
     initial: Annotated[
         str | None,
@@ -92,9 +90,8 @@ def solve(
 def _solve_here(
     problem: str, version: int | None, alias: str | None, parameters: str, options: dict[str, Any]
 ) -> Answer | list[Answer]:
-    from lisco_core.problems.files import read_parameters
-
     from app.cli.lookup import find
+    from lisco_core.problems.files import read_parameters
 
     solver = find(problem, version, alias).solver()
     given = read_parameters(parameters, {block.name: block.shape for block in solver.nlp.parameters})
@@ -106,10 +103,9 @@ def _solve_here(
 def _solve_on_server(
     url: str, problem: str, version: int | None, alias: str | None, parameters: str, options: dict[str, Any]
 ) -> Answer | list[Answer]:
-    from lisco_core.problems.files import read_parameters
-
     from app.cli.lookup import is_name, shapes_on_server
     from lisco_core.client import Client
+    from lisco_core.problems.files import read_parameters
 
     if not is_name(problem):
         raise InvalidInputError(f"With --url, give the name of a problem on that server, not {problem!r}.")
@@ -144,8 +140,4 @@ def _as_json(result: Answer | list[Answer]) -> str:
     """A line for each field of an answer, or for each answer of a batch."""
     if isinstance(result, list):
         return '{"results": [\n' + ",\n".join(answer.to_json().decode() for answer in result) + "\n]}"
-    return (
-        "{\n"
-        + ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in result.to_dict().items())
-        + "\n}"
-    )
+    return "{\n" + ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in result.to_dict().items()) + "\n}"

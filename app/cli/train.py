@@ -101,9 +101,7 @@ def _train_here(run: _Run) -> None:
         table = flatten_many(nlp.parameters, rows, "--samples", nlp.parameter_default)
     check_trainable(nlp, table, limits)
     if not can_train():
-        raise LiscoError(
-            "Training needs the extra `train` (pip install '.[train]'), or a server: give --url."
-        )
+        raise LiscoError("Training needs the extra `train` (pip install '.[train]'), or a server: give --url.")
     _warn(nlp.warnings)
     with ProgressBar() as bar:
         bar.say("starting")

@@ -109,9 +109,7 @@ def list_versions(name: ProblemName, state: AppState) -> VersionList:
     return VersionList(versions=state.service.registry.versions(name))
 
 
-@router.post(
-    "/{name}/versions", status_code=201, openapi_extra={"requestBody": {"required": True, "content": _BUNDLE}}
-)
+@router.post("/{name}/versions", status_code=201, openapi_extra={"requestBody": {"required": True, "content": _BUNDLE}})
 async def upload_version(name: str, request: Request, state: AppState) -> VersionInfo:
     """Add a bundle as a new version.
 
@@ -131,9 +129,7 @@ def get_version(name: ProblemName, version: Number, state: AppState) -> Response
     return Response(body, media_type="application/json")
 
 
-@router.get(
-    "/{name}/versions/{version}/bundle", response_class=Response, responses={200: {"content": _BUNDLE}}
-)
+@router.get("/{name}/versions/{version}/bundle", response_class=Response, responses={200: {"content": _BUNDLE}})
 def download_version(name: ProblemName, version: Number, state: AppState) -> Response:
     """Download one version as a file that `lisco_core.load`, `lisco solve` and another server can read."""
     bundle = state.service.registry.download(name, version)

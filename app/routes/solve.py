@@ -24,9 +24,7 @@ _VERIFY = {
 @router.post(
     "/solve",
     response_model=Answer,
-    openapi_extra=json_body(
-        "SolveRequest", plain=_SOLVE, traced={**_SOLVE, "method": "newton", "trace": True}
-    ),
+    openapi_extra=json_body("SolveRequest", plain=_SOLVE, traced={**_SOLVE, "method": "newton", "trace": True}),
 )
 async def solve(request: Request, state: AppState) -> Response:
     """Solve one instance. An instance that could not be solved is still a 200: read `status`."""

@@ -46,9 +46,7 @@ def closed_loop(problem: Problem, count: int, seed: int, seconds: float = math.i
     return pairs[:count, :2].copy(), pairs[:count, 2]
 
 
-def approximate_mpc(
-    problem: Problem, options: TrainingOptions, models: Path
-) -> tuple[Callable[[Vector], float], int]:
+def approximate_mpc(problem: Problem, options: TrainingOptions, models: Path) -> tuple[Callable[[Vector], float], int]:
     """The control law, and how many pairs it learned from. The budget covers the data and the fit."""
     budget = f"{options.steps}steps" if options.steps else f"{options.time_budget_s:g}"
     path = models / f"{problem.name}-supervised-{budget}.npz"

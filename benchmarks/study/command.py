@@ -68,16 +68,12 @@ def introduction(study: Study) -> list[str]:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--budget", type=float, default=30, help="seconds for each training (default: 30)")
     parser.add_argument("--recipe", choices=["default", "paper"], default="default")
     parser.add_argument("--points", type=positive, default=1000, help="for each problem (default: 1000)")
     parser.add_argument("--train-only", action="store_true")
-    parser.add_argument(
-        "--part", type=_part, metavar="I/N", help="with --train-only: this share of the trainings"
-    )
+    parser.add_argument("--part", type=_part, metavar="I/N", help="with --train-only: this share of the trainings")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that everything runs")
     parser.add_argument("--models", type=Path, default=MODELS, help="default: results/models")
     parser.add_argument("--output", type=Path, default=MODELS.parent / "study", help="default: results/study")

@@ -35,23 +35,17 @@ class Study:
     def solver(self, problem: Problem, predictor: bool = True) -> Solver:
         return trained(problem, self.options.model_copy(update={"predictor": predictor}), self.models)
 
-    def race(
-        self, problem: Problem, solver: Solver, points: Vector, others: Mapping[str, Contender]
-    ) -> Measurement:
+    def race(self, problem: Problem, solver: Solver, points: Vector, others: Mapping[str, Contender]) -> Measurement:
         """The learned solver and ``others``, timed in turns with cold IPOPT."""
         contenders = {"with predictor": route(solver, "learned"), **others}
-        return measure(
-            solver, problem.document, points, ["ipopt"], trial_points=self.trial_points, others=contenders
-        )
+        return measure(solver, problem.document, points, ["ipopt"], trial_points=self.trial_points, others=contenders)
 
     def variants(self, problem: Problem, solver: Solver) -> dict[str, Contender]:
         alone = self.solver(problem, predictor=False)
         return {"without predictor": route(alone, "learned"), "predictor": route(solver, "learned", 0)}
 
 
-def beside_quoted(
-    header: Sequence[str], ours: Mapping[str, Sequence[Any]], quoted: Mapping[str, Sequence[Any]]
-) -> str:
+def beside_quoted(header: Sequence[str], ours: Mapping[str, Sequence[Any]], quoted: Mapping[str, Sequence[Any]]) -> str:
     """Each row of ours, followed by the paper's."""
     rows = [
         [name, source, *(cell if isinstance(cell, str) else number(cell) for cell in figures[name])]
@@ -99,9 +93,7 @@ def error_percentiles(solver: Solver, points: Vector) -> Vector:
         trace = solver.solve(p, method="learned", max_iterations=_PLOTTED_STEPS, trace=True).trace
         row[:] = trace[-1]["kkt_error"]
         row[: len(trace)] = [entry["kkt_error"] for entry in trace]
-    return np.percentile(
-        np.nan_to_num(errors, nan=1e12).clip(max=1e12), _PERCENTILES, axis=0, method="higher"
-    )
+    return np.percentile(np.nan_to_num(errors, nan=1e12).clip(max=1e12), _PERCENTILES, axis=0, method="higher")
 
 
 def draw(path: Path, percentiles: Sequence[Vector], results: Results) -> str:
@@ -114,9 +106,7 @@ def draw(path: Path, percentiles: Sequence[Vector], results: Results) -> str:
     for level, own in zip(_PERCENTILES, curves[:, :, steps].swapaxes(0, 1), strict=True):
         label = {50: "median", 100: "maximum"}.get(level, f"{level}th percentile")
         (line,) = convergence.semilogy(steps, np.median(own, axis=0), label=label)
-        convergence.fill_between(
-            steps, own.min(axis=0), own.max(axis=0), color=line.get_color(), alpha=0.15, lw=0
-        )
+        convergence.fill_between(steps, own.min(axis=0), own.max(axis=0), color=line.get_color(), alpha=0.15, lw=0)
     convergence.axhline(TOLERANCE, color="grey", linestyle="dashed")
     convergence.set_xscale("symlog", linthresh=10, linscale=2)
     ticks = [tick for tick in (0, 2, 4, 6, 8, 10, 20, 50, 100) if tick <= steps[-1]]

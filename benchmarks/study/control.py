@@ -44,9 +44,7 @@ def sections(study: Study) -> list[str]:
         u = np.array([result.outcome.point.w[0] for result in results])
         accuracy[name] = [max(result.kkt_error for result in results), *accuracy_row(x, u, best)]
 
-    first = study.race(
-        problem, solver, x, study.variants(problem, solver) | {"approximate MPC": _timed(control)}
-    )
+    first = study.race(problem, solver, x, study.variants(problem, solver) | {"approximate MPC": _timed(control)})
     races = [first] + [
         study.race(longer, study.solver(longer), baseline.closed_loop(longer, study.points, seed=0)[0], {})
         for longer in study.horizons[1:]
@@ -74,9 +72,7 @@ def sections(study: Study) -> list[str]:
         f"fitted to {pairs} other such states within the same budget (the paper: 4×512, 25,000), and timed "
         "in NumPy.",
         beside_quoted(header, accuracy, quoted.CONTROL),
-        time_table(
-            "method", {name: time_row(first.results, name) for name in first.results}, quoted.CONTROL_TIMES
-        ),
+        time_table("method", {name: time_row(first.results, name) for name in first.results}, quoted.CONTROL_TIMES),
         draw(study.output / "double_integrator.png", [error_percentiles(solver, x)], first.results),
         "## Longer horizons",
         time_table("horizon", horizons, quoted.HORIZONS, 99, ["IPOPT's median ms"]),

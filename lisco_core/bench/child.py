@@ -62,9 +62,7 @@ class _Call:
             stats = self.buffer.stats()
         point = self.program.point(*(self.results[name] for name in ("x", "lam_g", "lam_x")))
         objective = self.program.objective(point.w, p)
-        return Outcome(
-            seconds, cpu, point, objective, stats.get("iter_count", math.nan), stats.get("success", False)
-        )
+        return Outcome(seconds, cpu, point, objective, stats.get("iter_count", math.nan), stats.get("success", False))
 
 
 def serve(outcomes_descriptor: int) -> None:

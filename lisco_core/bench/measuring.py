@@ -156,9 +156,7 @@ def _trial_points(
         if len(feasible) < count and solver.solve(p).certificate.certified:
             feasible.append(p)
     if not feasible:
-        notes += ["No trial point was feasible, so the peers are neither tuned nor warm-started."] * bool(
-            count
-        )
+        notes += ["No trial point was feasible, so the peers are neither tuned nor warm-started."] * bool(count)
         return timed[:0], None
     points = np.array(feasible)
     centre = points.mean(axis=0)

@@ -33,9 +33,7 @@ class Peer:
         self._process: subprocess.Popen[bytes] | None = None
         self._built: Setup | None = None
 
-    def solve(
-        self, setup: Setup, points: Vector, limit_s: float = 30.0, budget_s: float = math.inf
-    ) -> list[Outcome]:
+    def solve(self, setup: Setup, points: Vector, limit_s: float = 30.0, budget_s: float = math.inf) -> list[Outcome]:
         """An outcome for each point, or for the first ones if they use up ``budget_s`` of processor time.
 
         A solve that crashes or passes ``limit_s`` has no point, and only a hang has a time.

@@ -77,9 +77,7 @@ class Program:
         multipliers = start.constraints[self._rows]
         multipliers = np.where(self._is_split, multipliers.clip(*signs), multipliers)
         limits = *_narrowed(nlp.lower[order], nlp.upper[order], margin), *_narrowed(low, high, margin)
-        return [
-            np.array(a, dtype=float) for a in (start.w[order], p, *limits, start.bounds[order], multipliers)
-        ]
+        return [np.array(a, dtype=float) for a in (start.w[order], p, *limits, start.bounds[order], multipliers)]
 
     def point(self, x: Vector, lam_g: Vector, lam_x: Vector) -> Point:
         nlp, back = self.nlp, np.argsort(self._variables)

@@ -170,9 +170,7 @@ def solver_options(setup: Setup, program: Program) -> Options:
 
     if setup.plugin == "ipopt":
         names = ("jac_c_constant", "jac_d_constant", "hessian_constant")
-        hints = {
-            name: "yes" for name, true in zip(names, program.constant_derivatives(), strict=True) if true
-        }
+        hints = {name: "yes" for name, true in zip(names, program.constant_derivatives(), strict=True) if true}
         # The three tolerances in the user's units decide, so `tol`, of the scaled problem, is out of the way.
         stopping = dict.fromkeys(("dual_inf_tol", "constr_viol_tol", "compl_inf_tol"), tolerance)
         return options | _under(
@@ -209,9 +207,7 @@ def solver_options(setup: Setup, program: Program) -> Options:
     if setup.has("hessian", "objective's"):
         x, p, f, g = (program.symbols[name] for name in "xpfg")
         weight, multipliers = ca.SX.sym("weight"), ca.SX.sym("multipliers", g.numel())
-        options["hess_lag"] = ca.Function(
-            "hessian", [x, p, weight, multipliers], [weight * ca.hessian(f, x)[0]]
-        )
+        options["hess_lag"] = ca.Function("hessian", [x, p, weight, multipliers], [weight * ca.hessian(f, x)[0]])
     return options | {
         "tol_pr": tolerance,
         "tol_du": tolerance,

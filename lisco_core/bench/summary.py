@@ -62,9 +62,7 @@ def summarise(measurement: Measurement) -> dict[str, Any]:
 
 def _load_warning(measurement: Measurement) -> list[str]:
     """A busy machine interrupts long solves more often than short ones, which flatters the quick."""
-    outcomes = [
-        r.outcome for name in measurement.choices for r in measurement.results[name] if r.outcome.point
-    ]
+    outcomes = [r.outcome for name in measurement.choices for r in measurement.results[name] if r.outcome.point]
     elapsed, running = sum(o.seconds for o in outcomes), sum(o.cpu_seconds for o in outcomes)
     if elapsed <= _BUSY * running:
         return []

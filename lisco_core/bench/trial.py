@@ -111,9 +111,7 @@ class Trial:
             solves_none = not any(results[i].certified for i in shared)
             if not shared or lead < 0 or (solves_none and not count <= failures < len(order)):
                 return False
-            times = [
-                results[i].outcome.cpu_seconds / max(standing[i].outcome.cpu_seconds, 1e-9) for i in shared
-            ]
+            times = [results[i].outcome.cpu_seconds / max(standing[i].outcome.cpu_seconds, 1e-9) for i in shared]
             if race and lead == 0 and np.median(times) > ratio:
                 return False
         return lead >= 0

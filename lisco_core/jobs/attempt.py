@@ -97,9 +97,7 @@ class Attempt:
         incumbent = Solver(candidate.nlp, self._registry.bundle(new.name, number).model)
         if is_no_worse(candidate, incumbent, held_out):
             return Verdict(number, True, f"It is no worse than version {number} on held-out parameters.")
-        return Verdict(
-            number, False, f"`default` stays at version {number}, which does better on held-out parameters."
-        )
+        return Verdict(number, False, f"`default` stays at version {number}, which does better on held-out parameters.")
 
     def _record(self, progress: Progress) -> None:
         self._history = extend_history(self._history, progress.model_dump())

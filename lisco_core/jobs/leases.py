@@ -50,12 +50,7 @@ class Leases:
     def claim_oldest(self, runner: str) -> Lease | None:
         """Take the job that has waited longest, unless any job is running."""
         none_runs = ~sa.exists().where(_RUNNING).correlate(None)
-        oldest = (
-            sa.select(jobs.c.id)
-            .where(jobs.c.state == "queued", none_runs)
-            .order_by(jobs.c.created_at)
-            .limit(1)
-        )
+        oldest = sa.select(jobs.c.id).where(jobs.c.state == "queued", none_runs).order_by(jobs.c.created_at).limit(1)
         with self._database.autocommit() as connection:
             if connection.scalar(oldest) is None:
                 return None

@@ -125,9 +125,7 @@ class JobQueue:
             found = connection.execute(sa.select(jobs.c.state, sa.func.count()).group_by(jobs.c.state))
             return dict.fromkeys(get_args(JobState), 0) | {row[0]: row[1] for row in found}
 
-    def list(
-        self, *, problem: str | None = None, state: JobState | None = None, limit: int = 100
-    ) -> list[Job]:
+    def list(self, *, problem: str | None = None, state: JobState | None = None, limit: int = 100) -> list[Job]:
         """The newest jobs first, each with a shortened history."""
         query = sa.select(jobs).order_by(jobs.c.created_at.desc()).limit(limit)
         if problem is not None:
@@ -148,9 +146,7 @@ class JobQueue:
                 "Try again later, or cancel one."
             )
 
-    def _submitted_before(
-        self, connection: sa.Connection, key_hash: str | None, request_hash: str
-    ) -> Job | None:
+    def _submitted_before(self, connection: sa.Connection, key_hash: str | None, request_hash: str) -> Job | None:
         if key_hash is None:
             return None
         row = connection.execute(sa.select(jobs).where(jobs.c.idempotency_hash == key_hash)).first()

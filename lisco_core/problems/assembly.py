@@ -34,9 +34,7 @@ class Constraint(NamedTuple):
 
     def multipliers(self) -> int:
         """One for each equality and each finite side. An entry without limits counts as one too."""
-        low, high = (
-            np.full(s.shape, np.nan) if isinstance(s, Symbolic) else s for s in (self.low, self.high)
-        )
+        low, high = (np.full(s.shape, np.nan) if isinstance(s, Symbolic) else s for s in (self.low, self.high))
         return self.body.size + int(np.count_nonzero((low != -np.inf) & (high != np.inf) & (low != high)))
 
 
@@ -142,9 +140,7 @@ def check_distinct(document: Document, sections: Iterable[str]) -> dict[str, str
     for section in sections:
         for name in sorted(getattr(document, section)):
             if owners.setdefault(name, section) != section:
-                raise InvalidInputError.at(
-                    f"{section}.{name}", f"this name is already used in {owners[name]}"
-                )
+                raise InvalidInputError.at(f"{section}.{name}", f"this name is already used in {owners[name]}")
     return owners
 
 
@@ -168,9 +164,7 @@ def _spread(field: str, given: Any, shape: Shape, missing: Any) -> Vector:
     return np.where(np.isnan(array), missing, array)
 
 
-def _range(
-    field: str, part: Variable | Parameter, shape: Shape, low: Any, high: Any
-) -> tuple[Vector, Vector]:
+def _range(field: str, part: Variable | Parameter, shape: Shape, low: Any, high: Any) -> tuple[Vector, Vector]:
     lower = _spread(f"{field}.lower", part.lower, shape, low)
     upper = _spread(f"{field}.upper", part.upper, shape, high)
     _check_order(field, lower, upper)

@@ -116,8 +116,7 @@ def _text(value: str) -> str:
 def _identifier(name: str) -> str:
     if not _IDENTIFIER.fullmatch(name) or name == "None":
         raise ValueError(
-            f"{quote(name)} cannot be a name: use up to 64 letters, digits and underscores, "
-            "not starting with a digit"
+            f"{quote(name)} cannot be a name: use up to 64 letters, digits and underscores, not starting with a digit"
         )
     return name
 
@@ -171,9 +170,7 @@ class Parameter(_Part):
     lower: Bound | None = Field(None, description="The low end of the range that training samples from.")
     upper: Bound | None = Field(None, description="The high end of the range that training samples from.")
     default: Array | None = Field(None, description="The value when a request gives none.")
-    per_stage: bool = Field(
-        False, strict=True, description="MPC only: one row for each of horizon + 1 steps."
-    )
+    per_stage: bool = Field(False, strict=True, description="MPC only: one row for each of horizon + 1 steps.")
 
 
 class Document(_Part):
@@ -294,6 +291,4 @@ def _check_kind(document: Document) -> None:
         raise InvalidInputError.at("minimize", "give exactly one of minimize and maximize")
     for name, parameter in document.parameters.items():
         if parameter.per_stage:
-            raise InvalidInputError.at(
-                f"parameters.{name}.per_stage", "only a document of kind mpc has stages"
-            )
+            raise InvalidInputError.at(f"parameters.{name}.per_stage", "only a document of kind mpc has stages")

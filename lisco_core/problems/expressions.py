@@ -28,10 +28,7 @@ FUNCTIONS: dict[str, tuple[int, float]] = {
     "stack": (1, math.inf),
 }
 _SPELLINGS = {
-    **{
-        "arc" + name[1:]: f"{name}(...)"
-        for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")
-    },
+    **{"arc" + name[1:]: f"{name}(...)" for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")},
     **dict.fromkeys(("min", "fmin"), "minimum(a, b)"),
     **dict.fromkeys(("max", "fmax"), "maximum(a, b)"),
     **dict.fromkeys(("concatenate", "vertcat", "hstack"), "concat(a, b)"),
@@ -55,13 +52,9 @@ class Source:
         # Parsing is slow beside counting, and each operator will cost at least one operation.
         written = Budget(limits)
         for field, text in texts.items():
-            written.spend_at(
-                field, sum(map(text.count, "+-*/@[,")) - sum(map(text.count, ("**", "e-", "e+")))
-            )
+            written.spend_at(field, sum(map(text.count, "+-*/@[,")) - sum(map(text.count, ("**", "e-", "e+"))))
         self.programs = {
-            field: parse(
-                text, field, limits.max_nesting, constraint=field.split(".")[0].endswith("constraints")
-            )
+            field: parse(text, field, limits.max_nesting, constraint=field.split(".")[0].endswith("constraints"))
             for field, text in texts.items()
         }
         self.definitions = {name: self.programs[f"definitions.{name}"] for name in document.definitions}
@@ -98,9 +91,7 @@ class Source:
         depths: dict[str, int] = {}
 
         def depth(program: Program, link: int) -> int:
-            inlined = (
-                max(at, link) + depths[n] for n, at in program.mentions if n in depths and mentions[n] == 1
-            )
+            inlined = (max(at, link) + depths[n] for n, at in program.mentions if n in depths and mentions[n] == 1)
             deepest = max(program.depth, max(inlined, default=0))
             if deepest > max_nesting:
                 raise LimitError.at(program.field, f"with its definitions, this is {too_deep(max_nesting)}")
@@ -184,11 +175,7 @@ class Scope:
             case "name":
                 return self._look_up(step.detail)
             case "binary":
-                return (
-                    algebra.matmul(*values)
-                    if step.detail == "@"
-                    else algebra.elementwise(step.detail, *values)
-                )
+                return algebra.matmul(*values) if step.detail == "@" else algebra.elementwise(step.detail, *values)
             case "index":
                 return algebra.index(values[0], _key(step.detail, values[1:]))
             case "negate":
@@ -215,9 +202,7 @@ class Scope:
     def _call(self, function: str, has_axis: bool, values: list[Value]) -> Value:
         if function not in FUNCTIONS:
             if function in self.names or function in self.source.definitions:
-                raise InvalidInputError(
-                    f"{function} is not a function; write {function}[0] or {function} * (…)"
-                )
+                raise InvalidInputError(f"{function} is not a function; write {function}[0] or {function} * (…)")
             if function in _SPELLINGS:
                 raise InvalidInputError(f"there is no function {function}; write {_SPELLINGS[function]}")
             raise InvalidInputError(unknown("function", function, FUNCTIONS))
@@ -226,9 +211,7 @@ class Scope:
         least, most = FUNCTIONS[function]
         if not least + has_axis <= len(values) <= most:
             wanted = str(least) if least == most else "1 or 2" if most == 2 else "1 or more"
-            raise InvalidInputError(
-                f"{function} takes {wanted} argument{'s' * (most > 1)}, not {len(values)}"
-            )
+            raise InvalidInputError(f"{function} takes {wanted} argument{'s' * (most > 1)}, not {len(values)}")
         algebra, axis = self.algebra, None
         if has_axis or (function == "sum" and len(values) == 2):
             axis = whole_number(values.pop(), "an axis")

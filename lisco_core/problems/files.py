@@ -34,9 +34,7 @@ def read_document(path: str | Path, limits: Limits | None = None) -> dict[str, A
         return data
 
 
-def read_parameters(
-    source: str | Path, shapes: Mapping[str, tuple[int, ...]]
-) -> dict[str, Any] | list[dict[str, Any]]:
+def read_parameters(source: str | Path, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any] | list[dict[str, Any]]:
     """Values by name from JSON text, or from a JSON, YAML or CSV file. A list or a CSV file is a batch.
 
     ``shapes`` tells which columns a table may have. Values from JSON and YAML are checked by their user.
@@ -117,9 +115,7 @@ def _read_json(text: str) -> Any:
         elif error.msg == "Extra data":
             cause = "more follows the end of the value; put several values in one list"
         else:
-            cause = (
-                f"not valid JSON: {error.msg.removesuffix(' at')}, at {quote(rest) if rest else 'the end'}"
-            )
+            cause = f"not valid JSON: {error.msg.removesuffix(' at')}, at {quote(rest) if rest else 'the end'}"
         raise InvalidInputError(f"line {error.lineno}, column {error.colno}: {cause}") from None
     except RecursionError:
         raise LimitError("the JSON is nested too deep") from None

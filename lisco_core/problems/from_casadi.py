@@ -137,9 +137,7 @@ def _read_opti(
     rows: Layout = {}
     for name, constraint in constraints.items():
         try:
-            metas = list(
-                map(state.get_meta_con, constraint if isinstance(constraint, list) else [constraint])
-            )
+            metas = list(map(state.get_meta_con, constraint if isinstance(constraint, list) else [constraint]))
         except (RuntimeError, NotImplementedError):
             raise InvalidInputError.at(
                 f"constraints.{name}", "give the very expression that went to subject_to, or a list of them"
@@ -189,9 +187,7 @@ def _with_rest(field: str, rest: str, layout: Layout, length: int) -> Layout:
         raise InvalidInputError.at(field, "the same thing is given under two names")
     unnamed = np.setdiff1d(np.arange(length), taken)
     if len(unnamed) and rest in layout:
-        raise InvalidInputError.at(
-            f"{field}.{rest}", f"{rest} holds the {field} without a name; name them all"
-        )
+        raise InvalidInputError.at(f"{field}.{rest}", f"{rest} holds the {field} without a name; name them all")
     return layout | ({rest: unnamed} if len(unnamed) else {})
 
 
@@ -209,9 +205,7 @@ def _expanded(problem: _Problem) -> _Problem:
         free = function.get_free()
         results = [] if free else function.expand()(x, p)
     except RuntimeError as error:
-        raise InvalidInputError(
-            f"cannot expand the problem into scalar operations: {_reason(error)}"
-        ) from None
+        raise InvalidInputError(f"cannot expand the problem into scalar operations: {_reason(error)}") from None
     if free:
         raise InvalidInputError(f"cannot import free symbols, which are in neither x nor p: {listing(free)}")
     f, g, lbg, ubg = ca.cse([ca.vec(ca.densify(result)) for result in results])
@@ -243,9 +237,7 @@ def _numbers(field: str, value: Any, shape: tuple[int, ...]) -> Vector:
         if isinstance(value, ca.SX | ca.MX):
             value = ca.evalf(value)
         elif isinstance(value, list | tuple) and len(shape) == 1:
-            value = np.concatenate(
-                [np.empty(0), *(np.asarray(part, dtype=float) for part in value)], axis=None
-            )
+            value = np.concatenate([np.empty(0), *(np.asarray(part, dtype=float) for part in value)], axis=None)
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError, RuntimeError):
         raise InvalidInputError.at(field, "must be numbers; write a symbolic limit as part of g") from None
@@ -333,7 +325,5 @@ def _declarations(layout: Layout, fields: Mapping[str, Vector]) -> dict[str, Any
             values = np.asarray(flat[places])
             if np.isnan(values).any() or (field == "initial" and not values.any()):
                 continue
-            declarations[name][field] = (
-                values.flat[0] if np.all(values == values.flat[0]) else values
-            ).tolist()
+            declarations[name][field] = (values.flat[0] if np.all(values == values.flat[0]) else values).tolist()
     return declarations

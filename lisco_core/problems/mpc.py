@@ -24,9 +24,7 @@ class Shooting:
     def __init__(self, assembly: Assembly, source: Source) -> None:
         self.assembly, self.source, self.document = assembly, source, assembly.document
         self.horizon = self.document.horizon or 0
-        self.owners = check_distinct(
-            self.document, ("states", "controls", "parameters", "constants", "definitions")
-        )
+        self.owners = check_distinct(self.document, ("states", "controls", "parameters", "constants", "definitions"))
         self.constraint_owners = check_distinct(self.document, ("constraints", "terminal_constraints"))
         self.stage: dict[str, Symbolic] = {}  # a stand-in, at one stage, for each name in expressions
         self.paths: dict[str, Symbolic] = {}  # the rows over time of those that change
@@ -61,9 +59,7 @@ class Shooting:
                 raise InvalidInputError.at(f"soft.{name}", "both a state and a constraint have this name")
             if name not in states and name not in self.constraint_owners:
                 known = unknown("name", name, [*states, *self.constraint_owners])
-                raise InvalidInputError.at(
-                    f"soft.{name}", f"only states and constraints can be soft: {known}"
-                )
+                raise InvalidInputError.at(f"soft.{name}", f"only states and constraints can be soft: {known}")
 
     def _box(self, field: str, variable: Variable, rows: int) -> Box:
         if len(variable.shape) > 1:
@@ -147,9 +143,7 @@ class Shooting:
         }
         assembly.budget.repeats = 1
         scope.define(sorted(self.source.definitions))  # so that a mistake in an unused one is reported too
-        mapped = iter(
-            self._at(steps, [*values.values(), *(side for c in constraints.values() for side in c)])
-        )
+        mapped = iter(self._at(steps, [*values.values(), *(side for c in constraints.values() for side in c)]))
         for name in sorted(self.document.states):
             following = _rows(self.paths[name], range(1, self.horizon + 1))
             self._add_generated(f"{name}_dynamics", _equal(following, next(mapped)), steps)
@@ -202,9 +196,7 @@ class Shooting:
             k4 = slope(x + h * k3, held)
             x = x + h / 6 * (k1 + k4 + 2 * (k2 + k3))
         parts = ca.vertsplit(x, np.cumsum([0, *sizes]).tolist())
-        return {
-            field: Symbolic(v.shape, part) for (field, v), part in zip(values.items(), parts, strict=True)
-        }
+        return {field: Symbolic(v.shape, part) for (field, v), part in zip(values.items(), parts, strict=True)}
 
     def _at(self, steps: range, values: list[Value]) -> list[Value]:
         """Each value of the single stage at all these steps, with time as its first axis."""
@@ -237,9 +229,7 @@ class Shooting:
 
         fixed = np.flatnonzero(depends(self.document.states) & ~depends(self.document.controls)).tolist()
         fillers = (-np.inf, 0.0, np.inf)
-        return Constraint(
-            *(_filled(side, fixed, filler) for side, filler in zip(every, fillers, strict=True))
-        )
+        return Constraint(*(_filled(side, fixed, filler) for side, filler in zip(every, fillers, strict=True)))
 
     def _softened(self, name: str, constraint: Constraint, steps: range) -> Constraint:
         """low ≤ body + s_lower − s_upper ≤ high, at the cost weight · (s + s²) for each slack s ≥ 0.
@@ -259,9 +249,7 @@ class Shooting:
             raise InvalidInputError.at(field, f"the state {name} has no bounds to relax")
         for slack_name, sign in sides:
             if slack_name in self.owners:
-                raise InvalidInputError.at(
-                    f"{self.owners[slack_name]}.{slack_name}", "this name is kept for a slack"
-                )
+                raise InvalidInputError.at(f"{self.owners[slack_name]}.{slack_name}", "this name is kept for a slack")
             box = self.assembly.variable_box(field, Variable(lower=0), body.shape)
             slack = self.assembly.add_variable(field, slack_name, box).column
             self.variable_steps[slack_name] = steps
@@ -280,9 +268,7 @@ class Shooting:
 
         return Stages(
             of_variable=over_time(variables, self.variable_steps),
-            is_state=np.repeat(
-                [name in self.document.states for name in variables], list(variables.values())
-            ),
+            is_state=np.repeat([name in self.document.states for name in variables], list(variables.values())),
             of_constraint=over_time(rows, self.constraint_steps),
             is_dynamics=np.repeat([name in dynamics for name in rows], list(rows.values())),
         )

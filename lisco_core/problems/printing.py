@@ -73,9 +73,7 @@ class _Node(NamedTuple):
     text: str = ""  # of an input or a constant
 
 
-def write_graph(
-    function: ca.Function, inputs: Sequence[str], prefix: str
-) -> tuple[list[list[str]], dict[str, str]]:
+def write_graph(function: ca.Function, inputs: Sequence[str], prefix: str) -> tuple[list[list[str]], dict[str, str]]:
     """The text of every entry of every output, and the definitions that those texts use.
 
     ``function`` is an SX function of one vector, whose entries are written as ``inputs``. A subexpression

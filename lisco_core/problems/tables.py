@@ -50,9 +50,7 @@ class _Names:
         # A name may itself end in digits, so each way to split off indices is tried.
         readings: list[_Entry] = [_Entry(title, ())]
         while len(readings) < 3 and (match := _LAST_INDEX.search(readings[-1].name)):
-            readings.append(
-                _Entry(readings[-1].name[: match.start()], (int(match[1]), *readings[-1].indices))
-            )
+            readings.append(_Entry(readings[-1].name[: match.start()], (int(match[1]), *readings[-1].indices)))
         found = [
             (stem == name, _Entry(name, indices))
             for stem, indices in readings
@@ -100,10 +98,7 @@ def _find_header(lines: list[str], names: _Names) -> tuple[int, str]:
     """The line and the delimiter that give the most known titles. What stands above is a heading."""
     candidates = list(itertools.product(range(min(len(lines), _HEADER_LINES)), _DELIMITERS))
     known = [
-        sum(
-            bool(title[:1].isidentifier() and names.meanings(title))
-            for title in _titles(lines[at], delimiter)
-        )
+        sum(bool(title[:1].isidentifier() and names.meanings(title)) for title in _titles(lines[at], delimiter))
         for at, delimiter in candidates
     ]
     if not max(known):
@@ -115,9 +110,7 @@ def _find_header(lines: list[str], names: _Names) -> tuple[int, str]:
     for at in range(first):
         cells = [cell for cell in _titles(lines[at], delimiter) if cell]
         if len(cells) >= max(known) and all(map(_NUMBER.fullmatch, cells)):
-            raise InvalidInputError(
-                f"line {at + 1} holds numbers, but the header is below it, in line {first + 1}"
-            )
+            raise InvalidInputError(f"line {at + 1} holds numbers, but the header is below it, in line {first + 1}")
     return first, delimiter
 
 
@@ -131,9 +124,7 @@ def _rows(text: str, delimiter: str, lines_above: int, titles: list[str]) -> lis
                 continue
             if any(cells[len(titles) :]):
                 hint = "; with commas between the columns, write decimals with a point" * (delimiter == ",")
-                raise InvalidInputError(
-                    f"line {line} has {len(cells)} cells, but the header has {len(titles)}{hint}"
-                )
+                raise InvalidInputError(f"line {line} has {len(cells)} cells, but the header has {len(titles)}{hint}")
             rows.append(_Row(line, (cells + [""] * len(titles))[: len(titles)]))
     except csv.Error as error:
         raise InvalidInputError(f"line {lines_above + reader.line_num} is not valid CSV: {error}") from None
@@ -168,9 +159,7 @@ def _match_columns(titles: list[str], rows: list[_Row], names: _Names) -> dict[s
     for column in strangers:
         # Remarks do no harm, unless the column may be a misspelt parameter that would fall to its default.
         if len(found) < len(names.shapes) or any(_NUMBER.fullmatch(row.cells[column]) for row in rows):
-            raise InvalidInputError(
-                f"unknown column {quote(titles[column])}. The columns are: {names.expected()}"
-            )
+            raise InvalidInputError(f"unknown column {quote(titles[column])}. The columns are: {names.expected()}")
     return {name: _arranged(name, names.shapes[name], columns) for name, columns in found.items()}
 
 
@@ -213,9 +202,7 @@ def _numbers(rows: list[_Row], used: list[int], titles: list[str], delimiter: st
             elif mark:
                 certain.setdefault(mark, cell)
                 if len(certain) > 1:
-                    raise fault(
-                        row, column, f"the table mixes decimal marks: {' and '.join(certain.values())}"
-                    )
+                    raise fault(row, column, f"the table mixes decimal marks: {' and '.join(certain.values())}")
     decimal = next(iter(certain), "" if delimiter == ";" else ".")
     for mark, (row, column) in doubtful.items():
         if mark != decimal:

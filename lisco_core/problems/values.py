@@ -14,9 +14,7 @@ from lisco_core.problems.nlp import Block, Vector
 _NUMBERS = frozenset((float, int))
 
 
-def flatten(
-    blocks: Sequence[Block], given: Mapping[str, Any], field: str, default: Vector | None = None
-) -> Vector:
+def flatten(blocks: Sequence[Block], given: Mapping[str, Any], field: str, default: Vector | None = None) -> Vector:
     """Checks names, shapes and numbers. A missing block comes from ``default``, unless that is NaN there."""
     flat = np.empty(_length(blocks))
     _fill(flat, blocks, given, field, default)
@@ -50,9 +48,7 @@ def _length(blocks: Sequence[Block]) -> int:
     return blocks[-1].span.stop if blocks else 0
 
 
-def _fill(
-    flat: Vector, blocks: Sequence[Block], given: Mapping[str, Any], field: str, default: Vector | None
-) -> None:
+def _fill(flat: Vector, blocks: Sequence[Block], given: Mapping[str, Any], field: str, default: Vector | None) -> None:
     if type(given) is not dict and not isinstance(given, Mapping):
         names = listing(block.name for block in blocks)
         raise InvalidInputError.at(field, f"expected values by name ({names}), but found {quote(given)}")

@@ -74,9 +74,7 @@ class _Assembler:
         if isinstance(event, yaml.ScalarEvent):
             is_text = self.open[-1].wants_key or (event.tag.endswith("str") if event.tag else event.style)
             self.size += _NODE_BYTES + len(event.value)
-            self.add(
-                event.value if is_text else _scalar(event.value), event.anchor, _NODE_BYTES + len(event.value)
-            )
+            self.add(event.value if is_text else _scalar(event.value), event.anchor, _NODE_BYTES + len(event.value))
         elif isinstance(event, yaml.CollectionStartEvent):
             if len(self.open) > self.limits.max_nesting:
                 raise LimitError(too_deep(self.limits.max_nesting))
@@ -100,9 +98,7 @@ class _Assembler:
         self.size += size
         self.repeated += size
         if self.repeated > self.limits.max_body_bytes:
-            raise LimitError(
-                f"aliases repeat more than {self.limits.max_body_bytes:,} bytes (LISCO_MAX_BODY_BYTES)"
-            )
+            raise LimitError(f"aliases repeat more than {self.limits.max_body_bytes:,} bytes (LISCO_MAX_BODY_BYTES)")
         self.open[-1].add(value)
 
 

@@ -68,9 +68,7 @@ def checksum(data: bytes) -> str:
 def write_bundle(document: dict[str, Any], model: Model | None) -> bytes:
     """The file's bytes. They hold no time or host, so the same content gives the same file."""
     meta, arrays = model.to_parts() if model is not None else (None, {})
-    members = {
-        _MANIFEST: canonical_json({"format_version": FORMAT_VERSION, "document": document, "model": meta})
-    }
+    members = {_MANIFEST: canonical_json({"format_version": FORMAT_VERSION, "document": document, "model": meta})}
     if model is not None:
         # safetensors stores an array's memory as it lies, and reads it back in row order.
         members[_WEIGHTS] = safetensors.numpy.save({k: np.asarray(v, order="C") for k, v in arrays.items()})

@@ -88,9 +88,7 @@ class Database:
                 raise LiscoError(f"Cannot use the database {where}: {_cause(error)}") from error
             except UnavailableError as error:
                 if time.monotonic() > deadline:
-                    raise UnavailableError(
-                        f"Cannot reach the database {where}: {_cause(error.__cause__)}"
-                    ) from error
+                    raise UnavailableError(f"Cannot reach the database {where}: {_cause(error.__cause__)}") from error
                 time.sleep(0.2)
 
     def close(self) -> None:

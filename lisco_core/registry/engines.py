@@ -27,9 +27,7 @@ def create_engine(settings: Settings) -> sa.Engine:
 def _sqlite(url: sa.URL, timeout_s: float) -> sa.Engine:
     if url.database in (None, "", ":memory:"):
         raise InvalidInputError.at("LISCO_DATABASE_URL", "must name a file, which the trainer opens too.")
-    engine = sa.create_engine(
-        url, connect_args={"timeout": timeout_s}, pool_timeout=timeout_s, hide_parameters=True
-    )
+    engine = sa.create_engine(url, connect_args={"timeout": timeout_s}, pool_timeout=timeout_s, hide_parameters=True)
 
     @sa.event.listens_for(engine, "connect")
     def prepare(connection: sqlite3.Connection, _: Any) -> None:

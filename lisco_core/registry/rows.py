@@ -83,9 +83,7 @@ def aliased(connection: sa.Connection, name: str, alias: str = DEFAULT_ALIAS) ->
     return connection.execute(query).first()
 
 
-def find(
-    connection: sa.Connection, name: str, version: int | None = None, alias: str | None = None
-) -> sa.Row[Any]:
+def find(connection: sa.Connection, name: str, version: int | None = None, alias: str | None = None) -> sa.Row[Any]:
     """The version that a request selects, or an error that lists what there is."""
     if version is not None and alias is not None:
         raise InvalidInputError.at("alias", "give `version` or `alias`, not both.")

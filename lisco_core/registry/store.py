@@ -85,9 +85,7 @@ class Registry:
         with self._database.write() as connection:
             current = rows.aliased(connection, name)
             number = rows.insert_version(connection, new)
-            if current is None or (
-                current.document_checksum == new.document_checksum and not current.trained
-            ):
+            if current is None or (current.document_checksum == new.document_checksum and not current.trained):
                 rows.point_alias(connection, name, DEFAULT_ALIAS, number)
             (info,) = _describe_versions(connection, [rows.find(connection, name, number)])
         built = solver if solver.version == number else None
@@ -190,13 +188,9 @@ def _describe_problems(connection: sa.Connection, name: str | None = None) -> li
         numbers[row.name].append(row.version)
     for pointer in connection.execute(sa.select(aliases).join(versions).where(chosen)):
         pointers[pointer.name][pointer.alias] = pointer.version
-    defaults = connection.execute(
-        rows.WITHOUT_BUNDLE.join(aliases).where(chosen, aliases.c.alias == DEFAULT_ALIAS)
-    )
+    defaults = connection.execute(rows.WITHOUT_BUNDLE.join(aliases).where(chosen, aliases.c.alias == DEFAULT_ALIAS))
     return [
-        ProblemInfo(
-            **default._mapping, aliases=pointers[default.name], versions=sorted(numbers[default.name])
-        )
+        ProblemInfo(**default._mapping, aliases=pointers[default.name], versions=sorted(numbers[default.name]))
         for default in sorted(defaults, key=lambda default: default.name)
     ]
 

@@ -42,9 +42,7 @@ def test_what_is_not_a_finite_number_is_refused_at_its_field(http, value):
     assert "parameters[0].x_init" in refusal(post("/solve/batch", parameters=[{"x_init": ["?", 1]}]), 422)
     assert "tolerance" in refusal(post("/solve", tolerance="?"), 422)
     assert "initial.primal.u" in refusal(post("/solve", initial={"primal": {"u": [["?"]] * 10}}), 422)
-    assert "primal.u" in refusal(
-        post("/verify", primal={"x": [[0, 0]] * 11, "u": [["?"]] * 10}, dual={}), 422
-    )
+    assert "primal.u" in refusal(post("/verify", primal={"x": [[0, 0]] * 11, "u": [["?"]] * 10}, dual={}), 422)
 
 
 @pytest.mark.parametrize(

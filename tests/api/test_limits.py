@@ -49,10 +49,7 @@ def test_a_client_that_hangs_up_halfway_harms_nothing(server):
 
 
 def test_a_solve_without_a_time_limit_gets_the_servers(tight):
-    assert (
-        tight.http.post("/solve", json={"problem": "slow", "method": "ipopt"}).json()["status"]
-        == "time_limit"
-    )
+    assert tight.http.post("/solve", json={"problem": "slow", "method": "ipopt"}).json()["status"] == "time_limit"
 
 
 def test_a_whole_batch_ends_at_the_longest_time_limit(tight):

@@ -82,9 +82,7 @@ def test_matrices_go_in_and_out_by_rows(http):
     matrix = np.arange(6.0).reshape(2, 3)
     answer = solve(http, problem="rows", parameters={"P": matrix.tolist()})
     assert np.array(answer["primal"]["X"]) == pytest.approx(matrix, abs=1e-6)
-    message = refusal(
-        http.post("/solve", json={"problem": "rows", "parameters": {"P": matrix.T.tolist()}}), 422
-    )
+    message = refusal(http.post("/solve", json={"problem": "rows", "parameters": {"P": matrix.T.tolist()}}), 422)
     assert "[2, 3]" in message
     assert "[3, 2]" in message
 
@@ -110,7 +108,5 @@ def test_a_batch_may_be_empty_or_partly_infeasible(http):
 
 def test_a_fault_late_in_a_batch_is_refused_before_any_answer(http):
     rows = [{"x_init": [3, 1]}] * 700 + [{"x_init": [3]}]
-    assert "parameters[700].x_init" in refusal(
-        http.post("/solve/batch", json=SOLVE | {"parameters": rows}), 422
-    )
+    assert "parameters[700].x_init" in refusal(http.post("/solve/batch", json=SOLVE | {"parameters": rows}), 422)
     assert "list" in refusal(http.post("/solve/batch", json=SOLVE), 422)

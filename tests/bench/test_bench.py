@@ -70,9 +70,7 @@ def test_parameters_without_a_range_must_be_given(bench, tmp_path):
     (tmp_path / "hill.json").write_text(json.dumps(document))
     with pytest.raises(InvalidInputError, match="Give --parameters"):
         bench("hill.json")
-    bench(
-        "hill.json", "-p", '{"a": 2}', "--solvers", "auto,ipopt-stock", "--batch", "0", "--json", "out.json"
-    )
+    bench("hill.json", "-p", '{"a": 2}', "--solvers", "auto,ipopt-stock", "--batch", "0", "--json", "out.json")
     figures = json.loads((tmp_path / "out.json").read_text())
     assert [own["certified"] for own in figures["solvers"].values()] == [1, 1]
 
@@ -90,9 +88,7 @@ def test_turns_rotate_and_cover_every_point():
 
 def test_the_fastest_peer_must_certify_and_a_failure_is_never_no_worse():
     def results(seconds, errors, objectives=(1, 1)):
-        return [
-            Result(Outcome(seconds, seconds, None, f), e) for e, f in zip(errors, objectives, strict=True)
-        ]
+        return [Result(Outcome(seconds, seconds, None, f), e) for e, f in zip(errors, objectives, strict=True)]
 
     measured = {
         "auto": results(1, [0, 0], [0.5, 1.1]),

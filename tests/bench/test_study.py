@@ -27,10 +27,7 @@ def reference(name):
 
 
 def test_the_quick_study_writes_our_rows_beside_the_quoted_ones(study):
-    rows = [
-        [cell.strip() for cell in line.split("|")[1:3]]
-        for line in (study / "study.md").read_text().splitlines()
-    ]
+    rows = [[cell.strip() for cell in line.split("|")[1:3]] for line in (study / "study.md").read_text().splitlines()]
     for name in ("approximate MPC", "predictor", "to the end", "with predictor", "without predictor", "10"):
         assert rows[rows.index([name, "**measured**"]) + 1] == [name, "quoted"]
     assert ["DC3", "quoted"] in rows and ["DC3", "**measured**"] not in rows
@@ -74,9 +71,7 @@ def test_other_units_leave_the_optimum_where_it_is():
 
 def test_the_study_s_own_formulas_agree_with_the_published_solutions():
     control = reference("double_integrator")
-    assert baseline.advance(control["x_init"], control["u"][:, 0, 0]) == pytest.approx(
-        control["x"][:, 1], abs=1e-5
-    )
+    assert baseline.advance(control["x_init"], control["u"][:, 0, 0]) == pytest.approx(control["x"][:, 1], abs=1e-5)
 
     data = reference("nonconvex_qp")
     p, w = data["p"][:1], data["w"][:1]

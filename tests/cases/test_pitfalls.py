@@ -170,9 +170,7 @@ def test_foreign_spelling_is_answered_with_ours(text, spelling):
 
 def test_bare_number_and_yaml_exponent(tmp_path):
     path = tmp_path / "case.yaml"
-    path.write_text(
-        "name: case\nvariables: {x: {lower: 1e-3}}\nparameters: {p: {shape: [1]}}\nminimize: sumsqr(x - p)"
-    )
+    path.write_text("name: case\nvariables: {x: {lower: 1e-3}}\nparameters: {p: {shape: [1]}}\nminimize: sumsqr(x - p)")
     solver = lisco_core.load(path)
     assert solved(solver, {"p": 2}).primal["x"] == approx(2)
     assert solved(solver, {"p": -2}).primal["x"] == approx(0.001, abs=1e-6)
@@ -191,9 +189,7 @@ def test_infeasible_start_solves_once_the_bounds_are_soft(horizon, start):
     answer = solved(lisco_core.load(hard | {"soft": {"x": 100}}), {"x_init": start})
     excess = np.maximum(abs(answer.primal["x"][1:]) - 10, 0)
     assert excess.max() > 0.1
-    np.testing.assert_allclose(
-        answer.primal["x_slack_lower"] + answer.primal["x_slack_upper"], excess, atol=1e-5
-    )
+    np.testing.assert_allclose(answer.primal["x_slack_lower"] + answer.primal["x_slack_upper"], excess, atol=1e-5)
 
 
 def test_corner_of_the_double_integrator_gets_an_honest_answer():

@@ -88,9 +88,7 @@ def test_an_error_is_one_message(lisco, disc, arguments, words):
 
 def test_train_reports_and_keeps_an_earlier_bundle(lisco, disc):
     Path("disc.lisco").write_text("an earlier run")
-    Path("logged.csv").write_text(
-        "target[0],target[1]\n" + "".join(f"{i / 9},{1 - i / 7}\n" for i in range(20))
-    )
+    Path("logged.csv").write_text("target[0],target[1]\n" + "".join(f"{i / 9},{1 - i / 7}\n" for i in range(20)))
     options = [
         "--steps",
         20,

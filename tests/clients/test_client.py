@@ -43,9 +43,7 @@ def test_an_uncertified_answer_raises_unless_told_otherwise(client):
     with pytest.raises(UncertifiedError, match="index 1") as raised:
         client.solve_batch("double_integrator", [START, STUCK])
     unchecked = client.solve_batch("double_integrator", [START, STUCK], check=False)
-    assert (
-        [a.status for a in raised.value.answers] == [a.status for a in unchecked] == ["solved", "infeasible"]
-    )
+    assert [a.status for a in raised.value.answers] == [a.status for a in unchecked] == ["solved", "infeasible"]
 
 
 def test_refusals_become_the_librarys_exceptions(client, cluster):
@@ -59,9 +57,7 @@ def test_refusals_become_the_librarys_exceptions(client, cluster):
     assert raised.value.code == "unauthorized"
 
 
-@pytest.mark.parametrize(
-    "name", ["double_integrator?x", "double_integrator#x", "a/../double_integrator", ".."]
-)
+@pytest.mark.parametrize("name", ["double_integrator?x", "double_integrator#x", "a/../double_integrator", ".."])
 def test_a_name_never_reaches_another_address(client, name):
     with pytest.raises((NotFoundError, InvalidInputError)):
         client.describe(name)

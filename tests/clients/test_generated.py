@@ -41,9 +41,7 @@ def test_the_python_client_registers_trains_polls_and_solves(cluster, tmp_path, 
     with AuthenticatedClient(cluster.url, "key", **settings) as client:
         assert register_problem.sync(client=client, body=models.Document.from_dict(DOCUMENT)).version == 1
         job = submit_job.sync(client=client, body=models.TrainRequest(problem="split", steps=TRAINING_STEPS))
-        wait_for(
-            lambda: get_job.sync(job.id, client=client).state not in ("queued", "running"), 300, "the job"
-        )
+        wait_for(lambda: get_job.sync(job.id, client=client).state not in ("queued", "running"), 300, "the job")
         job = get_job.sync(job.id, client=client)
         assert (job.state, job.version, job.promoted) == ("succeeded", 2, True), job
 

@@ -134,9 +134,7 @@ def test_it_opens_on_a_solved_trajectory_and_an_unsolved_one_looks_unsolved(serv
 
     page.get_by_label("x_init[1]", exact=True).fill("1,5")
     page.keyboard.press("Enter")
-    expect(page.get_by_label("x_init[1]", exact=True)).to_have_accessible_description(
-        re.compile("“1,5” is not")
-    )
+    expect(page.get_by_label("x_init[1]", exact=True)).to_have_accessible_description(re.compile("“1,5” is not"))
     expect(page.get_by_role("img", name="Plot of")).to_have_count(0)
 
 

@@ -52,9 +52,7 @@ def test_solution_obeys_the_complex_network_equations():
         drawn[[start, end]] += power
         apparent.append(abs(power).max())
     assert drawn == approx(np.r_[pg + 1j * qg, 0, 0], abs=1e-5)
-    assert answer.objective == approx(
-        np.polyval([0.01, 12, 50], pg[0]) + np.polyval([1e-4, 0.02, 25, 0], pg[1])
-    )
+    assert answer.objective == approx(np.polyval([0.01, 12, 50], pg[0]) + np.polyval([1e-4, 0.02, 25, 0], pg[1]))
     assert apparent[1] == approx(90)
     assert np.degrees(va[:2]) == approx([5, 4.15])
 

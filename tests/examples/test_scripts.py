@@ -17,9 +17,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def run(folder, script, *arguments):
-    result = subprocess.run(
-        [sys.executable, EXAMPLES / script, *arguments], cwd=folder, capture_output=True, text=True
-    )
+    result = subprocess.run([sys.executable, EXAMPLES / script, *arguments], cwd=folder, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     return result.stdout
 
@@ -46,9 +44,7 @@ def test_vehicle_clears_an_obstacle_that_is_in_its_way(tmp_path):
 
 def test_power_flow_writes_its_document_uses_a_bundle_and_trains(tmp_path):
     def cost(*options):
-        return re.search(r"Cost (\S+)", run(tmp_path, "power_flow.py", EXAMPLES / "four_buses.m", *options))[
-            1
-        ]
+        return re.search(r"Cost (\S+)", run(tmp_path, "power_flow.py", EXAMPLES / "four_buses.m", *options))[1]
 
     run(tmp_path, "power_flow.py", EXAMPLES / "four_buses.m", "--write", "grid.json")
     document = json.loads((tmp_path / "grid.json").read_text())

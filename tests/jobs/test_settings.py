@@ -22,9 +22,7 @@ def test_the_manual_lists_exactly_the_settings():
 def test_a_wrong_setting_is_named_and_its_value_is_not_repeated(monkeypatch):
     monkeypatch.setenv("LISCO_DATABASE_URL", "mysql://me:hunter2@db/lisco")
     monkeypatch.setenv("LISCO_LEASE_S", "0")
-    with pytest.raises(
-        InvalidInputError, match=r"LISCO_DATABASE_URL: must look like .*LISCO_LEASE_S"
-    ) as caught:
+    with pytest.raises(InvalidInputError, match=r"LISCO_DATABASE_URL: must look like .*LISCO_LEASE_S") as caught:
         Settings.from_environment()
     assert "hunter2" not in caught.value.message
 
@@ -41,8 +39,6 @@ def test_users_text_cannot_forge_a_log_line():
 
 
 def test_a_worker_without_a_broker_says_so(tmp_path):
-    run = subprocess.run(
-        [sys.executable, "-m", "worker"], env=environment(tmp_path), capture_output=True, text=True
-    )
+    run = subprocess.run([sys.executable, "-m", "worker"], env=environment(tmp_path), capture_output=True, text=True)
     assert run.returncode == 1
     assert run.stderr.startswith("Error: LISCO_BROKER_URL: is not set")

@@ -44,9 +44,7 @@ def files(root):
 def test_the_wheel_has_every_file_and_does_not_require_torch(unpacked):
     assert files(unpacked) == files(CHECKOUT)
     metadata = email.message_from_bytes(next(unpacked.glob("*.dist-info/METADATA")).read_bytes())
-    always = [
-        requirement for requirement in metadata.get_all("Requires-Dist") if "extra ==" not in requirement
-    ]
+    always = [requirement for requirement in metadata.get_all("Requires-Dist") if "extra ==" not in requirement]
     assert always
     assert not [requirement for requirement in always if "torch" in requirement]
 
@@ -56,10 +54,6 @@ def test_the_wheel_serves_and_solves_without_the_extras(unpacked, tmp_path):
     launcher.write_text(LAUNCHER.format(paths=[str(unpacked), *site.getsitepackages()]))
     # -S leaves out the .pth file that leads to the checkout.
     with Server(tmp_path / "home", command=[sys.executable, "-S", launcher]) as server:
-        assert server.http.post("/solve", json=SOLVE).json()["objective"] == pytest.approx(
-            OBJECTIVE, abs=1e-4
-        )
+        assert server.http.post("/solve", json=SOLVE).json()["objective"] == pytest.approx(OBJECTIVE, abs=1e-4)
         assert server.http.get("/docs").is_success
-        refusal(
-            server.http.post("/train", json={"problem": "double_integrator"}), 409, "training_not_installed"
-        )
+        refusal(server.http.post("/train", json={"problem": "double_integrator"}), 409, "training_not_installed")

@@ -63,9 +63,7 @@ def test_columns_of_matrices_and_of_names_that_look_alike(saved):
         return read_parameters(saved("p.csv", text), shapes)
 
     assert read('A[1,0],"A[0, 1]",A[0][0],A_1_1\n3,2,1,4', A=(2, 2)) == [{"A": [[1, 2], [3, 4]]}]
-    assert read("m,M,x1,x[0],x[1]\n1,2,3,4,5", M=(), m=(), x=(2,), x1=()) == [
-        {"m": 1, "M": 2, "x1": 3, "x": [4, 5]}
-    ]
+    assert read("m,M,x1,x[0],x[1]\n1,2,3,4,5", M=(), m=(), x=(2,), x1=()) == [{"m": 1, "M": 2, "x1": 3, "x": [4, 5]}]
     assert read("u\n1,5\n2", u=(1,), other=()) == [{"u": [1.5]}, {"u": [2]}]
     with pytest.raises(InvalidInputError, match="could belong to Kp, kp"):
         read("KP\n1", Kp=(), kp=())

@@ -16,9 +16,7 @@ QUIET = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e
 
 
 def solve(document, **parameters):
-    answer = lisco_core.load(json.loads(json.dumps(document, allow_nan=False))).solve(
-        parameters, tolerance=1e-9
-    )
+    answer = lisco_core.load(json.loads(json.dumps(document, allow_nan=False))).solve(parameters, tolerance=1e-9)
     assert answer.status == "solved", answer.message
     return answer
 

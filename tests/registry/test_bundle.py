@@ -90,9 +90,7 @@ def test_a_malformed_archive_is_refused_with_its_cause(members, cause):
         read_bundle(packed(members))
 
 
-@pytest.mark.parametrize(
-    "weights", [b"not tensors", safetensors.numpy.save({"w": np.zeros(3)})], ids=range(2)
-)
+@pytest.mark.parametrize("weights", [b"not tensors", safetensors.numpy.save({"w": np.zeros(3)})], ids=range(2))
 def test_weights_that_are_not_the_models_are_refused(weights):
     with zipfile.ZipFile(io.BytesIO(trained_bundle())) as archive:
         manifest = archive.read("manifest.json")

@@ -20,9 +20,7 @@ def _optional(**types: Any) -> list[sa.Column[Any]]:
 def upgrade() -> None:
     token = op.create_table("revision", *_required(token=sa.Text), sa.PrimaryKeyConstraint("token"))
     op.bulk_insert(token, [{"token": "empty"}])
-    op.create_table(
-        "problems", *_required(name=sa.Text, last_version=sa.Integer), sa.PrimaryKeyConstraint("name")
-    )
+    op.create_table("problems", *_required(name=sa.Text, last_version=sa.Integer), sa.PrimaryKeyConstraint("name"))
     op.create_table(
         "versions",
         *_required(name=sa.Text, version=sa.Integer, source=sa.Text, created_at=sa.Double),
