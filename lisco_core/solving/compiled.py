@@ -130,11 +130,11 @@ class Compiled:
         return Pinned(Parts(self.system, self._duals, self.nets, self._matrix, work, network_work, newton_work))
 
 
-def _layers(weights: list[Any], biases: list[Any], compact: bool) -> Layers:
+def _layers(weights: list[Any], biases: list[Any]) -> Layers:
     padded = np.zeros((len(biases), max(map(len, biases), default=0)), np.float32)
     for row, bias in zip(padded, biases, strict=True):
         row[: len(bias)] = bias
-    return Layers(pack(weights, np.float32, compact), padded)
+    return Layers(pack(weights, np.float32, compact=True), padded)
 
 
 def _networks(model: Model) -> Networks:
@@ -143,9 +143,9 @@ def _networks(model: Model) -> Networks:
     linear_term, weights = (weights[-1:], weights[:-1]) if count else ([], weights)
     vectors = ("nominal", "p_center", "p_gain", "p_lower", "p_upper")
     return Networks(
-        predictor=_layers(weights[:count] + linear_term, biases[:count], compact=False),
-        # A step only has to shrink the residual, so rounding it costs nothing. The predictor's error stays.
-        step=_layers(weights[count:], biases[count:], compact=True),
+        predictor=_layers(weights[:count], biases[:count]),
+        linear_term=pack(linear_term, np.float32),  # the bulk of a prediction, so it is not rounded
+        step=_layers(weights[count:], biases[count:]),
         gated_layers=settings.gated_layers,
         kept=model.arrays["kept"].astype(np.uint32),
         **{name: np.array(model.arrays[name], float) for name in vectors},

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, permutations
 
 import casadi as ca
 import numpy as np
 
 from lisco_core.errors import InvalidInputError
-from lisco_core.solving.kernels.dense import pack
+from lisco_core.solving.kernels.dense import aligned_zeros, pack
 from lisco_core.solving.kernels.tape import Array, Integers, LinearPart, Op, Tape
 
 _OPS = {getattr(ca, f"OP_{op.name}"): op for op in Op if hasattr(ca, f"OP_{op.name}")}
@@ -167,5 +167,12 @@ def _extent(indices: Integers) -> slice:
 
 
 def linear_part(blocks: Sequence[DenseBlock]) -> LinearPart:
+    mirrored, span = np.zeros((0, 0)), (0, 0, 0, 0)
+    for (top, left, matrix), other in permutations(blocks, 2):
+        if top > left and other[:2] == (left, top) and np.array_equal(matrix, other[2].T):
+            rows, columns = matrix.shape
+            mirrored = aligned_zeros((rows + -rows % 4, columns + -columns % 8), np.float64)
+            mirrored[:rows, :columns], span = matrix, (top, top + rows, left, left + columns)
+            blocks = [block for block in blocks if block[:2] not in ((top, left), (left, top))]
     corners = np.array([block[:2] for block in blocks], np.int64).reshape(-1, 2)
-    return LinearPart(pack([block[2] for block in blocks], np.float64), corners)
+    return LinearPart(pack([block[2] for block in blocks], np.float64), corners, mirrored, span)

@@ -146,13 +146,18 @@ class Solver:
             sensitivities,
         )  # fmt: skip
         start = None if initial is None else warm_start(self.kkt, initial)
-        table = self.compiled.table(self._flat_rows(parameters), self._start(start, request), request.trace_room)
+        rows, compiled = self._flat_rows(parameters), self.compiled
+        table = np.empty((len(rows), compiled.width + request.trace_room))
         chunks, finished = iter(range(0, len(table), _CHUNK)), {}
 
         def work() -> None:
             for first in chunks:
                 chunk = table[first : first + _CHUNK]
-                self.compiled.run(chunk, request.plan)
+                chunk[:, compiled.p] = rows[first : first + _CHUNK]
+                if request.given:
+                    chunk[:, compiled.z] = self._start(start, request)
+                if compiled.run(chunk, request.plan) and request.plain:
+                    continue
                 for i in np.flatnonzero((chunk[:, Column.CERTIFIED] == 0) | (not request.plain)).tolist():
                     finished[first + i] = self._finish(chunk[i], start, request)
 

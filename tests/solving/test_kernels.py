@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems.build import build_nlp
+from lisco_core.solving import Solver
 from lisco_core.solving.kernels.dense import PADDING, add_product, pack
 from lisco_core.solving.kernels.ldl import Factor, factorise, substitute
 from lisco_core.solving.kernels.tape import run, run_batch, widen
@@ -105,6 +106,11 @@ def test_factorisation_and_dense_terms_equal_numpy(density):
     z, p = random.normal(size=(1, 90)), np.zeros((1, 0))
     x, nu = z[0, :60], z[0, 60:]
     assert_allclose(kkt.conditions_at(z, p)[0], np.r_[np.sinh(x) + a.T @ nu, a @ x - 1], atol=1e-12)
+
+    primal, dual = {"x": x}, {"constraints": {"c": nu}}
+    certificate = Solver(kkt.nlp).verify({}, primal, dual)
+    assert_allclose(certificate.stationarity, abs(np.sinh(x) + a.T @ nu).max())
+    assert_allclose(certificate.primal_feasibility, abs(a @ x - 1).max())
 
     storage = np.zeros(90 + len(kkt.pattern.row))
     storage[kkt.entry_place] = kkt.entries(z, p)[0]

@@ -1,5 +1,6 @@
 """Methods, limits, warm starts, batches and threads, on the shipped models."""
 
+import json
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +12,7 @@ from pytest import approx
 import lisco_core
 from benchmarks.qp_instance import document_from_arrays
 from lisco_core import InvalidInputError
+from lisco_core.registry.loading import BUILTIN_DIRECTORY
 from lisco_core.solving import Model
 from tests.support.problems import MIXED, mixed_points, reference
 
@@ -73,6 +75,18 @@ def test_published_double_integrator_answers(solver):
         distance = abs(np.array([answer.primal["u"].ravel() for answer in answers]) - data["u"].reshape(-1, 10))
         assert distance[solved].max() < 2.5e-3
         assert np.median(distance.max(axis=1)) < 2e-6
+
+
+def test_dense_problem_has_the_certificate_that_numpy_finds(qp):
+    constants = json.loads((BUILTIN_DIRECTORY / "nonconvex_qp.json").read_text())["constants"]
+    q, c, a, g, h = (np.array(constants[name]) for name in "QcAGh")
+    p = np.linspace(-1, 1, 50)
+    for limit in (0, None):
+        answer = qp.solve(p, method="learned", max_iterations=limit)
+        w, y = answer.primal["w"], answer.dual["constraints"]
+        gradient = q @ w + c * np.cos(w) + a.T @ y["balance"] + g.T @ y["limits"]
+        assert answer.certificate.stationarity == approx(abs(gradient).max(), abs=1e-13)
+        assert answer.certificate.primal_feasibility == approx(max(*abs(a @ w - p), *(g @ w - h)), abs=1e-13)
 
 
 def test_published_qp_answers():

@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from lisco_core.solving.kernels.jit import kernel
+from lisco_core.solving.kernels.jit import kernel, vector_kernel
 
 PANEL_BYTES = 128
 PADDING = PANEL_BYTES // 4  # a product may add zeros to this many entries past its last output
@@ -141,6 +141,26 @@ def add_product(
             )
         for k in range(in_fours, len(lanes)):
             _add_panel(panel, scales, inputs, (x[lanes[k]][i:],), (y[lanes[k]][j:],))
+
+
+@vector_kernel
+def add_both_ways(matrix: Any, x: Any, y: Any, into_rows: Any, into_columns: Any) -> None:
+    """``into_rows += M x`` and ``into_columns += Mᵀ y``, reading M once, four rows at a time.
+
+    M has as many columns as x has entries, and zero rows after those of y up to a multiple of four.
+    """
+    last = len(y) - 1
+    for i in range(0, len(y), 4):
+        a, b, c, d = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
+        ya, yb, yc, yd = y[i], y[min(i + 1, last)], y[min(i + 2, last)], y[min(i + 3, last)]
+        sa = sb = sc = sd = 0.0
+        for j in range(len(x)):
+            sa, sb, sc, sd = sa + a[j] * x[j], sb + b[j] * x[j], sc + c[j] * x[j], sd + d[j] * x[j]
+            into_columns[j] += ya * a[j] + yb * b[j] + yc * c[j] + yd * d[j]
+        into_rows[i] += sa
+        into_rows[i + 1] += sb
+        into_rows[i + 2] += sc
+        into_rows[i + 3] += sd
 
 
 @kernel

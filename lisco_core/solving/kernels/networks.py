@@ -22,7 +22,8 @@ class Layers(NamedTuple):
 
 
 class Networks(NamedTuple):
-    predictor: Layers  # its last matrix is the linear term
+    predictor: Layers
+    linear_term: Matrices  # of the predictor
     step: Layers  # after the perceptron come U and V of each gated layer, and then P
     gated_layers: int  # none in the paper's recipe, where the perceptron's output is the step
     kept: Indices  # the entries of z that the networks see; the other multipliers stay zero
@@ -92,7 +93,7 @@ def predict(system: System, nets: Networks, work: Work, own: NetworkWork, lanes:
         copy(own.a[lane], own.x[lane], len(nets.p_center))
     if len(nets.predictor.biases):
         outputs, _ = _perceptron(nets.predictor, own.a, own.b, lanes)
-        add_product(nets.predictor.matrices, len(nets.predictor.biases), own.x, 0, outputs, 0, lanes)
+        add_product(nets.linear_term, 0, own.x, 0, outputs, 0, lanes)
         for lane in lanes:
             _add_to_z(nets.kept, system.z_unit, work.values[lane], outputs[lane], 1.0)
 

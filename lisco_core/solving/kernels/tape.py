@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lisco_core.solving.kernels.dense import Matrices, add_product, aligned_zeros, copy
+from lisco_core.solving.kernels.dense import Matrices, add_both_ways, add_product, aligned_zeros, copy
 from lisco_core.solving.kernels.jit import entry, kernel
 from lisco_core.solving.kernels.sine import sine_in_place
 
@@ -82,6 +82,8 @@ class LinearPart(NamedTuple):
 
     matrices: Matrices
     corners: Integers  # (matrices, 2): first output, first input
+    mirrored: Array  # a block whose transpose is a block too, as in any KKT matrix
+    span: tuple[int, int, int, int]  # its first and end row, and first and end column
 
 
 @kernel
@@ -199,6 +201,11 @@ def run(tape: Tape, function: int, v: Array, result: Array) -> None:
 def add_linear_part(linear: LinearPart, values: Any, results: Any, lanes: Integers) -> None:
     for k in range(len(linear.corners)):
         add_product(linear.matrices, k, values, linear.corners[k, 1], results, linear.corners[k, 0], lanes)
+    top, bottom, left, right = linear.span
+    if top < bottom:
+        for lane in lanes:
+            z, result = values[lane], results[lane]
+            add_both_ways(linear.mirrored, z[left:right], z[top:bottom], result[top:], result[left:])
 
 
 @kernel
