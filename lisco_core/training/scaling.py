@@ -42,7 +42,8 @@ def choose_units(kkt: Kkt, z: Array, p: Array) -> tuple[Array, float]:
         # An inequality gets a gradient of length 1.
         d[first:] /= _row_lengths(squares, d, nw)[first:]
     # Lastly, one factor on everything puts a typical entry of a solution about a quarter from its mean.
-    reach = 4 * np.percentile(z[:, :nw].std(axis=0) / d[:nw], 75)
+    spread = z[:, :nw].std(axis=0) / d[:nw]
+    reach = 4 * max(np.percentile(spread, 75), spread.max() / 500)  # most entries may not move at all
     reach = reach if reach > 1e-9 else 1.0
     return d * reach, float(reach**-2)
 

@@ -173,6 +173,20 @@ def test_scaled_problem_is_the_same_in_any_units(solver):
     assert_allclose(*matrices, atol=0.02)
 
 
+def test_problem_where_most_variables_hardly_move():
+    """As in the settled tail of a long horizon."""
+    document = {
+        "name": "tail",
+        "variables": {"x": {"shape": [40]}},
+        "parameters": {"p": {"lower": -1, "upper": 1}},
+        "minimize": "sum(cosh(x))",
+        "constraints": {"first": "x[0] == p", "decay": "x[1:] == 0.2 * sin(x[:-1])"},
+    }
+    report = train(lisco_core.load(document).nlp, TrainingOptions(steps=200)).model.report
+    assert report.routes["learned"].certified == 1
+    assert report.routes["learned"].median_steps <= 5
+
+
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
 def test_missing_gpu_is_named(solver):
     with pytest.raises(TrainingError, match="no GPU"):
