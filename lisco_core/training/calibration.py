@@ -15,6 +15,7 @@ from lisco_core.errors import TrainingError
 from lisco_core.solving import Model, Solver
 from lisco_core.solving.kernels.state import Column, Start
 from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.points import warm_start
 from lisco_core.training.sampling import Source
@@ -34,7 +35,7 @@ class Calibration:
     nominal: Array
     nominal_p: Array
     kept: Integers  # the entries of z, less the multipliers of inequalities that are never near their limit
-    hessian: Array  # of the Lagrangian, the mean over the pilots, in the user's units
+    hessian: Array  # for the convexification, in the user's units
     feasible: Array  # parameters to train on; none if nearly all are feasible
     validation: Array  # feasible parameters, for the share certified so far
 
@@ -53,17 +54,27 @@ def calibrate(solver: Solver, source: Source, work: float, seconds: float, tick:
     arrays = Model.plain(kkt).arrays | {"z_unit": z_unit, "nominal": nominal}
     scaled = solver.with_model(Model(ModelSettings(objective_factor=factor), arrays))
     feasible, share, near = _survey(scaled, source, p, z, work, deadline, tick)
-    matrices = [kkt.symmetric(np.nan_to_num(entries, posinf=0, neginf=0)) for entries in kkt.entries(z, p)]
     return Calibration(
         z_unit=z_unit,
         objective_factor=np.array(factor),
         nominal=nominal,
         nominal_p=nominal_p,
         kept=np.r_[np.arange(kkt.first_lam), kkt.first_lam + np.flatnonzero(near)],
-        hessian=sum(matrices[1:], matrices[0])[: kkt.nw, : kkt.nw].toarray() / len(matrices),
+        hessian=_typical_hessian(kkt, z, p),
         feasible=feasible[:0] if share >= _ALL_FEASIBLE else feasible,
         validation=feasible[-128:],
     )
+
+
+def _typical_hessian(kkt: Kkt, z: Array, p: Array) -> Array:
+    """The pilots' mean: the objective's if that is positive definite, as in the paper, else the Lagrangian's."""
+
+    def mean(points: Array) -> Array:
+        entries = np.nan_to_num(kkt.entries(points, p), posinf=0, neginf=0).mean(axis=0)
+        return kkt.symmetric(entries)[: kkt.nw, : kkt.nw].toarray()
+
+    of_objective = mean(z * (np.arange(kkt.nz) < kkt.nw))
+    return of_objective if np.linalg.eigvalsh(of_objective)[0] > 0 else mean(z)
 
 
 def _pilots(solver: Solver, source: Source, deadline: float, tick: Callable[[], None]) -> tuple[Array, Array]:
