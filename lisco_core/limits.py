@@ -11,7 +11,7 @@ class Limits(BaseSettings):
 
     max_body_bytes: PositiveInt = 32 * 2**20
     max_batch: PositiveInt = 10_000
-    max_unknowns: PositiveInt = 20_000
-    max_training_unknowns: PositiveInt = 2_000
+    max_unknowns: PositiveInt = 100_000
+    max_training_unknowns: PositiveInt = 50_000
     max_operations: PositiveInt = 5_000_000
     max_nesting: PositiveInt = 200
