@@ -17,7 +17,7 @@ from starlette.types import Receive
 from app.errors import BodyTooLargeError, invalid_input
 from lisco_core.errors import Detail, InvalidInputError
 from lisco_core.limits import Limits
-from lisco_core.problems.yaml_text import read_yaml
+from lisco_core.problems.inputs.yaml_text import read_yaml
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 

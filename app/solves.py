@@ -11,8 +11,8 @@ from app.metrics import Metrics
 from app.pool import Pool
 from app.schemas import BatchRequest, SolveOptions, SolveRequest, VerifyRequest
 from lisco_core.errors import LimitError
+from lisco_core.problems.inputs.values import flatten_many
 from lisco_core.problems.nlp import Vector
-from lisco_core.problems.values import flatten_many
 from lisco_core.registry.cache import SolverCache
 from lisco_core.settings import Settings
 from lisco_core.solving import Answer, Solver

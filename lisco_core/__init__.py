@@ -13,7 +13,7 @@ from lisco_core.errors import InvalidInputError, LiscoError
 
 if TYPE_CHECKING:
     from lisco_core.client import Client, UncertifiedError
-    from lisco_core.problems.from_casadi import from_casadi
+    from lisco_core.problems.importing.from_casadi import from_casadi
     from lisco_core.registry.loading import load
     from lisco_core.solving import Answer, Certificate, Solver
 
@@ -35,7 +35,7 @@ _HOMES = {
     "Client": "client",
     "Solver": "solving.solver",
     "UncertifiedError": "client",
-    "from_casadi": "problems.from_casadi",
+    "from_casadi": "problems.importing.from_casadi",
     "load": "registry.loading",
 }
 

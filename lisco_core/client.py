@@ -13,7 +13,7 @@ import numpy as np
 
 from lisco_core import errors
 from lisco_core.errors import Detail, InvalidInputError, LiscoError, TrainingError, UnavailableError
-from lisco_core.problems.files import read_document
+from lisco_core.problems.inputs.files import read_document
 from lisco_core.progress_bar import ProgressBar
 from lisco_core.solving import Answer, Certificate
 from lisco_core.training.progress import Progress

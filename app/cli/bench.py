@@ -47,8 +47,8 @@ def bench(
     from app.cli.lookup import find
     from lisco_core.bench import measuring, summary
     from lisco_core.bench import plots as drawing
-    from lisco_core.problems.files import read_parameters
-    from lisco_core.problems.values import flatten_many
+    from lisco_core.problems.inputs.files import read_parameters
+    from lisco_core.problems.inputs.values import flatten_many
 
     names = measuring.DEFAULT if solvers is None else [name.strip().lower() for name in solvers.split(",")]
     measuring.check_names(names)

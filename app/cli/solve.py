@@ -91,7 +91,7 @@ def _solve_here(
     problem: str, version: int | None, alias: str | None, parameters: str, options: dict[str, Any]
 ) -> Answer | list[Answer]:
     from app.cli.lookup import find
-    from lisco_core.problems.files import read_parameters
+    from lisco_core.problems.inputs.files import read_parameters
 
     solver = find(problem, version, alias).solver()
     given = read_parameters(parameters, {block.name: block.shape for block in solver.nlp.parameters})
@@ -105,7 +105,7 @@ def _solve_on_server(
 ) -> Answer | list[Answer]:
     from app.cli.lookup import is_name, shapes_on_server
     from lisco_core.client import Client
-    from lisco_core.problems.files import read_parameters
+    from lisco_core.problems.inputs.files import read_parameters
 
     if not is_name(problem):
         raise InvalidInputError(f"With --url, give the name of a problem on that server, not {problem!r}.")

@@ -83,7 +83,7 @@ def _train_here(run: _Run) -> None:
     from app.cli.lookup import find
     from lisco_core.jobs.queue import can_train
     from lisco_core.problems.build import build_nlp
-    from lisco_core.problems.values import flatten_many
+    from lisco_core.problems.inputs.values import flatten_many
     from lisco_core.progress_bar import ProgressBar
     from lisco_core.registry.bundle import SUFFIX, write_bundle
     from lisco_core.settings import Settings
@@ -168,7 +168,7 @@ def _checked_options(**fields: Any) -> TrainingOptions:
 
 
 def _read_samples(path: Path, shapes: dict[str, tuple[int, ...]]) -> list[dict[str, Any]]:
-    from lisco_core.problems.files import read_parameters
+    from lisco_core.problems.inputs.files import read_parameters
 
     rows = read_parameters(path, shapes)
     if not isinstance(rows, list):

@@ -14,7 +14,7 @@ import sqlalchemy as sa
 from lisco_core.errors import ConflictError, NotFoundError
 from lisco_core.jobs import workers
 from lisco_core.jobs.records import Job, JobState, QueueFullError, TrainingNotInstalledError
-from lisco_core.problems.values import flatten_many
+from lisco_core.problems.inputs.values import flatten_many
 from lisco_core.registry import rows
 from lisco_core.registry.bundle import canonical_json
 from lisco_core.registry.cache import SolverCache

@@ -5,11 +5,11 @@ from typing import Any
 
 from lisco_core.limits import Limits
 from lisco_core.problems import symbolic
-from lisco_core.problems.assembly import Assembly, check_distinct
-from lisco_core.problems.derivatives import check_derivatives
 from lisco_core.problems.document import Document, parse_document
-from lisco_core.problems.expressions import Scope, Source
-from lisco_core.problems.mpc import Shooting
+from lisco_core.problems.forms.assembly import Assembly, check_distinct
+from lisco_core.problems.forms.derivatives import check_derivatives
+from lisco_core.problems.forms.mpc import Shooting
+from lisco_core.problems.language.expressions import Scope, Source
 from lisco_core.problems.nlp import Nlp
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from lisco_core.errors import InvalidInputError, NotFoundError
 from lisco_core.problems.document import dump_document, parse_document
-from lisco_core.problems.files import read_document
+from lisco_core.problems.inputs.files import read_document
 from lisco_core.registry.bundle import MAGIC, SUFFIX, Bundle, read_bundle
 from lisco_core.solving import Solver
 

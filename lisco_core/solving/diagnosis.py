@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import casadi as ca
 import numpy as np
 
+from lisco_core.problems.inputs.values import entry_name
 from lisco_core.problems.symbolic import LOCK
-from lisco_core.problems.values import entry_name
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 

@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from lisco_core.errors import InvalidInputError
+from lisco_core.problems.inputs.values import flatten
 from lisco_core.problems.symbolic import LOCK
-from lisco_core.problems.values import flatten
 from lisco_core.solving.answer import Answer, Certificate
 from lisco_core.solving.compiled import Compiled, judging
 from lisco_core.solving.kernels.state import HEAD

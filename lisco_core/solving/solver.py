@@ -12,8 +12,8 @@ import numpy as np
 
 from lisco_core.errors import InvalidInputError, LimitError
 from lisco_core.problems.build import build_nlp
+from lisco_core.problems.inputs.values import entry_name, flatten, flatten_many
 from lisco_core.problems.nlp import Nlp
-from lisco_core.problems.values import entry_name, flatten, flatten_many
 from lisco_core.solving.answer import Answer, Certificate
 from lisco_core.solving.compiled import Compiled
 from lisco_core.solving.ipopt import Ipopt

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems.build import build_nlp
-from lisco_core.problems.values import flatten
+from lisco_core.problems.inputs.values import flatten
 
 RANDOM = np.random.default_rng(0)
 VARIABLES = {"a": (), "x": (3,), "o": (1,), "M": (2, 3), "S": (3, 3)}

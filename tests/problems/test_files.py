@@ -8,7 +8,7 @@ import yaml
 from examples import cart_pole
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems.document import parse_document
-from lisco_core.problems.files import read_document, read_parameters
+from lisco_core.problems.inputs.files import read_document, read_parameters
 
 SHAPES = {"x_init": (2,), "mass": ()}
 ROWS = [{"x_init": [3.0, -1.5], "mass": 0.25}, {"x_init": [0.001, 2.0], "mass": 1200.0}]

@@ -89,7 +89,7 @@ ALIASES = "a0: &a0 [1, 1]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]\n" f
 WIDE = {"c": list(range(1, 9000))}
 EXCESSIVE = {
     "shape": (problem([10**9, 10**9], "t"), "UNKNOWNS"),
-    "variables": (problem([], "t", variables={f"v{k}": {} for k in range(100_000)}), "UNKNOWNS"),
+    "variables": (problem([], "t", variables={f"v{k}": {} for k in range(100_001)}), "UNKNOWNS"),
     "rows": (problem([2000], "t", constraints={"c": "x[:, None] <= x"}), "UNKNOWNS"),
     "horizon": (cart_pole.document(10**12), "UNKNOWNS"),
     "substeps": (cart_pole.document() | {"substeps": 10**9}, "OPERATIONS"),
@@ -122,7 +122,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
 from lisco_core.errors import LimitError
 from lisco_core.problems.build import build_nlp
-from lisco_core.problems.files import read_document
+from lisco_core.problems.inputs.files import read_document
 for path in pathlib.Path(sys.argv[1]).iterdir():
     start, message = time.process_time(), "accepted"
     try:

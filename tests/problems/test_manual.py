@@ -6,7 +6,7 @@ from pathlib import Path
 from pytest import approx
 
 import lisco_core
-from lisco_core.problems.files import read_parameters
+from lisco_core.problems.inputs.files import read_parameters
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.limits import Limits
-from lisco_core.problems.algebra import Shape, Symbolic, Value, broadcast, column, common_shape
-from lisco_core.problems.budget import Budget
 from lisco_core.problems.document import NO_BOUND, Document, Parameter, Variable
-from lisco_core.problems.expressions import Scope
+from lisco_core.problems.language.algebra import Shape, Symbolic, Value, broadcast, column, common_shape
+from lisco_core.problems.language.budget import Budget
+from lisco_core.problems.language.expressions import Scope
 from lisco_core.problems.messages import shape_text
 from lisco_core.problems.nlp import Block, Nlp, Stages, Vector, constants
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from lisco_core.errors import InvalidInputError, LimitError
 from lisco_core.limits import Limits
+from lisco_core.problems.inputs.tables import read_table
+from lisco_core.problems.inputs.yaml_text import read_yaml
 from lisco_core.problems.messages import quote
-from lisco_core.problems.tables import read_table
-from lisco_core.problems.yaml_text import read_yaml
 
 _YAML = (".yaml", ".yml")
 _NOT_TEXT = {

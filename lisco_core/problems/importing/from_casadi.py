@@ -11,10 +11,10 @@ from lisco_core.errors import InvalidInputError
 from lisco_core.limits import Limits
 from lisco_core.problems import symbolic
 from lisco_core.problems.document import NO_BOUND, dump_document, parse_document
-from lisco_core.problems.expressions import Source
+from lisco_core.problems.importing.printing import write_graph
+from lisco_core.problems.language.expressions import Source
 from lisco_core.problems.messages import listing, shape_text, unknown
 from lisco_core.problems.nlp import Vector, constants, take
-from lisco_core.problems.printing import write_graph
 
 # For each name, an array of that name's shape, which holds the places of its entries in CasADi's vector.
 Layout = dict[str, NDArray[np.int64]]

@@ -10,10 +10,10 @@ import casadi as ca
 import numpy as np
 
 from lisco_core.errors import InvalidInputError
-from lisco_core.problems.algebra import Shape, Symbolic, Value, broadcast, column, reshape
-from lisco_core.problems.assembly import Assembly, Box, Constraint, check_distinct
 from lisco_core.problems.document import Parameter, Variable
-from lisco_core.problems.expressions import Scope, Source, Unavailable
+from lisco_core.problems.forms.assembly import Assembly, Box, Constraint, check_distinct
+from lisco_core.problems.language.algebra import Shape, Symbolic, Value, broadcast, column, reshape
+from lisco_core.problems.language.expressions import Scope, Source, Unavailable
 from lisco_core.problems.messages import shape_text, unknown
 from lisco_core.problems.nlp import Stages
 

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from lisco_core.problems.budget import Budget
+from lisco_core.problems.language.budget import Budget
 from lisco_core.problems.nlp import Nlp, take
 
 _SAMPLE = 128

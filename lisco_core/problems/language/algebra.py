@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lisco_core.errors import InvalidInputError
-from lisco_core.problems.budget import Budget
+from lisco_core.problems.language.budget import Budget
 from lisco_core.problems.messages import shape_text
 
 Shape = tuple[int, ...]

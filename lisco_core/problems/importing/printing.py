@@ -8,7 +8,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from lisco_core.errors import InvalidInputError
-from lisco_core.problems.algebra import SMOOTH_FUNCTIONS
+from lisco_core.problems.language.algebra import SMOOTH_FUNCTIONS
 
 _SUM, _PRODUCT, _UNARY, _POWER, _ATOM = range(5)
 

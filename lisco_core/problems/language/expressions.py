@@ -10,11 +10,11 @@ import numpy as np
 
 from lisco_core.errors import InvalidInputError, LimitError
 from lisco_core.limits import Limits
-from lisco_core.problems.algebra import ELEMENTWISE, Algebra, Value, reshape, whole_number, whole_numbers
-from lisco_core.problems.budget import Budget
 from lisco_core.problems.document import Document
+from lisco_core.problems.language.algebra import ELEMENTWISE, Algebra, Value, reshape, whole_number, whole_numbers
+from lisco_core.problems.language.budget import Budget
+from lisco_core.problems.language.parser import Program, Step, parse
 from lisco_core.problems.messages import listing, shape_text, too_deep, unknown
-from lisco_core.problems.parser import Program, Step, parse
 
 NOT_SMOOTH = ("abs", "minimum", "maximum", "where")
 # The least and the greatest number of arguments.

@@ -1,0 +1,1 @@
+"""The two kinds of document, laid out as a nonlinear program."""

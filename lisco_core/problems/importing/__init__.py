@@ -1,0 +1,1 @@
+"""From a problem that is written in CasADi to a document."""

@@ -1,0 +1,1 @@
+"""What users hand in: documents and parameters in files, and parameter values."""

@@ -1,0 +1,1 @@
+"""The expressions of a document: their grammar, their meaning and their cost."""
