@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -77,6 +77,7 @@ class Nlp:
     constraints: tuple[Block, ...]
     stages: Stages | None = None
     warnings: tuple[str, ...] = ()
+    document: Any = None  # the Document that it was built from
 
     @cached_property
     def rows(self) -> Rows:

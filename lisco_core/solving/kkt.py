@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from lisco_core.errors import LimitError
 from lisco_core.problems.nlp import Nlp
 from lisco_core.problems.symbolic import LOCK
-from lisco_core.solving.kernels.ldl import Pattern, rows_of_factor
-from lisco_core.solving.kernels.state import CONDITIONS, MATRIX
+from lisco_core.solving.kernels.ldl import Factor, Pattern, rows_of_factor
+from lisco_core.solving.kernels.state import CONDITIONS, MATRIX, OBJECTIVE
 from lisco_core.solving.kernels.tape import Array, run_batch, widen
 from lisco_core.solving.recording import linear_part, record, split_dense
 
@@ -100,6 +100,24 @@ class Kkt:
         for top, left, matrix in self.dense_blocks:
             results[:, top : top + len(matrix)] += inputs[:, left : left + matrix.shape[1]] @ matrix.T
         return results
+
+    def objective_at(self, z: Array, p: Array) -> Array:
+        """The objective as the document states it, also when that maximises, for each row of z and p."""
+        return self._run(OBJECTIVE, np.hstack([z, p]))[:, 0]
+
+    def new_factor(self) -> tuple[Array, Factor]:
+        """Memory for a factorisation, and the one array that holds its diagonal and then its lower triangle."""
+        storage = np.zeros(self.nz + len(self.pattern.row))
+        return storage, Factor(lower=storage[self.nz :], diagonal=storage[: self.nz], scratch=np.zeros(self.nz))
+
+    @property
+    def operations(self) -> int:
+        """About how many scalar operations the conditions and the KKT matrix take."""
+        return len(self.values)
+
+    def wait_for_machine_code(self, seconds: float | None = None) -> bool:
+        """Whether the problem runs as machine code, after waiting at most that long for it."""
+        return False
 
     def _run(self, function: int, inputs: Array) -> Array:
         return run_batch(self.tape, function, widen(self.values, len(inputs)), inputs)
