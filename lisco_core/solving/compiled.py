@@ -8,23 +8,27 @@ import numpy as np
 
 from lisco_core.solving.kernels.dense import PADDING, aligned_zeros, pack
 from lisco_core.solving.kernels.engine import Parts, solve_table
-from lisco_core.solving.kernels.ldl import Factor
-from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
+from lisco_core.solving.kernels.linear_system import lay_out_matrix, new_newton_work
 from lisco_core.solving.kernels.networks import Layers, Networks, NetworkWork
 from lisco_core.solving.kernels.pinned import Pinned
-from lisco_core.solving.kernels.state import HEAD, LANE, Duals, Plan, Start, System, Work
+from lisco_core.solving.kernels.state import HEAD, LANE, Duals, Kind, Plan, System, Work
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model
+from lisco_core.solving.routes import GIVEN, NO_LIMIT, Route, encode
 
 _BATCH_LANES = 16
 _NOTHING = np.zeros(0)
-_PLAN_TYPE = numba.typeof((0, 0, 0, 0, 0, 0, 0.0, 0.0))
+_PLAN_TYPE = numba.typeof((np.zeros((2, 3)), 0, 0.0, 0.0))
+
+
+def plan_of(route: Route, tolerance: float, max_iterations: int = NO_LIMIT, seconds: float = np.inf) -> Plan:
+    return Plan(encode(route), max_iterations, tolerance, seconds)
 
 
 def judging(tolerance: float) -> Plan:
     """The plan that takes no step: it only certifies the given point."""
-    return Plan(Start.GIVEN.value, 0, 0, 0, 0, 0, tolerance, np.inf)
+    return plan_of((GIVEN,), tolerance)
 
 
 class Compiled:
@@ -32,7 +36,7 @@ class Compiled:
 
     def __init__(self, kkt: Kkt, model: Model) -> None:
         model.check_fits(kkt)
-        self.kkt = kkt
+        self.kkt, self.settings = kkt, model.settings
         self.p = slice(HEAD, HEAD + kkt.np)
         self.z = slice(self.p.stop, self.p.stop + kkt.nz)
         self.w = slice(self.z.start, self.z.start + kkt.nw)
@@ -61,12 +65,7 @@ class Compiled:
         further = model.arrays["second_starts"] if settings.auto_second_start else np.zeros((0, kkt.nw))
         self.second_starts = np.pad(further, ((0, 0), (0, kkt.nz - kkt.nw)))
         self._duals = Duals(rows.dual.astype(np.uint32), rows.sign, self.width)
-        self._matrix = Matrix(
-            kkt.pattern,
-            kkt.position.astype(np.uint32),
-            kkt.entry_place.astype(np.uint32),
-            r_factor[kkt.entry_row] * z_unit[kkt.entry_column],
-        )
+        self._matrix = lay_out_matrix(kkt, self.system)
         columns = np.diff(kkt.pattern.column_start).astype(float)
         self.operations = len(kkt.values) + len(self.nets.step.matrices.values) / 8 + columns @ columns / 2  # per step
         # Engines wait here between calls. A deque's pop and append are atomic.
@@ -87,7 +86,7 @@ class Compiled:
 
     def run(self, table: Array, plan: Plan, p: Array = _NOTHING) -> bool:
         """Solve each row in place, as ``solve_table`` does. The interpreter is free meanwhile."""
-        idle = self._idle_wide if plan[1] and len(table) > 1 else self._idle
+        idle = self._idle_wide if len(table) > 1 and Kind.LEARNED in plan.stages[:2, 0] else self._idle
         try:
             engine = idle.pop()
         except IndexError:
@@ -103,7 +102,7 @@ class Compiled:
         return table[0]
 
     def _new_engine(self, lanes: int) -> Pinned:
-        kkt, both = self.kkt, (self.nets.predictor.matrices, self.nets.step.matrices)
+        kkt, every = self.kkt, (self.nets.predictor.matrices, self.nets.step.matrices, self.nets.lookup.matrices)
         nz, ng = kkt.nz, kkt.nz - kkt.first_lam
 
         def rows(length: int, dtype: type = np.float64) -> Any:
@@ -120,13 +119,9 @@ class Compiled:
             lane=np.zeros(lanes, LANE),
             live=np.zeros(lanes, np.int64),
         )
-        widest = max([kkt.np, 2 * len(self.nets.kept), *(size for m in both for size in (*m.inputs, *m.outputs))])
+        widest = max([kkt.np, 2 * len(self.nets.kept), *(size for m in every for size in (*m.inputs, *m.outputs))])
         network_work = NetworkWork(*(rows(widest, np.float32) for _ in range(3)))
-        storage = np.zeros(nz + len(kkt.pattern.row))
-        factor = Factor(lower=storage[nz:], diagonal=storage[:nz], scratch=np.zeros(nz))
-        newton_work = NewtonWork(
-            np.zeros(len(kkt.entry_row)), storage, factor, *map(np.zeros, (ng, ng, nz, nz, ng, ng))
-        )
+        newton_work = new_newton_work(kkt)
         return Pinned(Parts(self.system, self._duals, self.nets, self._matrix, work, network_work, newton_work))
 
 
@@ -135,6 +130,14 @@ def _layers(weights: list[Any], biases: list[Any]) -> Layers:
     for row, bias in zip(padded, biases, strict=True):
         row[: len(bias)] = bias
     return Layers(pack(weights, np.float32, compact=True), padded)
+
+
+def _lookup(model: Model, name: str) -> Layers:
+    """‖q − x‖² − ‖x‖² is linear in x, so one layer finds the nearest of the points q in the named array."""
+    if name not in model.arrays:
+        return _layers([], [])
+    points = (model.arrays[name] - model.arrays["p_center"]) * model.arrays["p_gain"]
+    return _layers([-2 * points], [(points**2).sum(axis=1)])
 
 
 def _networks(model: Model) -> Networks:
@@ -146,6 +149,8 @@ def _networks(model: Model) -> Networks:
         predictor=_layers(weights[:count], biases[:count]),
         linear_term=pack(linear_term, np.float32),  # the bulk of a prediction, so it is not rounded
         step=_layers(weights[count:], biases[count:]),
+        lookup=_lookup(model, "start_p"),
+        stored=np.ascontiguousarray(model.arrays.get("start_z", np.zeros((0, 0))), np.float32),
         gated_layers=settings.gated_layers,
         kept=model.arrays["kept"].astype(np.uint32),
         **{name: np.array(model.arrays[name], float) for name in vectors},

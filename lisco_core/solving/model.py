@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from lisco_core.errors import InvalidInputError
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.report import Report
+from lisco_core.solving.routes import Route, is_sound, learned_then_newton
 
 FORMAT_VERSION = 1
 
@@ -33,7 +34,13 @@ class ModelSettings(BaseModel):
     gated_layers: Count = 0
     auto_learned_steps: Count = 0
     auto_second_start: bool = False
+    route: Route | None = None  # of `auto`; empty where the untrained route is the best
+    rivals: tuple[Route, ...] = ()  # further routes that `auto` runs, to keep the best minimum
     report: Report | None = None
+
+    @property
+    def auto_route(self) -> Route:
+        return learned_then_newton(self.auto_learned_steps) if self.route is None else self.route
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,22 +78,6 @@ class Model:
         }
         return cls(ModelSettings(), arrays)
 
-    @classmethod
-    def untrained(cls, kkt: Kkt) -> Self:
-        """The same, but with wide variables, and what is very steep at the guess, scaled down."""
-        nlp = kkt.nlp
-        middle = (nlp.parameter_lower + nlp.parameter_upper) / 2
-        p = np.nan_to_num(np.where(np.isnan(nlp.parameter_default), middle, nlp.parameter_default), posinf=0, neginf=0)
-        width = nlp.upper - nlp.lower
-        unit = np.where(np.isfinite(width), width / 2, 1).clip(1, 100)
-        slopes = np.zeros(kkt.nz)
-        np.fmax.at(slopes, kkt.entry_row, abs(kkt.entries(kkt.guess[None], p[None])[0]) * unit[kkt.entry_column])
-        gradient = kkt.conditions_at(kkt.guess[None], p[None])[0, : kkt.nw] * unit
-        steepness = np.nan_to_num(np.r_[abs(gradient).max(), slopes[kkt.nw :]], posinf=0)
-        factors = 100 / steepness.clip(100, 1e6)
-        arrays = cls.plain(kkt).arrays | {"z_unit": np.r_[unit, factors[1:] / factors[0]]}
-        return cls(ModelSettings(objective_factor=factors[0]), arrays)
-
     def changed(self, **settings: Any) -> Self:
         return type(self)(self.settings.model_copy(update=settings), self.arrays)
 
@@ -98,6 +89,8 @@ class Model:
             gated_layers=0,
             auto_learned_steps=0,
             auto_second_start=False,
+            route=None,
+            rivals=(),
             report=None,
         )
 
@@ -140,12 +133,22 @@ class Model:
         for name in ("z_unit", "nominal", "p_center", "p_gain", "p_lower", "p_upper"):
             require(name, len(self._array(name)) == (kkt.np if name.startswith("p_") else kkt.nz))
         require("z_unit", ((self.arrays["z_unit"] > 0) & np.isfinite(self.arrays["z_unit"])).all())
+        for name in ("nominal", "p_center", "p_gain"):
+            require(name, np.isfinite(self.arrays[name]).all())
         kept = self._array("kept")
         require("kept", kept.dtype.kind == "i" and np.array_equal(kept[: kkt.first_lam], np.arange(kkt.first_lam)))
         require("kept", ((kept[kkt.first_lam :] >= kkt.first_lam) & (kept[kkt.first_lam :] < kkt.nz)).all())
 
         s, n = self.settings, len(kept)
         require("second starts", not s.auto_second_start or self._array("second_starts", 2).shape[1] == kkt.nw)
+        if "start_p" in self.arrays or "start_z" in self.arrays:
+            p, z = self._array("start_p", 2), self._array("start_z", 2)
+            require("stored answers", len(p) > 0 and p.shape[1] == kkt.np and z.shape == (len(p), n))
+            require("stored answers", np.isfinite(p).all() and np.isfinite(z).all())
+        for route in filter(None, (s.auto_route, *s.rivals)):
+            require("route", is_sound(route) and all(stage.kind != "given" for stage in route))
+            require("route", s.step_layers > 0 or all(stage.kind != "learned" for stage in route))
+        require("route", all(s.rivals))
         weights, biases = self.layers()
         biased = len(biases)
         require("weights", all(np.isfinite(array).all() for array in (*weights, *biases)))

@@ -17,7 +17,7 @@ _FOUND = {
     "newton": "Newton's method met",
     "ipopt": "IPOPT met",
 }
-_OBJECTIVE, _LEARNED, _NEWTON, _FOUND_BY, _SECONDS, _OUTSIDE = range(Column.OBJECTIVE, HEAD)
+_OBJECTIVE, _LEARNED, _NEWTON, _FOUND_BY, _SECONDS, _OUTSIDE = range(Column.OBJECTIVE, Column.OUTSIDE + 1)
 
 
 def solved_message(stage: Stage) -> str:

@@ -7,24 +7,23 @@ from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
 from lisco_core.errors import InvalidInputError
-from lisco_core.problems.nlp import Nlp
+from lisco_core.solving import routes
 from lisco_core.solving.answer import Stage
-from lisco_core.solving.kernels.state import Plan, Start
-from lisco_core.solving.model import Model, ModelSettings
+from lisco_core.solving.compiled import Compiled, plan_of
+from lisco_core.solving.kernels.state import Plan
+from lisco_core.solving.model import ModelSettings
 
 Method = Literal["auto", "learned", "newton", "ipopt"]
 
 DEFAULT_TOLERANCE = 1e-6
-LEARNED_STEPS = 500  # for `learned`, unless `max_iterations` says otherwise
-NEWTON_STEPS, INTERIOR_STEPS = 100, 200
-AUTO_PATIENCE = 4  # learned steps without progress, after which `auto` moves on
-NO_LIMIT = 100_000
 
 
 @dataclass(frozen=True, slots=True)
 class Request:
     method: Method
     tolerance: float
+    compiled: Compiled  # the trained units or the untrained ones
+    route: routes.Route
     plan: Plan
     quick_plan: Plan  # the same, cut short after a millisecond
     given: bool  # it begins at a given point, not at the predictor's
@@ -33,7 +32,7 @@ class Request:
     trace: bool
     second_order: bool
     sensitivities: bool
-    second_start: bool
+    second_start: bool  # the model has rival routes or further starts
     plain: bool  # none of the last four
     trace_room: int
 
@@ -48,9 +47,22 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
+def first_route(method: Method, trained: ModelSettings | None, warm: bool, limit: int | None) -> routes.Route:
+    """The route of a request's first compiled call, in the trained units. Empty for the untrained route."""
+    if method == "ipopt":
+        return (routes.GIVEN,)
+    if method == "learned":
+        start, steps = routes.learned_alone(routes.LEARNED_STEPS if limit is None else limit)
+        return routes.GIVEN if warm else start, steps
+    route = trained.auto_route if trained else ()
+    if method == "newton":
+        route = routes.without_learned(route)
+    return routes.from_initial(route) if warm and route else route
+
+
 def make_request(
-    nlp: Nlp,
-    model: Model | None,
+    compiled: Compiled,
+    untrained: Compiled,
     method: Method,
     tolerance: float,
     max_iterations: int | None,
@@ -61,7 +73,7 @@ def make_request(
     second_order: bool,
     sensitivities: bool,
 ) -> Request:
-    settings = model.settings if model else ModelSettings()
+    nlp, settings = compiled.kkt.nlp, compiled.settings
     if method not in get_args(Method):
         raise InvalidInputError.at("method", f"{method!r} is unknown. Use {', '.join(get_args(Method))}.")
     if method == "learned" and not settings.step_layers:
@@ -78,39 +90,29 @@ def make_request(
         if name not in names:
             raise InvalidInputError.at("outputs", f"{name!r} is not a variable. They are {', '.join(names)}.")
 
-    limit = NO_LIMIT if max_iterations is None else int(min(max_iterations, NO_LIMIT))
-    learned, patience, newton = {
-        "auto": (settings.auto_learned_steps, AUTO_PATIENCE, NEWTON_STEPS),
-        "learned": (LEARNED_STEPS if max_iterations is None else limit, NO_LIMIT, 0),
-        "newton": (0, 0, NEWTON_STEPS if max_iterations is None else limit),
-        "ipopt": (0, 0, 0),
-    }[method]
-    second_start = method == "auto" and settings.auto_second_start and not warm
-    given = warm or method == "ipopt"
-    interior = INTERIOR_STEPS if model is None and newton and not warm else 0  # a guess may be far off
+    limit = routes.NO_LIMIT if max_iterations is None else int(min(max_iterations, routes.NO_LIMIT))
+    trained = None if compiled is untrained else settings
+    route = first_route(method, trained, warm, None if max_iterations is None else limit)
+    if not route:
+        compiled, route = untrained, routes.FROM_INITIAL if warm else routes.UNTRAINED
+    second_start = method == "auto" and bool(settings.auto_second_start or settings.rivals) and not warm
     seconds = math.inf if time_limit_ms is None else float(time_limit_ms) / 1e3
-    plan = Plan(
-        int(Start.GIVEN if given else Start.PREDICTED),
-        learned,
-        patience,
-        interior,
-        newton,
-        limit,
-        tolerance,
-        seconds,
-    )
+    plan = plan_of(route, tolerance, limit, seconds)
+    predicts = route[0] == routes.PREDICTOR and compiled.settings.predictor_layers > 0
     return Request(
         method=method,
         tolerance=tolerance,
+        compiled=compiled,
+        route=route,
         plan=plan,
         quick_plan=plan._replace(seconds=min(seconds, 1e-3)),
-        given=given,
-        start="predictor" if settings.predictor_layers and not given else "initial",
+        given=route[0] == routes.GIVEN,
+        start="predictor" if predicts else "initial",
         outputs=None if outputs is None else tuple(outputs),
         trace=trace,
         second_order=second_order,
         sensitivities=sensitivities,
         second_start=second_start,
         plain=not (trace or second_order or sensitivities or second_start),
-        trace_room=1 + min(limit, learned + interior + newton) if trace else 0,
+        trace_room=1 + min(limit, sum(stage.steps for stage in route)) if trace else 0,
     )

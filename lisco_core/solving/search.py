@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from lisco_core.solving import diagnosis
+from lisco_core.solving import diagnosis, routes
 from lisco_core.solving.answer import Answer, Stage, Status
-from lisco_core.solving.compiled import judging
+from lisco_core.solving.compiled import Compiled, judging, plan_of
 from lisco_core.solving.curvature import LocalModel
 from lisco_core.solving.ipopt import Ipopt
-from lisco_core.solving.kernels.state import Column, Start
+from lisco_core.solving.kernels.state import Column
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.reading import Layout, RowAnswer, found_by, solved_message
-from lisco_core.solving.request import INTERIOR_STEPS, NEWTON_STEPS, Request
+from lisco_core.solving.request import Request
 
 _IPOPT_MARGIN = 0.01  # IPOPT goes on to this share of the tolerance, as interior points near a limit are rough
 _HUGE = 1e15
@@ -29,9 +29,10 @@ def _error(row: Array) -> float:
 class Search:
     """Keeps the best point, the counts and the trace across stages."""
 
-    def __init__(self, layout: Layout, ipopt: Ipopt, request: Request, row: Array) -> None:
+    def __init__(self, layout: Layout, untrained: Compiled, ipopt: Ipopt, request: Request, row: Array) -> None:
         """``row`` is what the request's own plan gave."""
         self.layout, self.compiled, self.kkt = layout, layout.compiled, layout.compiled.kkt
+        self.untrained = untrained
         self.ipopt, self.request, self.p = ipopt, request, row[layout.compiled.p]
         self.began = time.monotonic() - row[Column.SECONDS]
         self.iterations = {"learned": 0, "newton": 0, "ipopt": 0}
@@ -68,19 +69,16 @@ class Search:
     def _judge(self, z: Array) -> Array:
         return self.compiled.solve(self.p, z, judging(self.request.tolerance))
 
-    def _newton(self, z: Array, interior: bool = False) -> Array:
-        """Newton from z, along the central path first if ``interior``."""
-        plan = self.request.plan._replace(
-            start=int(Start.GIVEN),
-            learned_steps=0,
-            interior_steps=INTERIOR_STEPS if interior else 0,
-            newton_steps=NEWTON_STEPS,
-            max_iterations=self._steps_left(),
-            seconds=self._seconds_left(),
-        )
-        row = self.compiled.solve(self.p, z, plan, 1 + INTERIOR_STEPS + NEWTON_STEPS if self.request.trace else 0)
+    def _follow(self, compiled: Compiled, route: routes.Route, z: Array | None = None) -> Array:
+        """One more route, within what is left of the request's limits."""
+        plan = plan_of(route, self.request.tolerance, self._steps_left(), self._seconds_left())
+        row = compiled.solve(self.p, z, plan, 1 + sum(stage.steps for stage in route) if self.request.trace else 0)
         self._count(row, None)
         return row
+
+    def _newton(self, z: Array, interior: bool = False) -> Array:
+        """Newton from z in the untrained units, along the central path first if ``interior``."""
+        return self._follow(self.untrained, (routes.GIVEN, *(routes.COLD if interior else [routes.SEMISMOOTH])), z)
 
     def _run_ipopt(self, w: Array) -> tuple[Array, Array, str]:
         """IPOPT's best row, polished by Newton if it falls short; its last point; and its status."""
@@ -129,7 +127,7 @@ class Search:
         start = self.best[self.compiled.z] if start is None else start
 
         # Each of Newton's two forms gets its turn from the guess, unless the first route was just that.
-        tried = self.request.plan.interior_steps > 0 and start is guess
+        tried = self.request.route == routes.UNTRAINED and start is guess
         for interior in () if method == "ipopt" else (False,) if tried else (True, False):
             row = self._newton(start, interior)
             self._offer(row, found_by(row, "initial"))
@@ -164,7 +162,7 @@ class Search:
     def _local_models(self) -> tuple[LocalModel, LocalModel]:
         """At the best point, and at that point refined as far as it goes, where active limits are clear-cut."""
         z = self.best[self.compiled.z]
-        plan = judging(0.0)._replace(newton_steps=10, max_iterations=10)
+        plan = plan_of((routes.GIVEN, routes.SEMISMOOTH), 0.0, 10)
         refined = self.compiled.solve(self.p, z, plan)[self.compiled.z]
         w, refined_w = z[: self.kkt.nw], refined[: self.kkt.nw]
         if abs(refined_w - w).max() > 0.05 * (1 + abs(w).max()):  # it slid off a saddle
@@ -186,10 +184,14 @@ class Search:
         return False
 
     def try_second_starts(self) -> None:
-        """Solve from the model's further starts too, and keep the best minimum."""
+        """Run the model's rival routes and solve from its further starts too, and keep the best minimum."""
+        for route in self.compiled.settings.rivals:
+            if not self._over():
+                row = self._follow(self.compiled, route)
+                self._take_if_lower(row, found_by(row, "initial"), 1e-6)
         for z in self.compiled.second_starts:
             if not self._over():
-                self._take_if_lower(self._newton(z, interior=True), "newton", 1e-6)
+                self._take_if_lower(self._follow(self.compiled, (routes.GIVEN, *routes.COLD), z), "newton", 1e-6)
 
     def _take_if_lower(self, row: Array, stage: Stage, margin: float) -> bool:
         level = self.best[Column.OBJECTIVE]

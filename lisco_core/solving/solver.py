@@ -17,7 +17,7 @@ from lisco_core.problems.nlp import Nlp
 from lisco_core.solving.answer import Answer, Certificate
 from lisco_core.solving.compiled import Compiled
 from lisco_core.solving.ipopt import Ipopt
-from lisco_core.solving.kernels.state import Column, Plan
+from lisco_core.solving.kernels.state import Column
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model
@@ -25,6 +25,7 @@ from lisco_core.solving.points import read_dual, verify, warm_start
 from lisco_core.solving.reading import Answers, Layout, RowAnswer
 from lisco_core.solving.request import DEFAULT_TOLERANCE, Method, Request, check_tolerance, make_request
 from lisco_core.solving.search import Search
+from lisco_core.solving.untrained import untrained_model
 
 Parameters = Mapping[str, Any] | Sequence[float] | Array
 
@@ -43,13 +44,20 @@ class Solver:
         self.kkt = Kkt(nlp)
         self._flat_shape = (self.kkt.np,)
         self._ipopt = Ipopt(self.kkt)
+        self._plain = untrained_model(self.kkt)
         self._use(model)
 
     def _use(self, model: Model | None) -> None:
         self.model = model
-        self.compiled = Compiled(self.kkt, model or Model.untrained(self.kkt))
+        plain = self._plain
+        if model is None:
+            self.compiled = self.untrained = Compiled(self.kkt, plain)
+        else:
+            self.compiled = Compiled(self.kkt, model)
+            ranges = {name: model.arrays[name] for name in ("p_lower", "p_upper")}  # which it warns about too
+            self.untrained = Compiled(self.kkt, Model(plain.settings, plain.arrays | ranges))
         self._layout = Layout(self.compiled, self.version)
-        self._request = lru_cache(64)(partial(make_request, self.nlp, model))
+        self._request = lru_cache(64)(partial(make_request, self.compiled, self.untrained))
         self._is_quick = self.compiled.operations <= _QUICK_OPERATIONS
 
     def with_model(self, model: Model | None) -> "Solver":
@@ -57,10 +65,6 @@ class Solver:
         other = copy.copy(self)
         other._use(model)
         return other
-
-    def plan(self, method: Method, max_iterations: int | None = None) -> Plan:
-        """The route that ``compiled`` takes for a method, before any fallback."""
-        return self._request(method, DEFAULT_TOLERANCE, max_iterations, None, False, None, False, False, False).plan
 
     def __repr__(self) -> str:
         return f"Solver({self.name!r}, {'trained' if self.model else 'untrained'})"
@@ -146,7 +150,7 @@ class Solver:
             sensitivities,
         )  # fmt: skip
         start = None if initial is None else warm_start(self.kkt, initial)
-        rows, compiled = self._flat_rows(parameters), self.compiled
+        rows, compiled = self._flat_rows(parameters), request.compiled
         table = np.empty((len(rows), compiled.width + request.trace_room))
         chunks, finished = iter(range(0, len(table), _CHUNK)), {}
 
@@ -184,7 +188,7 @@ class Solver:
 
     def _solve(self, parameters: Any, start: Array | None, request: Request, quickly: bool = False) -> Any:
         """The hot path, where each line costs a few percent of a small solve."""
-        compiled = self.compiled
+        compiled = request.compiled
         if not (type(parameters) is _ARRAY and parameters.dtype is _FLOAT and parameters.shape == self._flat_shape):
             parameters = self._flat(parameters)
         table = np.empty((1, compiled.width + request.trace_room))
@@ -203,7 +207,7 @@ class Solver:
         kkt = self.kkt
         if request.sensitivities and kkt.nz * kkt.np > _MOST_SENSITIVITIES:
             raise LimitError.at("sensitivities", f"would take more than {_MOST_SENSITIVITIES:,} numbers.")
-        search = Search(self._layout, self._ipopt, request, row)
+        search = Search(self._layout, self.untrained, self._ipopt, request, row)
         if request.second_start and search.certified:
             search.try_second_starts()
         search.fall_back(start)

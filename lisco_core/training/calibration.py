@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lisco_core.errors import TrainingError
-from lisco_core.solving import Model, Solver
-from lisco_core.solving.kernels.state import Column, Start
+from lisco_core.solving import Model, Solver, routes
+from lisco_core.solving.compiled import plan_of
+from lisco_core.solving.kernels.state import Column
 from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import ModelSettings
@@ -110,8 +111,8 @@ def _survey(
     g = kkt.conditions_at(z, p)[:, kkt.first_lam :]
     usual, highest = np.median(g, axis=0), g.max(axis=0)
     feasible, tried, found = [p], 0, 0
-    plan = solver.plan("newton")
-    again = plan._replace(start=int(Start.GIVEN), interior_steps=_SURVEY_STEPS)
+    plan = plan_of(routes.learned_then_newton(0), 1e-6)
+    again = plan_of((routes.GIVEN, routes.Stage("interior", _SURVEY_STEPS), routes.SEMISMOOTH), 1e-6)
     most = min(1e6 / max(kkt.np, 8), np.inf if source.samples is None else 4 * len(source.samples))
     while work > 0 and found < most and (not tried or time.monotonic() < deadline):
         table = compiled.table(source.draw(_SURVEY_CHUNK))

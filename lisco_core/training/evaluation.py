@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lisco_core.solving import Model, Solver
-from lisco_core.solving.kernels.state import Column, Start
+from lisco_core.solving import Model, Solver, routes
+from lisco_core.solving.compiled import plan_of
+from lisco_core.solving.kernels.state import Column
 from lisco_core.solving.kernels.tape import Array, Integers, Mask
 from lisco_core.solving.points import warm_start
 from lisco_core.solving.report import RouteReport
-from lisco_core.solving.request import INTERIOR_STEPS, Method
+from lisco_core.solving.request import Method, first_route
 
 _ROUTES = 0, 1, 2, 3, 6, 12, 30  # the most learned steps before Newton
 _FEWEST_POINTS = 30
@@ -44,9 +45,8 @@ def run_compiled(
     solver: Solver, p: Array, method: Method, max_iterations: int | None = None, start: Array | None = None
 ) -> Outcomes:
     """A method's compiled route alone, one point at a time, with no fallback. Given a start, Newton from there."""
-    compiled, plan = solver.compiled, solver.plan(method, max_iterations)
-    if start is not None:
-        plan = plan._replace(start=int(Start.GIVEN), learned_steps=0, interior_steps=INTERIOR_STEPS)
+    route = first_route(method, solver.model and solver.model.settings, False, max_iterations) or routes.UNTRAINED
+    compiled, plan = solver.compiled, plan_of(route if start is None else (routes.GIVEN, *routes.COLD), 1e-6)
     table = compiled.table(p, start)
     for i in range(len(table)):
         compiled.run(table[i : i + 1], plan)
@@ -170,8 +170,8 @@ def evaluate(solver: Solver, held_out: Array, seconds: float, tick: Callable[[],
         warnings.append(
             "The learned solver alone certifies less than 90%. A larger budget may help; `auto` still works."
         )
-    routes = {method: outcome.summary() for method, outcome in outcomes.items()}
-    return Evaluation(model, routes, p, drawn, warnings)
+    rows = {method: outcome.summary() for method, outcome in outcomes.items()}
+    return Evaluation(model, rows, p, drawn, warnings)
 
 
 def is_no_worse(candidate: Solver, incumbent: Solver, held_out: Array) -> bool:

@@ -9,7 +9,8 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from lisco_core.solving.kernels.state import Start
+from lisco_core.solving import routes
+from lisco_core.solving.compiled import plan_of
 from lisco_core.solving.points import warm_start
 from lisco_core.solving.recording import record
 from lisco_core.training.conditions import Conditions
@@ -52,7 +53,7 @@ def test_compiled_networks_equal_torch(solver, make_learner, options):
 
     # The trace has the KKT error of every iterate, including those that are not the best.
     table = compiled.table(p.numpy(), trace=2)
-    compiled.run(table, trained.plan("learned", 1)._replace(start=int(Start.PREDICTED)))
+    compiled.run(table, plan_of(routes.learned_alone(1), 1e-6))
     for column, point in ((-2, z), (-1, stepped)):
         full = np.zeros((len(p), solver.kkt.nz))
         full[:, kept] = point.numpy() * unit[kept]

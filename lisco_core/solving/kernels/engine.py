@@ -11,11 +11,12 @@ from lisco_core.solving.kernels.interior import interior
 from lisco_core.solving.kernels.jit import entry, kernel
 from lisco_core.solving.kernels.learned import learned
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
-from lisco_core.solving.kernels.networks import Networks, NetworkWork, predict
+from lisco_core.solving.kernels.networks import Networks, NetworkWork, predict, recall
 from lisco_core.solving.kernels.newton import newton
 from lisco_core.solving.kernels.residual import certify, evaluate, review
-from lisco_core.solving.kernels.state import HEAD, Column, Duals, Plan, Start, System, Work
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.kernels.state import HEAD, Column, Duals, Ending, Kind, Plan, System, Work
+from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.solving.kernels.warm import warm
 
 
 class Parts(NamedTuple):
@@ -53,6 +54,44 @@ def _write_answer(system: System, duals: Duals, work: Work, lane: int, row: Arra
 
 
 @kernel
+def _start(parts: Parts, table: Array, stage: Array, lanes: Integers) -> None:
+    """Set z of each lane as a starting stage says, and evaluate there."""
+    system, nets, work = parts.system, parts.nets, parts.work
+    if stage[0] == Kind.PREDICTOR.value:
+        predict(system, nets, work, parts.network_work, lanes)
+    elif stage[0] == Kind.NEAREST.value:
+        recall(system, nets, work, parts.network_work, lanes, int(stage[2]))
+    else:
+        for lane in lanes:
+            copy(table[lane][HEAD + len(nets.p_center) :], work.values[lane], system.nz)
+    evaluate(system, work, lanes)
+
+
+@kernel
+def _follow(parts: Parts, table: Array, plan: Plan, first_stage: int, lanes: Integers) -> int:
+    """Take the one lane in ``lanes`` through the stages that work on one instance at a time."""
+    system, duals, matrix, work, own = parts.system, parts.duals, parts.matrix, parts.work, parts.newton_work
+    row, state, ending = table[lanes[0]], work.lane[lanes[0]], Ending.NEAR.value
+    for stage in plan.stages[first_stage:]:
+        if state.certified or ending == Ending.INFEASIBLE.value:
+            break
+        state.limit = min(state.learned + state.newton + int(stage[1]), plan.max_iterations)
+        if stage[0] <= Kind.NEAREST.value:
+            # A later start is not reviewed, so whatever is certified from here on is a Newton step's.
+            _start(parts, table, stage, lanes)
+            ending = Ending.NEAR.value
+        elif ending != Ending.NEAR.value or not state.norm < np.inf:
+            ending = Ending.STALLED.value
+        elif stage[0] == Kind.SEMISMOOTH.value:
+            newton(system, duals, matrix, work, own, lanes, row, plan)
+        elif stage[0] == Kind.WARM.value:
+            ending = warm(system, duals, matrix, work, own, lanes, row, plan, stage[2])
+        else:
+            ending = interior(system, duals, matrix, work, own, lanes, row, plan)
+    return ending
+
+
+@kernel
 def _solve_block(parts: Parts, table: Array, plan: Plan) -> None:
     """Solve as many rows as there are lanes: together through the networks, one by one through Newton."""
     system, duals, nets, work = parts.system, parts.duals, parts.nets, parts.work
@@ -63,14 +102,11 @@ def _solve_block(parts: Parts, table: Array, plan: Plan) -> None:
         work.live[lane] = lane
         row[Column.OUTSIDE.value] = _range_flag(nets, row[HEAD:])
         copy(row[HEAD:], work.values[lane][nz:], z_start - HEAD)
-        if plan.start == Start.GIVEN:
-            copy(row[z_start:], work.values[lane], nz)
-    if plan.start == Start.PREDICTED:
-        predict(system, nets, work, parts.network_work, work.live[:count])
-    evaluate(system, work, work.live[:count])
+    _start(parts, table, plan.stages[0], work.live[:count])
     for lane in range(count):
         review(system, duals, work, work.live[lane : lane + 1], table[lane], plan.tolerance)
-    if plan.learned_steps:
+    learns = len(plan.stages) > 1 and plan.stages[1, 0] == Kind.LEARNED.value
+    if learns:
         learned(system, duals, nets, work, parts.network_work, table, plan, began + count * plan.seconds)
     finished = now()
     share = (finished - began) / count
@@ -78,18 +114,16 @@ def _solve_block(parts: Parts, table: Array, plan: Plan) -> None:
     for lane in range(count):
         row, state, z = table[lane], work.lane[lane], work.values[lane]
         lanes[0], began = lane, finished - share
-        if not state.certified and plan.newton_steps:
-            if state.learned and state.idle:
-                copy(work.anchor[lane], z, nz)
-                evaluate(system, work, lanes)
-            state.deadline = began + plan.seconds
-            promising = state.norm < np.inf
-            if promising and plan.interior_steps:
-                promising = interior(system, duals, parts.matrix, work, parts.newton_work, lanes, row, plan)
-            if promising:
-                newton(system, duals, parts.matrix, work, parts.newton_work, lanes, row, plan)
+        if not state.certified and state.learned and state.idle:
+            copy(work.anchor[lane], z, nz)
+            evaluate(system, work, lanes)
+        state.deadline = began + plan.seconds
+        row[Column.ENDING.value] = ending = _follow(parts, table, plan, 1 + learns, lanes)
         if not state.certified:
-            copy(work.best[lane], z, nz)
+            if ending == Ending.INFEASIBLE.value:  # the last point is the evidence
+                state.best_newton = state.newton
+            else:
+                copy(work.best[lane], z, nz)
             evaluate(system, work, lanes)
             certify(system, work, lanes, row, plan.tolerance)
         _write_answer(system, duals, work, lane, row, z_start)
@@ -108,7 +142,7 @@ def _solve_table(parts: Parts, table: Array, plan: Plan) -> bool:
 
 
 @entry
-def solve_table(parts: Parts, p: Array, table: Array, plan: tuple[int, int, int, int, int, int, float, float]) -> bool:
+def solve_table(parts: Parts, p: Array, table: Array, plan: tuple[Array, int, float, float]) -> bool:
     """Solve every row of the table in place. Returns whether all had finite parameters and are certified.
 
     Unless it is empty, p goes into the first row beforehand, which takes less time here than in NumPy.

@@ -7,13 +7,12 @@ The rules for μ and for staying inside are those of Wächter and Biegler (2006)
 
 import math
 
-from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
 from lisco_core.solving.kernels.newton import move
 from lisco_core.solving.kernels.residual import evaluate, review
-from lisco_core.solving.kernels.state import OBJECTIVE, Column, Duals, Plan, System, Work
+from lisco_core.solving.kernels.state import OBJECTIVE, Column, Duals, Ending, Plan, System, Work, may_step
 from lisco_core.solving.kernels.tape import Array, Integers, run
 
 _FIRST_MU, _LEAST_SLACK = 0.1, 1e-2
@@ -66,8 +65,8 @@ def interior(
     lanes: Integers,
     row: Array,
     plan: Plan,
-) -> bool:
-    """Follow the path for the one lane in ``lanes``. Returns whether it ended near a solution.
+) -> int:
+    """Follow the path for the one lane in ``lanes``. Returns an ``Ending``.
 
     It certifies nothing: the semismooth stage finishes, which puts the point on its active limits exactly.
     """
@@ -87,12 +86,10 @@ def interior(
     highest = mu
     worst = 1e4 * max(1.0, _merits(system, work, own, lane, row, 0.0, mu)[0])
 
-    for _ in range(plan.interior_steps):
-        if state.learned + state.newton >= plan.max_iterations or now() > state.deadline:
-            return False
+    while may_step(state):
         while _path_error(system, work, own, lane, mu) <= 10 * mu:
             if mu <= last_mu:
-                return True
+                return Ending.NEAR.value
             mu = max(last_mu, min(0.2 * mu, mu**1.5))
         for i in range(len(own.slack)):
             lam = z[first + i] / unit[first + i]
@@ -102,7 +99,7 @@ def interior(
             )
         shift = factorise_at(system, matrix, own, z, shift)
         if math.isnan(shift):
-            return False
+            return Ending.STALLED.value
         solve_for_step(system, matrix, own, work.r[lane])
 
         # The longest steps that keep s and λ positive.
@@ -127,7 +124,7 @@ def interior(
             if better and new_violation < worst and state.norm + abs(new_barrier) < math.inf:
                 break
             if t < 1e-12:
-                return False
+                return Ending.STALLED.value
             t /= 2
         for i in range(len(own.slack)):
             own.slack[i] += t * own.slack_step[i]
@@ -142,4 +139,4 @@ def interior(
         short = short + 1 if t < _SHORT_STEP else 0
         if state.error <= 0.01 * plan.tolerance or short > _MOST_SHORT_STEPS:
             break
-    return state.norm < 1e-3
+    return Ending.NEAR.value if state.norm < 1e-3 else Ending.STALLED.value

@@ -34,7 +34,8 @@ def learned(
         if not state.certified and state.norm < np.inf:
             live[count] = lane
             count += 1
-    for _ in range(min(plan.learned_steps, plan.max_iterations)):
+    steps, patience = int(plan.stages[1, 1]), plan.stages[1, 2]
+    for _ in range(min(steps, plan.max_iterations)):
         if count == 0 or now() > deadline:
             return
         take_step(system, nets, work, own, live[:count])
@@ -53,6 +54,6 @@ def learned(
                 state.alpha *= _SHORTEN
                 copy(work.anchor[lane], work.values[lane], system.nz)
                 evaluate(system, work, live[k : k + 1])
-            if state.idle < plan.patience:
+            if state.idle < patience:
                 live[count] = lane
                 count += 1

@@ -10,12 +10,17 @@ step away from saddles and maxima.
 """
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.ldl import Factor, Pattern, factorise, substitute
 from lisco_core.solving.kernels.state import MATRIX, System
 from lisco_core.solving.kernels.tape import Array, Indices, run
+
+if TYPE_CHECKING:
+    from lisco_core.solving.kkt import Kkt
 
 _REGULARISATION = 1e-8  # keeps every pivot away from zero
 
@@ -39,6 +44,18 @@ class NewtonWork(NamedTuple):
     step: Array
     slack: Array  # of the interior method, with its step
     slack_step: Array
+
+
+def lay_out_matrix(kkt: "Kkt", system: System) -> Matrix:
+    scale = system.r_factor[kkt.entry_row] * system.z_unit[kkt.entry_column]
+    return Matrix(kkt.pattern, kkt.position.astype(np.uint32), kkt.entry_place.astype(np.uint32), scale)
+
+
+def new_newton_work(kkt: "Kkt") -> NewtonWork:
+    nz, ng = kkt.nz, kkt.nz - kkt.first_lam
+    storage = np.zeros(nz + len(kkt.pattern.row))
+    factor = Factor(lower=storage[nz:], diagonal=storage[:nz], scratch=np.zeros(nz))
+    return NewtonWork(np.zeros(len(kkt.entry_row)), storage, factor, *map(np.zeros, (ng, ng, nz, nz, ng, ng)))
 
 
 @kernel

@@ -25,6 +25,8 @@ class Networks(NamedTuple):
     predictor: Layers
     linear_term: Matrices  # of the predictor
     step: Layers  # after the perceptron come U and V of each gated layer, and then P
+    lookup: Layers  # one layer, whose least output belongs to the nearest stored answer
+    stored: NDArray[np.float32]  # those answers, as the predictor would give them
     gated_layers: int  # none in the paper's recipe, where the perceptron's output is the step
     kept: Indices  # the entries of z that the networks see; the other multipliers stay zero
     nominal: Array
@@ -96,6 +98,31 @@ def predict(system: System, nets: Networks, work: Work, own: NetworkWork, lanes:
         add_product(nets.linear_term, 0, own.x, 0, outputs, 0, lanes)
         for lane in lanes:
             _add_to_z(nets.kept, system.z_unit, work.values[lane], outputs[lane], 1.0)
+
+
+@kernel
+def _nearest(lookup: Layers, nets: Networks, p: Array, own: NetworkWork, lanes: Integers, skip: int) -> int:
+    """For the one lane in ``lanes``: the index of the nearest point of ``lookup``, after ``skip`` nearer ones."""
+    _write_parameters(nets, p, own.a[lanes[0]])
+    distances, best = _perceptron(lookup, own.a, own.b, lanes)[0][lanes[0]], 0
+    for _ in range(skip + 1):
+        least = f32(np.inf)
+        for i in range(lookup.matrices.outputs[0]):
+            if distances[i] < least:
+                best, least = i, distances[i]
+        distances[best] = np.inf
+    return best
+
+
+@kernel
+def recall(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: Integers, skip: int) -> None:
+    """Set z of each lane to the stored answer with the nearest parameters."""
+    for k in range(len(lanes)):
+        z = work.values[lanes[k]]
+        copy(nets.nominal, z, system.nz)
+        if len(nets.stored):
+            chosen = _nearest(nets.lookup, nets, z[system.nz :], own, lanes[k : k + 1], skip)
+            _add_to_z(nets.kept, system.z_unit, z, nets.stored[chosen], 1.0)
 
 
 @kernel

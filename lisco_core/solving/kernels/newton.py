@@ -7,12 +7,11 @@ While that set stands and the residual falls fast, the factorisation is used aga
 
 import math
 
-from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
 from lisco_core.solving.kernels.residual import evaluate, review
-from lisco_core.solving.kernels.state import Duals, Plan, System, Work
+from lisco_core.solving.kernels.state import Duals, Plan, System, Work, may_step
 from lisco_core.solving.kernels.tape import Array, Integers
 
 _INACTIVE = 1e14  # E of an inequality that has no say
@@ -77,8 +76,8 @@ def newton(
     """Iterate on the one lane in ``lanes`` until it is certified, stalls or reaches a limit."""
     lane, state = lanes[0], work.lane[lanes[0]]
     shift, reuse, close, least, idle = 0.0, False, _CLOSE, state.norm, 0
-    for k in range(plan.newton_steps):
-        if state.learned + state.newton >= plan.max_iterations or idle > _PATIENCE or now() > state.deadline:
+    for k in range(plan.max_iterations):
+        if idle > _PATIENCE or not may_step(state):
             return
         before = state.norm
         committed = before < close

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lisco_core.solving.kernels.clock import now
+from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.tape import Array, Indices, Integers, LinearPart, Tape
 
 CONDITIONS, OBJECTIVE, MATRIX = range(3)  # the functions on a system's tape
@@ -35,19 +37,30 @@ class Duals(NamedTuple):
     trace_start: int  # in a row of the table; the multipliers end there
 
 
-class Start(IntEnum):
+class Kind(IntEnum):
+    """Of a stage, as ``solving.routes`` names them. The starts come first."""
+
     GIVEN = 0
-    PREDICTED = 1
+    PREDICTOR = 1
+    NEAREST = 2
+    LEARNED = 3
+    SEMISMOOTH = 4
+    WARM = 5
+    INTERIOR = 6
+
+
+class Ending(IntEnum):
+    """How a stage left a point that is not certified."""
+
+    NEAR = 0  # the next stage may go on from it
+    STALLED = 1  # only another start will help
+    INFEASIBLE = 2  # the violation cannot be lowered from there, which ends the route
 
 
 class Plan(NamedTuple):
-    """One route through the compiled stages."""
+    """A route, and the limits on all of it."""
 
-    start: int
-    learned_steps: int
-    patience: int  # leave the learned stage after this many steps without progress
-    interior_steps: int
-    newton_steps: int
+    stages: Array  # (stages, 3): kind, steps, setting
     max_iterations: int
     tolerance: float
     seconds: float
@@ -62,6 +75,7 @@ LANE = np.dtype(
         ("anchor_norm", "f8"),
         ("alpha", "f8"),
         ("deadline", "f8"),
+        ("limit", "i8"),  # the count of all steps at which the present stage must end
         ("idle", "i8"),  # steps since the anchor last moved
         ("learned", "i8"),
         ("newton", "i8"),
@@ -70,6 +84,12 @@ LANE = np.dtype(
         ("certified", "i8"),
     ]
 )
+
+
+@kernel
+def may_step(state: Any) -> bool:
+    """Whether the present stage has a step and time left for this lane."""
+    return state.learned + state.newton < state.limit and now() <= state.deadline
 
 
 class Work(NamedTuple):
@@ -101,6 +121,7 @@ class Column(IntEnum):
     FOUND_BY = 9  # 0 for the start, 1 for a learned step, 2 for a Newton step
     SECONDS = 10
     OUTSIDE = 11  # 1 if p is outside the training range, NaN if it is not finite
+    ENDING = 12  # of the last stage that ran
 
 
 HEAD = len(Column)
