@@ -78,6 +78,7 @@ class Nlp:
     stages: Stages | None = None
     warnings: tuple[str, ...] = ()
     document: Any = None  # the Document that it was built from
+    answer_warnings: tuple[str, ...] = ()  # those of the warnings that every answer repeats
 
     @cached_property
     def rows(self) -> Rows:

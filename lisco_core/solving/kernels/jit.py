@@ -1,51 +1,122 @@
 """How kernels are compiled and where the machine code is kept."""
 
 import hashlib
+import logging
 import os
-import tempfile
+import pickle
+import sys
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
+from numba.core import caching, codegen, compiler, serialize
+from numba.core.compiler_lock import global_compiler_lock
 
-_HERE = Path(__file__).parent
+from lisco_core.solving import code_cache
+
+# Numba notices a change only in a function's own file, so a caller would keep an outdated callee.
+_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_FOLDER = "kernels-" + hashlib.sha256(_SOURCE).hexdigest()[:16]
+
+# Code that was compiled for one of these, as in an image, serves any processor that has its features.
+_LEVEL_2 = {"+cx16", "+popcnt", "+sahf", "+sse4.1", "+sse4.2", "+ssse3"}
+_LEVEL_3 = _LEVEL_2 | {"+avx", "+avx2", "+bmi", "+bmi2", "+f16c", "+fma", "+lzcnt", "+movbe", "+xsave"}
+_BASELINES = {"x86-64-v3": _LEVEL_3, "x86-64-v2": _LEVEL_2, "generic": set()}
 
 
-def _cache_directory() -> str:
-    """A writable folder named after the kernels' source.
+@cache
+def _announce() -> None:
+    logging.getLogger("lisco").warning(
+        "LISCO is compiling its solver for this machine. That takes about half a minute, once for each install."
+    )
 
-    Numba notices a change only in a function's own file, so a caller would keep an outdated callee.
+
+class _Cache(caching.NullCache):
+    """Unlike numba's own, it ignores where the source lies, and reads from folders that it cannot write to."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__}.{function.__qualname__}"
+
+    def _file(self, signature: Any, triple: str, processor: str, features: str) -> str:
+        key = self._name, str(signature), triple, processor, features, numba.__version__, sys.implementation.cache_tag
+        return hashlib.sha256(repr(key).encode()).hexdigest()[:32]
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        triple, processor, features = context.codegen().magic_tuple()
+        baselines = [(name, "") for name, needs in _BASELINES.items() if needs <= set(features.split(","))]
+        for target in [(processor, features), *(() if os.environ.get("NUMBA_CPU_NAME") else baselines)]:
+            if data := code_cache.read(_FOLDER, self._file(signature, triple, *target)):
+                return compiler.CompileResult._rebuild(context, *pickle.loads(data))
+        _announce()
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        assert not result.library.has_dynamic_globals, "a kernel may not read a large global array"
+        name = self._file(signature, *result.codegen.magic_tuple())
+        code_cache.write(_FOLDER, name, serialize.dumps(result._reduce()))
+
+
+class _Library(codegen.JITCodeLibrary):
+    """Optimises and translates only what Python can call.
+
+    Numba does both for every function together with all that it calls, so the innermost would pass through LLVM
+    once for each function above them.
     """
-    source = b"".join(path.read_bytes() for path in sorted(_HERE.glob("*.py")))
-    name = "kernels-" + hashlib.sha256(source).hexdigest()[:16]
-    home = Path(os.environ.get("LISCO_HOME") or Path.home() / ".lisco").expanduser()
-    for parent in (numba.config.CACHE_DIR or _HERE / "__pycache__", home / "cache"):
-        try:
-            (Path(parent) / name).mkdir(parents=True, exist_ok=True)
-        except OSError:
-            continue
-        if os.access(Path(parent) / name, os.W_OK):
-            return str(Path(parent) / name)
-    return tempfile.mkdtemp(prefix=name)
+
+    _is_inner = False
+
+    def finalize(self) -> None:
+        names = [function.name for function in self.get_defined_functions()]
+        has_wrapper = any(name.startswith(("_ZN7cpython", "cfunc.")) for name in names)
+        self._is_inner = not has_wrapper and any(name.startswith("_ZN") for name in names)
+        super().finalize()
+
+    def _optimize_functions(self, module: llvm.ModuleRef) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        if not self._is_inner:
+            passes, builder = self._codegen._module_pass_manager()
+            passes.run(self._final_module, builder)
+
+    def _finalize_final_module(self) -> None:
+        if self._is_inner:
+            self._finalize_dynamic_globals()
+            self._finalized = True
+        else:
+            super()._finalize_final_module()
+
+    @property
+    def codegen(self) -> Any:
+        return SimpleNamespace(set_env=lambda name, environment: None) if self._is_inner else self._codegen
 
 
-_CACHE = _cache_directory()
+class _EntryCompiler(compiler.Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        generator = self.state.targetctx.codegen()
+        with global_compiler_lock:
+            theirs, generator._library_class = generator._library_class, _Library
+            try:
+                return super().compile_extra(function)
+            finally:
+                generator._library_class = theirs
 
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    def decorate(function: Callable[..., Any]) -> Any:
-        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
-        try:
-            return numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-        finally:
-            numba.config.CACHE_DIR = theirs
-
-    return decorate
+    return numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)
 
 
-# Called from Python. Its cached code contains every kernel that it calls.
-entry = _compiler(cache=True, nogil=True)
+def entry(function: Callable[..., Any]) -> Any:
+    """Called from Python. Its cached code contains every kernel that it calls."""
+    dispatcher = _compiler(nogil=True, pipeline_class=_EntryCompiler)(function)
+    dispatcher._cache = _Cache(function)
+    return dispatcher
+
 
 # Called from compiled code only. Without numba's runtime it cannot allocate and counts no references.
 kernel = _compiler(_nrt=False, no_cpython_wrapper=True)
