@@ -123,6 +123,7 @@ class Assembly:
             constraints=lay_out({name: c.body.shape for name, c in constraints.items()}),
             stages=self.stages,
             warnings=warnings,
+            document=self.document,
         )
 
 
