@@ -18,6 +18,7 @@ class Block(NamedTuple):
     name: str
     shape: tuple[int, ...]
     start: int
+    per_stage: bool = False  # a forecast: a row for each step, 0 to horizon
 
     @property
     def size(self) -> int:

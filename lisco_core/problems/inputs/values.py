@@ -54,7 +54,7 @@ def _fill(flat: Vector, blocks: Sequence[Block], given: Mapping[str, Any], field
         raise InvalidInputError.at(field, f"expected values by name ({names}), but found {quote(given)}")
     found = 0
     for block in blocks:
-        name, shape, start = block
+        name, shape, start = block[:3]
         if name in given:
             found += 1
             value = given[name]
