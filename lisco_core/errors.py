@@ -64,3 +64,7 @@ class TrainingError(LiscoError):
     """Training could not produce a model. The message says why in the problem's terms."""
 
     code = "training_failed"
+
+
+class LiscoWarning(UserWarning):
+    """The input was used, but part of it was skipped or had to be interpreted."""

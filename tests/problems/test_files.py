@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from examples import cart_pole
-from lisco_core.errors import InvalidInputError
+from lisco_core.errors import InvalidInputError, LiscoWarning
 from lisco_core.problems.document import parse_document
 from lisco_core.problems.inputs.files import read_document, read_parameters
 
@@ -45,7 +45,6 @@ def test_encodings_and_line_ends(saved, encoding, newline):
         "x_init[0]\tx_init[1]\tmass\n3\t−1.5\t.25\n0.001\t+2\t1200\u00a0\n",
         "Trials of 3 May, second series\n\n" + CLEAN,
         "mass,,\n" + CLEAN,
-        "x_init[0],x_init[1],Remarks,mass\n3,-1.5,run 1,0.25\n1e-3,2,,1200\n",
         "x_init[0],x_init[1],mass,\n\n3,-1.5,0.25,\n,,,\n1e-3,2,1200,\n\n",
         " MASS , X_Init[1], x_INIT[0]\n0.25, -1.5, 3\n1200, 2, 1e-3\n",
         ",x_init_0,x_init_1,mass\n0,3,-1.5,0.25\n1,1e-3,2,1200\n",
@@ -56,6 +55,58 @@ def test_encodings_and_line_ends(saved, encoding, newline):
 )
 def test_tables_as_people_save_them(saved, text):
     assert read_parameters(saved("p.csv", text), SHAPES) == ROWS
+
+
+@pytest.mark.parametrize(
+    ("title", "cells", "note"),
+    [
+        ("Remarks", ["run 1", ""], "skipped the column 'Remarks'"),
+        ("t", ["0", "0.1"], "skipped the column 't'"),
+        ("id", ["7", "8"], "skipped the column 'id'"),
+        ("epoch", ["1766221440", "1766221441"], "skipped the column 'epoch'"),
+        ("timestamp", ["2026-05-03T10:00:00Z", "2026-05-03T10:00:01Z"], "skipped the column 'timestamp'"),
+        ("", ["2026-05-03", "2026-05-04"], "skipped column 1, which has no title"),
+        ("", ["3", "17"], "skipped column 1, which has no title"),
+    ],
+)
+def test_log_with_a_further_column_is_read_with_a_note(saved, title, cells, note):
+    text = "".join(f"{cell},{line}\n" for cell, line in zip([title, *cells], CLEAN.splitlines(), strict=True))
+    with pytest.warns(LiscoWarning, match=f"p.csv: {note}"):
+        assert read_parameters(saved("p.csv", text), SHAPES) == ROWS
+    with pytest.warns(LiscoWarning, match=note):
+        assert read_parameters(saved("p.csv", text), SHAPES | {"friction": ()}) == ROWS
+
+
+def test_time_is_not_taken_for_a_temperature_and_units_are_noted(saved):
+    with pytest.warns(LiscoWarning, match="skipped the column 't'"):
+        assert read_parameters(saved("p.csv", "t,T\n0,300"), {"T": ()}) == [{"T": 300}]
+    with pytest.warns(LiscoWarning, match="read the column 't' as T"):
+        assert read_parameters(saved("p.csv", "t\n300"), {"T": ()}) == [{"T": 300}]
+    with pytest.warns(LiscoWarning, match=r"'Mass \(kg\)' as mass"):
+        assert read_parameters(saved("p.csv", CLEAN.replace("mass", "Mass (kg)")), SHAPES) == ROWS
+
+
+def test_legacy_code_page_is_read_with_a_note(saved):
+    text = "name: oven  # up to 250 °C\ndescription: Größe in °C\nvariables: {x: }\nminimize: x**2\n"
+    with pytest.warns(LiscoWarning, match="line 1 is not UTF-8 and was read as Windows-1252"):
+        assert read_document(saved("a.yaml", text, "cp1252"))["description"] == "Größe in °C"
+    with pytest.warns(LiscoWarning, match="Windows-1252"):
+        assert read_parameters(saved("p.csv", "Größen\n" + CLEAN, "cp1252"), SHAPES) == ROWS
+
+
+def test_forecast_has_a_row_for_each_step(saved):
+    def read(text):
+        return read_parameters(saved("p.csv", text), {"price": (4,), "r": (4, 2), "mass": ()}, ["price", "r"])
+
+    steps = {"price": [5, 6, 7], "r": [[1, 2], [3, 4], [5, 6]], "mass": 9}
+    assert read("r[1],r[0],price,mass\n2,1,5,9\n4,3,6,\n6,5,7,9") == steps
+    with pytest.warns(LiscoWarning, match="skipped the column 'hour'"):
+        assert read("hour,price\n0,5\n1,6\n2,7\n3,8") == {"price": [5, 6, 7, 8]}
+    assert read("price[0],price[1],price[2],price[3]\n5,6,7,8") == [{"price": [5, 6, 7, 8]}]
+    with pytest.raises(InvalidInputError, match="3 or 4 rows, but found 2"):
+        read("price\n5\n6")
+    with pytest.raises(InvalidInputError, match="line 4: mass changes"):
+        read("price,mass\n5,9\n6,9\n7,8")
 
 
 def test_columns_of_matrices_and_of_names_that_look_alike(saved):
@@ -78,7 +129,7 @@ def test_columns_of_matrices_and_of_names_that_look_alike(saved):
         ("x_init[0],x_init[1],mass\n", "no rows"),
         (CLEAN.replace("mass", "mas"), "unknown column 'mas'"),
         ("x_init[0],x_init[1],mas\n1,2,3 kg\n", "unknown column 'mas'"),
-        ("x_init[0],x_init[1],mass,g\n1,2,3,4\n", "unknown column 'g'"),
+        ("x_init[0],x_init[1],vehicleMass\n1,2,3\n", "unknown column 'vehicleMass', while mass is missing"),
         (CLEAN.replace("mass", ""), "column 3 has values but no title"),
         (CLEAN.replace("mass", "X_INIT_0"), "two columns give x_init[0]"),
         ("x_init[1],mass\n1,2\n", "missing: x_init[0]"),
@@ -91,7 +142,7 @@ def test_columns_of_matrices_and_of_names_that_look_alike(saved):
         ("mass;x_init[0];x_init[1]\n1.200;1;2\n", "1.200 is ambiguous"),
         ("mass;x_init[0];x_init[1]\n1.200;1,5;2\n", "1.200 is ambiguous"),
         ("mass;x_init[0];x_init[1]\n1.5;1,5;2\n", "mixes decimal marks"),
-        (("Größen\n" + CLEAN).encode("cp1252"), "line 1 is not valid UTF-8"),
+        (CLEAN.encode("utf-16")[:-1], "is not valid UTF-16"),
         (b"PK\x03\x04rest", "spreadsheet"),
     ],
 )

@@ -1,12 +1,14 @@
 """Reads documents and parameters from files, as people save them."""
 
+import codecs
 import json
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lisco_core.errors import InvalidInputError, LimitError
+from lisco_core.errors import InvalidInputError, LimitError, LiscoWarning
 from lisco_core.limits import Limits
 from lisco_core.problems.inputs.tables import read_table
 from lisco_core.problems.inputs.yaml_text import read_yaml
@@ -25,8 +27,8 @@ _NOT_TEXT = {
 def read_document(path: str | Path, limits: Limits | None = None) -> dict[str, Any]:
     """The data of a JSON or YAML file. ``parse_document`` checks its fields."""
     path, limits = Path(path), limits or Limits()
-    with _naming(path):
-        text, suffix = _read_text(path, limits.max_body_bytes), path.suffix.lower()
+    with _naming(path) as notes:
+        text, suffix = _read_text(path, notes, limits.max_body_bytes), path.suffix.lower()
         is_json = suffix == ".json" or (suffix not in _YAML and _looks_like_json(text))
         data = _read_json(text) if is_json else read_yaml(text, limits)
         if not isinstance(data, dict):
@@ -34,30 +36,37 @@ def read_document(path: str | Path, limits: Limits | None = None) -> dict[str, A
         return data
 
 
-def read_parameters(source: str | Path, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any] | list[dict[str, Any]]:
+def read_parameters(
+    source: str | Path, shapes: Mapping[str, tuple[int, ...]], per_stage: Collection[str] = ()
+) -> dict[str, Any] | list[dict[str, Any]]:
     """Values by name from JSON text, or from a JSON, YAML or CSV file. A list or a CSV file is a batch.
 
     ``shapes`` tells which columns a table may have. Values from JSON and YAML are checked by their user.
+    A table whose titles name one step of a ``per_stage`` parameter is one instance, with a row for each step.
     """
     if isinstance(source, str) and _looks_like_json(source):
         with _naming("parameters"):
             return _one_or_many(_read_json(source))
     path = Path(source)
-    with _naming(path):
-        text, suffix = _read_text(path), path.suffix.lower()
+    with _naming(path) as notes:
+        text, suffix = _read_text(path, notes), path.suffix.lower()
         if suffix in _YAML:
             return _one_or_many(read_yaml(text, Limits()))
         if suffix == ".json" or (suffix not in (".csv", ".tsv") and _looks_like_json(text)):
             return _one_or_many(_read_json(text))
-        return read_table(text, shapes)
+        return read_table(text, shapes, notes, per_stage)
 
 
 @contextmanager
-def _naming(source: str | Path) -> Iterator[None]:
+def _naming(source: str | Path) -> Iterator[list[str]]:
+    """Puts the file's name before an error, and before the notes that its readers leave."""
+    notes: list[str] = []
     try:
-        yield
+        yield notes
     except InvalidInputError as error:
         raise type(error).at(str(source), error.message) from None
+    if notes:
+        warnings.warn(f"{source}: {'; '.join(notes)}", LiscoWarning, stacklevel=4)
 
 
 def _one_or_many(data: Any) -> Any:
@@ -71,7 +80,7 @@ def _one_or_many(data: Any) -> Any:
     return data
 
 
-def _read_text(path: Path, max_bytes: int | None = None) -> str:
+def _read_text(path: Path, notes: list[str], max_bytes: int | None = None) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(-1 if max_bytes is None else max_bytes + 1)
@@ -79,6 +88,11 @@ def _read_text(path: Path, max_bytes: int | None = None) -> str:
         raise InvalidInputError(f"cannot read this file: {getattr(error, 'strerror', error)}") from None
     if max_bytes is not None and len(data) > max_bytes:
         raise LimitError(f"the file is larger than the limit of {max_bytes:,} bytes (LISCO_MAX_BODY_BYTES)")
+    return decode(data, notes)
+
+
+def decode(data: bytes, notes: list[str] | None = None) -> str:
+    """A file's text, with plain line ends. ``notes`` learns of a code page that had to be assumed."""
     for signature, kind in _NOT_TEXT.items():
         if data.startswith(signature):
             raise InvalidInputError(f"this is {kind}; save it as text (JSON, YAML or CSV)")
@@ -87,14 +101,26 @@ def _read_text(path: Path, max_bytes: int | None = None) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        name = encoding.removesuffix("-sig").upper()
-        raise InvalidInputError(f"line {line} is not valid {name} text; save the file as UTF-8") from None
+        if not encoding.startswith("utf-8") or b"\0" in data.rstrip(b"\0"):
+            name = encoding.removesuffix("-sig").upper()
+            raise InvalidInputError(f"line {line} is not valid {name} text; save the file as UTF-8") from None
+        text = "".join(map(_legacy_line, data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
+        if notes is not None:
+            notes.append(f"line {line} is not UTF-8 and was read as Windows-1252, which changes no number")
     # Joined files keep their byte-order marks, and old tools end a file with Ctrl-Z.
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if not text.strip():
         raise InvalidInputError("the file is empty")
     return text
+
+
+def _legacy_line(line: bytes) -> str:
+    """Code pages agree on digits, signs and plain letters, so a wrong guess only garbles accents."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
 
 
 def _looks_like_json(text: str) -> bool:

@@ -5,27 +5,20 @@ import io
 import itertools
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lisco_core.errors import InvalidInputError
-from lisco_core.problems.messages import listing, quote, shape_text
-
-Shapes = Mapping[str, tuple[int, ...]]
+from lisco_core.problems.inputs.titles import Names, Shapes
+from lisco_core.problems.messages import quote
 
 _DELIMITERS = "\t,;|"  # the first wins a tie, so that a single column can have decimal commas
 _HEADER_LINES = 50
 _BLANKS = " \t\n\u00a0\u2009\u202f\u200b\u200e\u200f\u2060\ufeff"
-_LAST_INDEX = re.compile(r"[\[(_.,\s]*([0-9]{1,9})[\])\s]*$")
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-
-
-class _Entry(NamedTuple):
-    name: str
-    indices: tuple[int, ...]
 
 
 class _Row(NamedTuple):
@@ -33,56 +26,45 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-class _Names:
-    """Finds the entries that a column's title may mean."""
+def read_table(
+    text: str, shapes: Shapes, notes: list[str], per_stage: Collection[str] = ()
+) -> list[dict[str, Any]] | dict[str, Any]:
+    """The values by name in each row, or those of one instance if the rows are a forecast's steps.
 
-    def __init__(self, shapes: Shapes) -> None:
-        self.shapes = shapes
-        self.folded: dict[str, list[str]] = {}
-        for name in shapes:
-            self.folded.setdefault(_fold(name), []).append(name)
-
-    def meanings(self, title: str) -> list[_Entry]:
-        if self.shapes.get(title) == ():
-            return [_Entry(title, ())]
-        if len(title) > 100:
-            return []
-        # A name may itself end in digits, so each way to split off indices is tried.
-        readings: list[_Entry] = [_Entry(title, ())]
-        while len(readings) < 3 and (match := _LAST_INDEX.search(readings[-1].name)):
-            readings.append(_Entry(readings[-1].name[: match.start()], (int(match[1]), *readings[-1].indices)))
-        found = [
-            (stem == name, _Entry(name, indices))
-            for stem, indices in readings
-            for name in self.folded.get(_fold(stem), [])
-            if not indices or len(indices) == len(self.shapes[name])
-        ]
-        return [entry for is_exact, entry in found if is_exact] or [entry for _, entry in found]
-
-    def expected(self) -> str:
-        def columns(name: str, shape: tuple[int, ...]) -> str:
-            if math.prod(shape) == 1:
-                return name
-            return f"{name}{shape_text(0 for _ in shape)} to {name}{shape_text(n - 1 for n in shape)}"
-
-        return listing(columns(name, shape) for name, shape in self.shapes.items())
-
-
-def read_table(text: str, shapes: Shapes) -> list[dict[str, Any]]:
-    names, lines = _Names(shapes), text.split("\n")
-    first, delimiter = _find_header(lines, names)
+    ``notes`` receives what was skipped.
+    """
+    lines, names = text.split("\n"), Names(shapes)
+    stages = Names({name: shape[1:] if name in per_stage else shape for name, shape in shapes.items()})
+    first, delimiter = _find_header(lines, [names, stages] if per_stage else [names])
     titles = _titles(lines[first], delimiter)
     rows = _rows("\n".join(lines[first + 1 :]), delimiter, first + 1, titles)
-    columns = _match_columns(titles, rows, names)
+    is_forecast = per_stage and any(entry.name in per_stage for title in titles for entry in stages.meanings(title))
+    columns, remarks = (stages if is_forecast else names).match(titles)
+    notes += _untitled(titles, rows) + remarks
+    fixed = [int(c) for name in columns if is_forecast and name not in per_stage for c in columns[name].flat]
+    for row, column in itertools.product(rows, fixed):
+        row.cells[column] = row.cells[column] or rows[0].cells[column]
     used = sorted(int(column) for places in columns.values() for column in places.flat)
     table = np.zeros((len(rows), len(titles)))
     table[:, used] = _numbers(rows, used, titles, delimiter)
-    values = {name: table[:, places].tolist() for name, places in columns.items()}
-    return [{name: values[name][row] for name in shapes if name in values} for row in range(len(rows))]
+    values = {name: table[:, columns[name]].tolist() for name in shapes if name in columns}
+    if is_forecast:
+        return _forecast(values, rows, shapes[next(iter(per_stage))][0] - 1, per_stage)
+    return [{name: cells[row] for name, cells in values.items()} for row in range(len(rows))]
 
 
-def _fold(name: str) -> str:
-    return re.sub(r"[\s-]+", "_", name).casefold()
+def _forecast(values: dict[str, Any], rows: list[_Row], horizon: int, per_stage: Collection[str]) -> dict[str, Any]:
+    if len(rows) not in (1, horizon, horizon + 1):
+        raise InvalidInputError(
+            f"a forecast needs a row for each step, which is {horizon} or {horizon + 1} rows, but found {len(rows)}"
+        )
+    for name in values.keys() - set(per_stage):
+        for row, value in zip(rows, values[name], strict=True):
+            if value != values[name][0]:
+                raise InvalidInputError(
+                    f"line {row.line}: {name} changes, but it is not `per_stage`; give it in the first row only"
+                )
+    return {name: cells if name in per_stage else cells[0] for name, cells in values.items()}
 
 
 def _titles(line: str, delimiter: str) -> list[str]:
@@ -94,17 +76,20 @@ def _titles(line: str, delimiter: str) -> list[str]:
     return [cell.strip(_BLANKS) for cell in cells]
 
 
-def _find_header(lines: list[str], names: _Names) -> tuple[int, str]:
+def _find_header(lines: list[str], readings: list[Names]) -> tuple[int, str]:
     """The line and the delimiter that give the most known titles. What stands above is a heading."""
     candidates = list(itertools.product(range(min(len(lines), _HEADER_LINES)), _DELIMITERS))
     known = [
-        sum(bool(title[:1].isidentifier() and names.meanings(title)) for title in _titles(lines[at], delimiter))
+        sum(
+            title[:1].isidentifier() and any(names.meanings(title) for names in readings)
+            for title in _titles(lines[at], delimiter)
+        )
         for at, delimiter in candidates
     ]
     if not max(known):
         raise InvalidInputError(
             "found no header row of parameter names, separated by commas, semicolons or tabs. "
-            f"The columns are: {names.expected()}"
+            f"The columns are: {readings[-1].expected()}"
         )
     first, delimiter = candidates[known.index(max(known))]
     for at in range(first):
@@ -133,49 +118,18 @@ def _rows(text: str, delimiter: str, lines_above: int, titles: list[str]) -> lis
     return rows
 
 
-def _match_columns(titles: list[str], rows: list[_Row], names: _Names) -> dict[str, Any]:
-    """For each parameter in the table, an array of its shape that holds its entries' columns."""
-    found: dict[str, dict[tuple[int, ...], int]] = {}
-    strangers = []
-    for column, title in enumerate(titles):
-        if not title:
-            cells = [row.cells[column] for row in rows]
-            counts = ([str(start + n) for n in range(len(rows))] for start in (0, 1))
-            if any(cells) and (column > 0 or cells not in counts):  # pandas and R number the rows
-                raise InvalidInputError(f"column {column + 1} has values but no title")
+def _untitled(titles: list[str], rows: list[_Row]) -> list[str]:
+    """pandas and R put their index first, without a title. Anywhere else, a title is missing."""
+    first_title = next(column for column, title in enumerate(titles) if title)
+    notes = []
+    for column in (column for column, title in enumerate(titles) if not title):
+        cells = [row.cells[column] for row in rows]
+        if not any(cells) or cells in ([str(start + n) for n in range(len(rows))] for start in (0, 1)):
             continue
-        meanings = names.meanings(title)
-        if not meanings:
-            strangers.append(column)
-            continue
-        if len(meanings) > 1:
-            raise InvalidInputError(
-                f"the column {quote(title)} could belong to {listing(entry.name for entry in meanings)}; "
-                "spell the name exactly, with its index in brackets"
-            )
-        [(name, indices)] = meanings
-        if found.setdefault(name, {}).setdefault(indices, column) != column:
-            raise InvalidInputError(f"two columns give {name}{shape_text(indices) if indices else ''}")
-    for column in strangers:
-        # Remarks do no harm, unless the column may be a misspelt parameter that would fall to its default.
-        if len(found) < len(names.shapes) or any(_NUMBER.fullmatch(row.cells[column]) for row in rows):
-            raise InvalidInputError(f"unknown column {quote(titles[column])}. The columns are: {names.expected()}")
-    return {name: _arranged(name, names.shapes[name], columns) for name, columns in found.items()}
-
-
-def _arranged(name: str, shape: tuple[int, ...], columns: dict[tuple[int, ...], int]) -> Any:
-    """A complete set of indices shows by itself whether it counts from 0 or from 1."""
-    if list(columns) == [()] and math.prod(shape) == 1:
-        return np.full(shape, columns[()])
-    for base in (0, 1):
-        wanted = list(itertools.product(*(range(base, base + length) for length in shape)))
-        if columns.keys() == set(wanted):
-            return np.array([columns[indices] for indices in wanted]).reshape(shape)
-    missing = [name + shape_text(indices) for indices in np.ndindex(shape) if indices not in columns]
-    raise InvalidInputError(
-        f"{name} has shape {shape_text(shape)} and needs one column for each entry; "
-        + (f"missing: {listing(missing)}" if missing else f"found {len(columns)} columns")
-    )
+        if column > first_title:
+            raise InvalidInputError(f"column {column + 1} has values but no title")
+        notes.append(f"skipped column {column + 1}, which has no title, as an index")
+    return notes
 
 
 def _numbers(rows: list[_Row], used: list[int], titles: list[str], delimiter: str) -> list[list[float]]:

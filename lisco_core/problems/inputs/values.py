@@ -3,15 +3,20 @@
 import bisect
 import math
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from lisco_core.errors import InvalidInputError
+from lisco_core.problems.inputs.labels import by_name, labelled
 from lisco_core.problems.messages import listing, printable, quote, shape_text, unknown
 from lisco_core.problems.nlp import Block, Vector
 
 _NUMBERS = frozenset((float, int))
+_ARRAY, _FLOAT = np.ndarray, np.dtype(float)
+_SHORT = 32  # up to this length, Python checks numbers sooner than NumPy does
 
 
 def flatten(blocks: Sequence[Block], given: Mapping[str, Any], field: str, default: Vector | None = None) -> Vector:
@@ -44,21 +49,33 @@ def entry_name(blocks: Sequence[Block], index: int) -> str:
     return block.name + shape_text(map(int, np.unravel_index(index - block.start, block.shape)))
 
 
+def as_array(value: Any) -> Any:
+    """The NumPy array for any kind of array, with NaN where it is masked. Anything else stays as it is."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    if hasattr(value, "__DM__"):  # CasADi's structures
+        value = value.__DM__()
+    return np.asarray(value) if hasattr(value, "__array__") else value
+
+
 def _length(blocks: Sequence[Block]) -> int:
-    return blocks[-1].span.stop if blocks else 0
+    return blocks[-1].start + math.prod(blocks[-1].shape) if blocks else 0
 
 
 def _fill(flat: Vector, blocks: Sequence[Block], given: Mapping[str, Any], field: str, default: Vector | None) -> None:
     if type(given) is not dict and not isinstance(given, Mapping):
-        names = listing(block.name for block in blocks)
-        raise InvalidInputError.at(field, f"expected values by name ({names}), but found {quote(given)}")
+        given = _from_labels(blocks, given, field)
     found = 0
     for block in blocks:
-        name, shape, start = block[:3]
+        name, shape, start = block[0], block[1], block[2]
         if name in given:
             found += 1
             value = given[name]
-            if type(value) is list and shape == (len(value),) and _are_finite_numbers(value):
+            if type(value) is _ARRAY and value.ndim == 1 and len(value) <= _SHORT and value.dtype is _FLOAT:
+                value = value.tolist()
+            if not shape and isinstance(value, float) and math.isfinite(value):
+                flat[start] = value
+            elif type(value) is list and shape == (len(value),) and _are_finite_numbers(value):
                 flat[start : start + len(value)] = value
             else:
                 flat[block.span] = _checked(block, value, f"{field}.{name}")
@@ -73,6 +90,18 @@ def _fill(flat: Vector, blocks: Sequence[Block], given: Mapping[str, Any], field
             )
     if found != len(given):
         _check_names(blocks, given, field)
+
+
+def _from_labels(blocks: Sequence[Block], given: Any, field: str) -> dict[str, Any]:
+    found = labelled(given)
+    if found is None:
+        names = listing(block.name for block in blocks)
+        raise InvalidInputError.at(field, f"expected values by name ({names}), but found {quote(given)}")
+    if found.is_table:
+        if len(given) != 1:
+            raise InvalidInputError.at(field, f"expected one row, but found {len(given)}; solve_batch takes a table")
+        found = found._replace(cells=[column[0] for column in found.cells], is_table=False)
+    return by_name(blocks, found, field)
 
 
 def _check_names(blocks: Sequence[Block], given: Mapping[str, Any], field: str) -> None:
@@ -91,10 +120,9 @@ def _are_finite_numbers(values: list[Any]) -> bool:
 
 
 def _checked(block: Block, value: Any, field: str) -> Vector:
-    if hasattr(value, "__array__"):
-        value = np.asarray(value)
+    value = as_array(value)
     if not (isinstance(value, np.ndarray) and value.dtype.kind in "fiu"):
-        _check_numbers(value, field, max(len(block.shape), 2))
+        value = _plain_numbers(value, field, max(len(block.shape), 2))
     try:
         array = np.asarray(value, dtype=float)
     except OverflowError:
@@ -103,11 +131,7 @@ def _checked(block: Block, value: Any, field: str) -> Vector:
         raise InvalidInputError.at(
             field, f"expected shape {shape_text(block.shape)}, but the rows differ in length"
         ) from None
-    if array.shape != block.shape and not array.size == block.size == 1:
-        raise InvalidInputError.at(
-            field, f"expected shape {shape_text(block.shape)}, but found {shape_text(array.shape)}"
-        )
-    flat = array.ravel()
+    flat = (array if array.shape == block.shape else _fitted(block, array, field)).ravel()
     if not np.isfinite(flat).all():
         index = int(np.argmin(np.isfinite(flat)))
         entry = entry_name([block], block.start + index)
@@ -115,15 +139,37 @@ def _checked(block: Block, value: Any, field: str) -> Vector:
     return flat
 
 
-def _check_numbers(value: Any, field: str, depth: int) -> None:
-    """NumPy would read True, "1" and None as numbers."""
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
+def _fitted(block: Block, array: Vector, field: str) -> Vector:
+    """A vector may lie as a row or as a column. A forecast may lack its last step, or be one value for all."""
+    if _fits(array, block.shape):
+        return array
+    expected = shape_text(block.shape)
+    if block.per_stage:
+        steps, stage = block.shape[0], block.shape[1:]
+        if _fits(array, stage) or array.size == 1:
+            return np.broadcast_to(array.reshape(stage if array.size > 1 else ()), block.shape)
+        if _fits(array, (steps - 1, *stage)):
+            rows = array.reshape(steps - 1, *stage)
+            return np.concatenate([rows, rows[-1:]])
+        expected += f", or {shape_text((steps - 1, *stage))} without the last step, or one value for all steps"
+    raise InvalidInputError.at(field, f"expected shape {expected}, but found {shape_text(array.shape)}")
+
+
+def _fits(array: Vector, shape: tuple[int, ...]) -> bool:
+    return array.squeeze().shape == tuple(length for length in shape if length != 1)
+
+
+def _plain_numbers(value: Any, field: str, depth: int) -> Any:
+    """Nested lists of numbers. NumPy would also read True, "1" and None as numbers."""
+    value = as_array(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind not in "mM":  # a date would become an integer
+        value = _plain_numbers(value.item(), field, depth) if value.size == 1 else value.tolist()
     if isinstance(value, list | tuple | range):
         if depth == 0:
             raise InvalidInputError.at(field, "the lists are nested deeper than the shape has axes")
-        if not _NUMBERS.issuperset(map(type, value)):
-            for entry in value:
-                _check_numbers(entry, field, depth - 1)
-    elif isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        if _NUMBERS.issuperset(map(type, value)):
+            return value
+        return [_plain_numbers(entry, field, depth - 1) for entry in value]
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
         raise InvalidInputError.at(field, f"expected numbers, but found {quote(value)}")
+    return value

@@ -1,0 +1,94 @@
+"""The parameters of one instance or of many, in whatever form a Python program holds them."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from lisco_core.errors import InvalidInputError
+from lisco_core.problems.inputs.labels import by_name, labelled
+from lisco_core.problems.inputs.values import as_array, entry_name, flatten
+from lisco_core.problems.messages import listing, printable, shape_text
+from lisco_core.problems.nlp import Nlp, Vector
+
+
+def read_instance(nlp: Nlp, given: Any, field: str = "parameters") -> Vector:
+    """One flat vector. If it was given as one, its numbers are left for ``require_finite`` to check."""
+    if type(given) is dict or given is None or isinstance(given, Mapping) or labelled(given):
+        return flatten(nlp.parameters, {} if given is None else given, field, nlp.parameter_default)
+    array, length = _numbers(given), len(nlp.parameter_default)
+    if array is None or array.size != length or array.ndim > 2 or max(array.shape, default=1) != length:
+        raise _wrong_form(nlp, field, "a flat vector", array)
+    return array.reshape(length)
+
+
+def read_instances(nlp: Nlp, given: Any, field: str = "parameters") -> Vector:
+    """A row for each instance: from a matrix, a data frame, columns by name, or a sequence of instances."""
+    table, length = labelled(given), len(nlp.parameter_default)
+    if table and table.is_table:
+        return _from_columns(nlp, by_name(nlp.parameters, table, field), field)
+    if isinstance(given, Mapping):
+        return _from_columns(nlp, given, field)
+    if isinstance(given, Iterable) and not (isinstance(given, str | bytes) or hasattr(given, "__array__")):
+        given = list(given)
+        if not all(type(row) in (list, tuple, float, int) for row in given):  # these cannot hold labels
+            given = [read_instance(nlp, row, f"{field}[{number}]") for number, row in enumerate(given)]
+    rows = _numbers(given)
+    if rows is not None and rows.ndim == 1 and (length == 1 or not rows.size):
+        rows = rows.reshape(len(rows), length)
+    if rows is None or rows.ndim != 2 or rows.shape[1] != length:
+        raise _wrong_form(nlp, field, "rows", rows)
+    if not np.isfinite(rows).all():
+        first = int(np.isfinite(rows).all(axis=1).argmin())
+        require_finite(nlp, rows[first], f"{field}[{first}]")
+    return rows
+
+
+def require_finite(nlp: Nlp, p: Vector, field: str = "parameters") -> None:
+    if not np.isfinite(p).all():
+        index = int(np.isfinite(p).argmin())
+        raise InvalidInputError.at(field, f"{entry_name(nlp.parameters, index)} is {p[index]}, not finite.")
+
+
+def _from_columns(nlp: Nlp, columns: Mapping[str, Any], field: str) -> Vector:
+    arrays = {name: as_array(column) for name, column in columns.items()}
+    for name, column in arrays.items():
+        if not (isinstance(column, list | tuple | range) or np.ndim(column) > 0):
+            raise InvalidInputError.at(f"{field}.{printable(name)}", "a batch needs one value for each instance")
+    counts = {len(column) for column in arrays.values()}
+    if len(counts) != 1:
+        found = listing(f"{printable(name)} has {len(column)}" for name, column in arrays.items())
+        raise InvalidInputError.at(field, f"a batch needs columns of one length, but {found}")
+    [count] = counts
+
+    def instance(number: int) -> Vector:
+        return read_instance(nlp, {name: column[number] for name, column in arrays.items()}, f"{field}[{number}]")
+
+    rows = np.empty((count, len(nlp.parameter_default)))
+    if not count:
+        return rows
+    rows[:] = instance(0)  # checks the names, and brings the defaults
+    for block in (block for block in nlp.parameters if block.name in arrays):
+        column = arrays[block.name]
+        is_plain = isinstance(column, np.ndarray) and column.dtype.kind in "fiu" and column[0].size == block.size
+        if not (is_plain and np.isfinite(column).all()):
+            return np.array([instance(number) for number in range(count)])
+        rows[:, block.span] = column.reshape(count, block.size)
+    return rows
+
+
+def _numbers(given: Any) -> Vector | None:
+    try:
+        array = np.asarray(as_array(given))
+    except ValueError:
+        return None
+    return array.astype(float, copy=False) if array.dtype.kind in "fiu" else None
+
+
+def _wrong_form(nlp: Nlp, field: str, form: str, array: Vector | None) -> InvalidInputError:
+    got = "something that is not numbers" if array is None else f"shape {shape_text(array.shape)}"
+    order = ", ".join(block.name for block in nlp.parameters)
+    return InvalidInputError.at(
+        field,
+        f"give values by name, or {form} of {len(nlp.parameter_default)} numbers in the order {order}; got {got}.",
+    )
