@@ -9,13 +9,19 @@ Names are imported on first use, so that the command line starts at once.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lisco_core.errors import InvalidInputError, LiscoError
+from lisco_core.errors import InvalidInputError, LiscoError, LiscoWarning
 
 if TYPE_CHECKING:
     from lisco_core.client import Client, UncertifiedError
+    from lisco_core.dropin.solver import nlpsol
+    from lisco_core.learning import train
     from lisco_core.problems.importing.from_casadi import from_casadi
     from lisco_core.registry.loading import load
     from lisco_core.solving import Answer, Certificate, Solver
+    from lisco_core.solving.drawing import plot
+    from lisco_core.solving.export import to_csv, to_table
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Answer",
@@ -23,10 +29,16 @@ __all__ = [
     "Client",
     "InvalidInputError",
     "LiscoError",
+    "LiscoWarning",
     "Solver",
     "UncertifiedError",
     "from_casadi",
     "load",
+    "nlpsol",
+    "plot",
+    "to_csv",
+    "to_table",
+    "train",
 ]
 
 _HOMES = {
@@ -37,6 +49,11 @@ _HOMES = {
     "UncertifiedError": "client",
     "from_casadi": "problems.importing.from_casadi",
     "load": "registry.loading",
+    "nlpsol": "dropin.solver",
+    "plot": "solving.drawing",
+    "to_csv": "solving.export",
+    "to_table": "solving.export",
+    "train": "learning",
 }
 
 
@@ -44,3 +61,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'lisco_core' has no attribute {name!r}")
     return getattr(import_module(f"lisco_core.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

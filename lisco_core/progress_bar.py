@@ -21,7 +21,7 @@ class ProgressBar:
             bars.TaskProgressColumn(),
             bars.TextColumn("{task.description}", markup=False),
             console=self._console,
-            disable=not (visible and self._console.is_terminal),
+            disable=not (visible and (self._console.is_terminal or self._console.is_jupyter)),
         )
         self._task = self._bar.add_task("starting", total=1.0)
         self._topic = ""

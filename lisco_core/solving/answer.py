@@ -9,6 +9,9 @@ from typing import Any, Literal
 import numpy as np
 import orjson
 
+from lisco_core.solving import drawing, export
+from lisco_core.solving.writing import FilePath
+
 Status = Literal["solved", "infeasible", "diverged", "iteration_limit", "time_limit", "numerical_error"]
 Stage = Literal["predictor", "learned", "newton", "ipopt", "initial"]
 SecondOrder = Literal["minimum", "not_minimum", "inconclusive"]
@@ -62,7 +65,23 @@ class Certificate:
         return cls(**missing | known)
 
 
-class Answer:
+class Shown:
+    """The ways to look at an answer, or at the answers of a batch."""
+
+    def to_table(self: Any) -> export.Table:
+        """Columns by title, for ``pandas.DataFrame``: a row for each index of one answer, or for each instance."""
+        return export.to_table(self)
+
+    def to_csv(self: Any, path: FilePath | None = None) -> str:
+        """That table as CSV text, which is also written to ``path``."""
+        return export.to_csv(self, path)
+
+    def plot(self: Any, path: FilePath | None = None) -> Any:
+        """A matplotlib figure with a panel for each variable, which is also saved to ``path``."""
+        return drawing.plot(self, path)
+
+
+class Answer(Shown):
     """The fields of ``POST /solve`` as attributes, with NumPy arrays in ``primal`` and ``dual``."""
 
     status: Status
@@ -79,6 +98,11 @@ class Answer:
     warnings: list[str]
     trace: list[dict[str, Any]] | None = None
     sensitivities: dict[str, Arrays] | None = None
+
+    @property
+    def parameters(self) -> Arrays | None:
+        """The values that it was solved for, defaults included. An answer from a server does not hold them."""
+        return vars(self).get("_parameters")
 
     def to_json(self) -> bytes:
         """The body of ``POST /solve``."""
@@ -108,7 +132,7 @@ class Answer:
         return answer
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Answer.from_dict, (self.to_dict(),)
+        return Answer, (), dict(zip(_FIELDS, _read_fields(self), strict=True)) | {"_parameters": self.parameters}
 
     def __repr__(self) -> str:
         return (

@@ -15,7 +15,7 @@ from lisco_core.solving.compiled import Compiled, judging
 from lisco_core.solving.kernels.state import HEAD
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
-from lisco_core.solving.reading import certificate_of
+from lisco_core.solving.reading import RowAnswer, certificate_of
 
 
 def _parts(given: Any, field: str, names: tuple[str, str]) -> list[Any]:
@@ -24,7 +24,7 @@ def _parts(given: Any, field: str, names: tuple[str, str]) -> list[Any]:
     for name in given:
         if name not in names:
             raise InvalidInputError.at(f"{field}.{name}", f"is unknown. Use {names[0]} and {names[1]}.")
-    return [given.get(name) or {} for name in names]
+    return [{} if given.get(name) is None else given[name] for name in names]
 
 
 def read_dual(kkt: Kkt, dual: Mapping[str, Any] | None, field: str) -> Array:
@@ -40,6 +40,8 @@ def read_dual(kkt: Kkt, dual: Mapping[str, Any] | None, field: str) -> Array:
 
 def warm_start(kkt: Kkt, initial: Mapping[str, Any] | Answer) -> Array:
     """z from ``{primal, dual?}``. A variable that is left out starts at the document's ``initial``."""
+    if type(initial) is RowAnswer and (z := initial.point(kkt)) is not None:
+        return z
     primal, dual = (
         (initial.primal, initial.dual)
         if isinstance(initial, Answer)

@@ -1,13 +1,18 @@
 """Answers read from the kernels' table, field by field and only when asked for."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any, overload
 
+import numpy as np
+
+from lisco_core.problems.inputs.values import entry_name
 from lisco_core.problems.nlp import Block
-from lisco_core.solving.answer import Answer, Arrays, Certificate, Stage
+from lisco_core.solving.answer import Answer, Arrays, Certificate, Shown, Stage, Status
 from lisco_core.solving.compiled import Compiled
 from lisco_core.solving.kernels.state import HEAD, Column
 from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.request import Request
 
 _FOUND = {
@@ -39,17 +44,22 @@ class Layout:
     def __init__(self, compiled: Compiled, version: int | None) -> None:
         nlp = compiled.kkt.nlp
         self.compiled, self.problem, self.version = compiled, nlp.name, version
+        self.warnings = nlp.answer_warnings
         self.variables = _places(nlp.variables, compiled.w.start)
+        self.parameters = _places(nlp.parameters, compiled.p.start)
         self.constraints = _places(nlp.constraints, compiled.dual.start)
         self.bounds = _places(nlp.variables, compiled.dual.stop - compiled.kkt.nw)
 
     def range_warnings(self, row: Array) -> list[str]:
-        nets, p = self.compiled.nets, row[self.compiled.p]
-        outside = (p < nets.p_lower) | (p > nets.p_upper)
+        """For each parameter that is outside the model's range, the entry that is furthest outside."""
+        nets, p, blocks = self.compiled.nets, row[self.compiled.p], self.compiled.kkt.nlp.parameters
+        excess = np.maximum(nets.p_lower - p, p - nets.p_upper)
+        worst = {block.name: block.start + int(excess[block.span].argmax()) for block in blocks}
         return [
-            f"The parameter {block.name} is outside its training range."
-            for block in self.compiled.kkt.nlp.parameters
-            if outside[block.span].any()
+            f"The parameter {name} is outside its training range: {entry_name(blocks, i)} is {p[i]:.6g}, "
+            f"and the range is {nets.p_lower[i]:.6g} to {nets.p_upper[i]:.6g}."
+            for name, i in worst.items()
+            if excess[i] > 0
         ]
 
 
@@ -72,47 +82,101 @@ def _read(row: Array, places: list[_Place]) -> Arrays:
     return {name: row[where].reshape(shape) if shape else row[where] for name, where, shape in places}
 
 
+class _Lazy:
+    """A field that is made when it is first read. Before Python 3.12, ``cached_property`` takes a lock for that."""
+
+    def __init__(self, make: Callable[[Any], Any]) -> None:
+        self._make, self._name = make, make.__name__
+
+    def __get__(self, answer: Any, owner: type) -> Any:
+        if answer is None:
+            return self
+        value = self._make(answer)
+        setattr(answer, self._name, value)
+        return value
+
+
+_lazy: Any = _Lazy
+
+
 class RowAnswer(Answer):
-    """An answer that costs nothing until it is read.
+    """An answer that costs nothing until it is read, and then only what is read.
 
     Left alone it describes a row that the compiled route certified. Any other outcome sets its own attributes.
     """
 
+    status: Status = "solved"
+
     def __init__(self, layout: Layout, row: Array, request: Request) -> None:
         self._layout, self._row, self._request = layout, row, request
 
-    def _fields(self) -> dict[str, Any]:
-        layout, row, request = self._layout, self._row, self._request
-        head = row[:HEAD].tolist()
-        primal, dual = _read(row, layout.variables), None
-        if request.outputs is None:
-            dual = {"constraints": _read(row, layout.constraints), "bounds": _read(row, layout.bounds)}
-        else:
-            primal = {name: primal[name] for name in request.outputs}
-        stage = found_by(head, request.start)
-        return {
-            "status": "solved",
-            "message": solved_message(stage),
-            "problem": layout.problem,
-            "version": layout.version,
-            "objective": head[_OBJECTIVE],
-            "primal": primal,
-            "dual": dual,
-            "certificate": certificate_of(head, request.tolerance),
-            "solved_by": stage,
-            "iterations": {"learned": int(head[_LEARNED]), "newton": int(head[_NEWTON]), "ipopt": 0},
-            "solve_time_ms": 1e3 * head[_SECONDS],
-            "warnings": layout.range_warnings(row) if head[_OUTSIDE] else [],
-        }
+    def point(self, kkt: Kkt) -> Array | None:
+        """z as it lies in the row, if that is a solution of this problem and the fields still say the same."""
+        compiled, fields = self._layout.compiled, vars(self)
+        if compiled.kkt is not kkt or self.status != "solved" or "dual" in fields or self._request.outputs is not None:
+            return None
+        if "primal" in fields:
+            views = fields.get("_views", {})
+            if not views or views.keys() != self.primal.keys() or any(self.primal[n] is not views[n] for n in views):
+                return None
+        return self._row[compiled.z]
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in Answer.__annotations__:
-            raise AttributeError(f"An answer has no {name!r}. It has {', '.join(Answer.__annotations__)}.")
-        self.__dict__ = self._fields() | self.__dict__
-        return self.__dict__[name]
+    @property
+    def parameters(self) -> Arrays:
+        return _read(self._row, self._layout.parameters)
+
+    @_lazy
+    def primal(self) -> Arrays:
+        views = self._views = _read(self._row, self._layout.variables)
+        outputs = self._request.outputs
+        return views.copy() if outputs is None else {name: views[name] for name in outputs}
+
+    @_lazy
+    def dual(self) -> dict[str, Arrays] | None:
+        if self._request.outputs is not None:
+            return None
+        row, layout = self._row, self._layout
+        return {"constraints": _read(row, layout.constraints), "bounds": _read(row, layout.bounds)}
+
+    @_lazy
+    def objective(self) -> float:
+        return self._row.item(_OBJECTIVE)
+
+    @_lazy
+    def certificate(self) -> Certificate:
+        return certificate_of(self._row[:HEAD].tolist(), self._request.tolerance)
+
+    @_lazy
+    def solved_by(self) -> Stage:
+        return found_by(self._row, self._request.start)
+
+    @_lazy
+    def message(self) -> str:
+        return solved_message(found_by(self._row, self._request.start))
+
+    @_lazy
+    def problem(self) -> str:
+        return self._layout.problem
+
+    @_lazy
+    def version(self) -> int | None:
+        return self._layout.version
+
+    @_lazy
+    def iterations(self) -> dict[str, int]:
+        return {"learned": int(self._row.item(_LEARNED)), "newton": int(self._row.item(_NEWTON)), "ipopt": 0}
+
+    @_lazy
+    def solve_time_ms(self) -> float:
+        return 1e3 * self._row.item(_SECONDS)
+
+    @_lazy
+    def warnings(self) -> list[str]:
+        layout, row = self._layout, self._row
+        return [*layout.warnings, *(layout.range_warnings(row) if row.item(_OUTSIDE) else ())]
 
 
-class Answers(Sequence[Answer]):
+class Answers(Shown, Sequence[Answer]):
     """The answers of a batch, in order."""
 
     def __init__(self, layout: Layout, table: Array, request: Request, finished: dict[int, Answer]) -> None:
@@ -132,3 +196,14 @@ class Answers(Sequence[Answer]):
         if chosen not in self._made:
             self._made[chosen] = RowAnswer(self._layout, self._table[chosen], self._request)
         return self._made[chosen]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return AnswerList, (list(self),)
+
+    def __repr__(self) -> str:
+        counts = Counter(answer.status for answer in self)
+        return f"Answers({', '.join(f'{count} {status}' for status, count in counts.most_common())})"
+
+
+class AnswerList(Shown, list[Answer]):
+    """The answers of a batch once they have left their solver, as they do through a pickle."""

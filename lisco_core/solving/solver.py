@@ -1,42 +1,48 @@
 """The solver that users hold."""
 
 import copy
-import math
-import os
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import gc
+import sys
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, lru_cache, partial
-from typing import Any
+from pathlib import Path
+from typing import Any, Self, Unpack
 
 import numpy as np
 
-from lisco_core.errors import InvalidInputError, LimitError
+from lisco_core.errors import LimitError, LiscoError
+from lisco_core.limits import Limits
 from lisco_core.problems.build import build_nlp
-from lisco_core.problems.inputs.values import entry_name, flatten, flatten_many
+from lisco_core.problems.document import dump_document
+from lisco_core.problems.inputs.instances import read_instance, read_instances, require_finite
+from lisco_core.problems.inputs.values import flatten
 from lisco_core.problems.nlp import Nlp
 from lisco_core.solving.answer import Answer, Certificate
+from lisco_core.solving.archive import open_bundle, write_bundle
+from lisco_core.solving.batch import solve_rows
 from lisco_core.solving.compiled import Compiled
 from lisco_core.solving.ipopt import Ipopt
-from lisco_core.solving.kernels.state import Column
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model
+from lisco_core.solving.options import Options, request_for, spelt_out
 from lisco_core.solving.points import read_dual, verify, warm_start
 from lisco_core.solving.reading import Answers, Layout, RowAnswer
-from lisco_core.solving.request import DEFAULT_TOLERANCE, Method, Request, check_tolerance, make_request
+from lisco_core.solving.report import Report
+from lisco_core.solving.request import DEFAULT_TOLERANCE, Request, check_tolerance
 from lisco_core.solving.search import Search
 from lisco_core.solving.untrained import untrained_model
+from lisco_core.solving.writing import FilePath, write_file
 
 Parameters = Mapping[str, Any] | Sequence[float] | Array
 
-_ARRAY, _FLOAT = np.ndarray, np.dtype(float)
+_ARRAY, _FLOAT, _EMPTY = np.ndarray, np.dtype(float), np.empty
 _QUICK_OPERATIONS = 2_000_000  # in one iteration, which takes about a millisecond
-_CHUNK = 64  # rows that a thread takes at a time
 _MOST_SENSITIVITIES = 5_000_000
 
 
 class Solver:
-    """Solves one problem for any parameters. Safe to share between threads."""
+    """Solves one problem for any parameters. Safe to share between threads, and to send to other processes."""
 
     def __init__(self, nlp: Nlp, model: Model | None = None, *, version: int | None = None) -> None:
         self.nlp, self.name, self.version = nlp, nlp.name, version
@@ -57,7 +63,9 @@ class Solver:
             ranges = {name: model.arrays[name] for name in ("p_lower", "p_upper")}  # which it warns about too
             self.untrained = Compiled(self.kkt, Model(plain.settings, plain.arrays | ranges))
         self._layout = Layout(self.compiled, self.version)
-        self._request = lru_cache(64)(partial(make_request, self.compiled, self.untrained))
+        self._request = lru_cache(64)(partial(request_for, self.compiled, self.untrained))
+        self._usual = self._request(False)
+        self._bundle: bytes | None = None
         self._is_quick = self.compiled.operations <= _QUICK_OPERATIONS
 
     def with_model(self, model: Model | None) -> "Solver":
@@ -69,108 +77,95 @@ class Solver:
     def __repr__(self) -> str:
         return f"Solver({self.name!r}, {'trained' if self.model else 'untrained'})"
 
-    def solve(
-        self,
-        parameters: Parameters | None = None,
-        *,
-        method: Method = "auto",
-        tolerance: float = DEFAULT_TOLERANCE,
-        max_iterations: int | None = None,
-        time_limit_ms: float | None = None,
-        initial: Mapping[str, Any] | Answer | None = None,
-        outputs: Sequence[str] | None = None,
-        trace: bool = False,
-        second_order: bool = False,
-        sensitivities: bool = False,
-    ) -> Answer:
+    @property
+    def document(self) -> dict[str, Any]:
+        """The problem as plain data."""
+        if self.nlp.document is None:
+            raise LiscoError(f"{self.name} was not built from a document, so it cannot be saved or pickled.")
+        return dump_document(self.nlp.document)
+
+    @property
+    def report(self) -> Report | None:
+        """How training went, on parameters that it never saw."""
+        return self.model.report if self.model else None
+
+    def save(self, path: FilePath) -> Path:
+        """Write the document and the model as a bundle, which ``load``, the commands and a server take."""
+        return write_file(path, write_bundle(self.document, self.model))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._bundle = self._bundle or write_bundle(self.document, self.model)
+        return _unpickled, (self._bundle, self.version)
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()  # solving changes nothing that the two share
+
+    def prepare(self) -> None:
+        """Call once before a real-time loop, so that nothing in the loop waits for code or for a full collection.
+
+        It waits for the problem's machine code, and calls ``gc.freeze``: whatever the process holds by now is
+        left out of every later garbage collection.
+        """
+        self.kkt.wait_for_machine_code()
+        self.solve(np.nan_to_num(self.compiled.nets.p_center), max_iterations=1)
+        gc.collect()
+        gc.freeze()
+
+    @spelt_out
+    def solve(self, parameters: Parameters | None = None, **options: Unpack[Options]) -> Answer:
         """Solve one instance. The options are those of ``POST /solve``.
 
-        ``parameters`` maps names to values, or is one flat vector ordered as ``parameter_names``, matrices row
+        ``parameters`` has values by name, or is one flat vector ordered as ``parameter_names``, matrices row
         by row. ``initial`` may be an earlier answer. Check ``status``: an unsolved instance raises nothing.
         """
-        outputs = outputs if outputs is None else _names(outputs)
-        request = self._request(
-            method, tolerance, max_iterations, time_limit_ms, initial is not None, outputs, trace, second_order,
-            sensitivities,
-        )  # fmt: skip
-        start = None if initial is None else warm_start(self.kkt, initial)
-        return self._solve(parameters, start, request)
+        # The hot path, where each line costs a few percent of a small solve.
+        request, start = self._read(options) if options else (self._usual, None)
+        if not (type(parameters) is _ARRAY and parameters.dtype is _FLOAT and parameters.shape == self._flat_shape):
+            parameters = read_instance(self.nlp, parameters)
+        compiled = request.compiled
+        table = _EMPTY((1, compiled.width + request.trace_room))
+        if request.given:
+            table[0, compiled.z] = self._first_point(start, request)
+        if compiled.run(table, request.plan, parameters) and request.plain:
+            return RowAnswer(self._layout, table[0], request)
+        require_finite(self.nlp, parameters)
+        return self._finish(start, request, table[0])
 
-    def solve_quickly(
-        self,
-        parameters: Parameters | None = None,
-        *,
-        method: Method = "auto",
-        tolerance: float = DEFAULT_TOLERANCE,
-        max_iterations: int | None = None,
-        time_limit_ms: float | None = None,
-        initial: Mapping[str, Any] | Answer | None = None,
-        outputs: Sequence[str] | None = None,
-        trace: bool = False,
-        second_order: bool = False,
-        sensitivities: bool = False,
-    ) -> Answer | None:
+    @spelt_out
+    def solve_quickly(self, parameters: Parameters | None = None, **options: Unpack[Options]) -> Answer | None:
         """What ``solve`` returns if that takes about a millisecond at most, and otherwise None. For event loops."""
-        if trace or second_order or sensitivities or not self._is_quick:
+        if not self._is_quick:
             return None
-        outputs = outputs if outputs is None else _names(outputs)
-        request = self._request(
-            method,
-            tolerance,
-            max_iterations,
-            time_limit_ms,
-            initial is not None,
-            outputs,
-            False,
-            False,
-            False,
-        )
-        start = None if initial is None else warm_start(self.kkt, initial)
-        return self._solve(parameters, start, request, quickly=True)
+        request, start = self._read(options)
+        if not request.plain:
+            return None
+        p, compiled = read_instance(self.nlp, parameters), request.compiled
+        table = compiled.table(p[None], self._first_point(start, request))
+        if compiled.run(table, request.quick_plan):
+            return RowAnswer(self._layout, table[0], request)
+        require_finite(self.nlp, p)
+        return None
 
+    @spelt_out
     def solve_batch(
         self,
-        parameters: Sequence[Parameters] | Array,
+        parameters: Iterable[Parameters] | Mapping[str, Any] | Array,
         *,
         threads: int | None = None,
-        method: Method = "auto",
-        tolerance: float = DEFAULT_TOLERANCE,
-        max_iterations: int | None = None,
-        time_limit_ms: float | None = None,
-        initial: Mapping[str, Any] | Answer | None = None,
-        outputs: Sequence[str] | None = None,
-        trace: bool = False,
-        second_order: bool = False,
-        sensitivities: bool = False,
-    ) -> Sequence[Answer]:
-        """Solve many instances, on all cores unless ``threads`` says otherwise. Limits apply to each instance."""
-        outputs = outputs if outputs is None else _names(outputs)
-        request = self._request(
-            method, tolerance, max_iterations, time_limit_ms, initial is not None, outputs, trace, second_order,
-            sensitivities,
-        )  # fmt: skip
-        start = None if initial is None else warm_start(self.kkt, initial)
-        rows, compiled = self._flat_rows(parameters), request.compiled
-        table = np.empty((len(rows), compiled.width + request.trace_room))
-        chunks, finished = iter(range(0, len(table), _CHUNK)), {}
+        **options: Unpack[Options],
+    ) -> Answers:
+        """Solve many instances, on all cores unless ``threads`` says otherwise. Limits apply to each instance.
 
-        def work() -> None:
-            for first in chunks:
-                chunk = table[first : first + _CHUNK]
-                chunk[:, compiled.p] = rows[first : first + _CHUNK]
-                if request.given:
-                    chunk[:, compiled.z] = self._start(start, request)
-                if compiled.run(chunk, request.plan) and request.plain:
-                    continue
-                for i in np.flatnonzero((chunk[:, Column.CERTIFIED] == 0) | (not request.plain)).tolist():
-                    finished[first + i] = self._finish(chunk[i], start, request)
-
-        count = min(threads or _cores(), math.ceil(len(table) / _CHUNK))
-        with ThreadPoolExecutor(max(count - 1, 1)) as pool:
-            helpers = [pool.submit(work) for _ in range(count - 1)]
-            work()
-            for helper in helpers:
-                helper.result()
+        ``parameters`` is a list of instances, a matrix of flat vectors, a data frame, or columns by name.
+        """
+        request, start = self._read(options)
+        rows, finish = read_instances(self.nlp, parameters), partial(self._finish, start, request)
+        table, finished = solve_rows(rows, self._first_point(start, request), request, finish, threads)
         return Answers(self._layout, table, request, finished)
 
     def verify(
@@ -181,29 +176,23 @@ class Solver:
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> Certificate:
         """The certificate of a point from anywhere. Multipliers that are left out count as zero."""
-        p = self._flat(parameters)
-        self._require_finite(p)
+        p = read_instance(self.nlp, parameters)
+        require_finite(self.nlp, p)
         w = flatten(self.nlp.variables, primal, "primal")
         return verify(self.compiled, p, w, read_dual(self.kkt, dual, "dual"), check_tolerance(tolerance))
 
-    def _solve(self, parameters: Any, start: Array | None, request: Request, quickly: bool = False) -> Any:
-        """The hot path, where each line costs a few percent of a small solve."""
-        compiled = request.compiled
-        if not (type(parameters) is _ARRAY and parameters.dtype is _FLOAT and parameters.shape == self._flat_shape):
-            parameters = self._flat(parameters)
-        table = np.empty((1, compiled.width + request.trace_room))
-        if request.given:
-            table[0, compiled.z] = self._start(start, request)
-        if compiled.run(table, request.quick_plan if quickly else request.plan, parameters) and request.plain:
-            return RowAnswer(self._layout, table[0], request)
-        self._require_finite(parameters)
-        return None if quickly else self._finish(table[0], start, request)
+    def _read(self, options: Any) -> tuple[Request, Array | None]:
+        """The checked options, and the point that they give to start from."""
+        initial, outputs = options.pop("initial", None), options.get("outputs")
+        if outputs is not None:
+            options["outputs"] = (outputs,) if isinstance(outputs, str) else tuple(outputs)
+        return self._request(initial is not None, **options), None if initial is None else warm_start(self.kkt, initial)
 
-    def _start(self, start: Array | None, request: Request) -> Array | None:
+    def _first_point(self, start: Array | None, request: Request) -> Array | None:
         """The point for a plan that does not begin with the predictor."""
         return self.kkt.guess if start is None and request.method == "ipopt" else start
 
-    def _finish(self, row: Array, start: Array | None, request: Request) -> Answer:
+    def _finish(self, start: Array | None, request: Request, row: Array) -> Answer:
         kkt = self.kkt
         if request.sensitivities and kkt.nz * kkt.np > _MOST_SENSITIVITIES:
             raise LimitError.at("sensitivities", f"would take more than {_MOST_SENSITIVITIES:,} numbers.")
@@ -213,47 +202,17 @@ class Solver:
         search.fall_back(start)
         return search.answer()
 
-    def _flat(self, parameters: Any) -> Array:
-        if parameters is None or isinstance(parameters, Mapping):
-            return flatten(self.nlp.parameters, parameters or {}, "parameters", self.nlp.parameter_default)
-        return self._numbers(parameters, 1)
 
-    def _flat_rows(self, parameters: Any) -> Array:
-        if isinstance(parameters, Sequence) and all(isinstance(row, Mapping) for row in parameters):
-            return flatten_many(self.nlp.parameters, parameters, "parameters", self.nlp.parameter_default)
-        rows = self._numbers(parameters, 2)
-        if not np.isfinite(rows).all():
-            first = int(np.isfinite(rows).all(axis=1).argmin())
-            self._require_finite(rows[first], f"parameters[{first}]")
-        return rows
-
-    def _numbers(self, parameters: Any, dimensions: int) -> Array:
-        try:
-            array = np.asarray(parameters)
-        except ValueError:
-            array = np.asarray(None)
-        if array.dtype.kind not in "fiu" or array.ndim != dimensions or array.shape[-1:] != self._flat_shape:
-            form = "a flat vector" if dimensions == 1 else "rows"
-            got = f"shape {list(array.shape)}" if array.dtype.kind in "fiu" else "something that is not numbers"
-            raise InvalidInputError.at(
-                "parameters",
-                f"give values by name, or {form} of {self._flat_shape[0]} numbers in the order "
-                f"{', '.join(self.parameter_names)}; got {got}.",
-            )
-        return array.astype(float, copy=False)
-
-    def _require_finite(self, p: Array, field: str = "parameters") -> None:
-        if not np.isfinite(p).all():
-            index = int(np.isfinite(p).argmin())
-            raise InvalidInputError.at(field, f"{entry_name(self.nlp.parameters, index)} is {p[index]}, not finite.")
+def _unpickled(bundle: bytes, version: int | None) -> Solver:
+    return copy.copy(_rebuilt(bundle, version))
 
 
-def _names(outputs: Sequence[str]) -> tuple[str, ...]:
-    return (outputs,) if isinstance(outputs, str) else tuple(outputs)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+@lru_cache(2)
+def _rebuilt(bundle: bytes, version: int | None) -> Solver:
+    """A pool sends the solver along with every task, and each worker should build it once."""
+    document, model = open_bundle(bundle, None)
+    limits = Limits(max_unknowns=sys.maxsize, max_operations=sys.maxsize)  # it has passed its sender's
+    return Solver(build_nlp(document, limits), model, version=version)
 
 
 @cache

@@ -1,0 +1,1 @@
+"""An object that is called like the one that ``casadi.nlpsol`` makes."""

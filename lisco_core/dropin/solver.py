@@ -1,0 +1,249 @@
+"""The solver that stands in for CasADi's."""
+
+import random
+import re
+import threading
+import time
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from lisco_core.dropin.arguments import INPUTS, OUTPUTS, Call, read_call, read_options, read_problem
+from lisco_core.dropin.form import Form, Limits
+from lisco_core.dropin.outcome import Evaluator, Outcome, statistics
+from lisco_core.errors import InvalidInputError, LiscoError, LiscoWarning
+from lisco_core.learning import train
+from lisco_core.problems.messages import unknown
+from lisco_core.problems.nlp import Nlp, Vector
+from lisco_core.registry.bundle import write_bundle
+from lisco_core.registry.loading import load, read_source
+from lisco_core.solving import Answer, Solver
+from lisco_core.solving.writing import FilePath, write_file
+
+_OPTIONS = ("method", "tolerance", "max_iterations", "time_limit_ms", "second_order")
+_MOST_CALLS = 10_000  # that are kept for training
+_MOST_FORMS = 8
+_SMALL_WIDENINGS = 2  # each takes a new import, so later ones are generous
+_PREDICTED_STEPS = 30  # after which the caller's start gets its turn
+
+
+class NotSolvedError(LiscoError, RuntimeError):
+    """A call ended without a certificate, and ``error_on_fail`` is set."""
+
+    code = "not_solved"
+
+
+@dataclass(eq=False)
+class _Built:
+    form: Form
+    solver: Solver
+    widenings: int = 0
+    last: Answer | None = None  # that was solved
+
+
+def nlpsol(*arguments: Any, bundle: FilePath | None = None, predict: bool = True, **options: Any) -> "Nlpsol":
+    """Use in place of ``casadi.nlpsol(name, plugin, nlp, opts)``. The name and the plugin may be left out.
+
+    ``nlp`` may also be a solver that CasADi made. ``options`` are ``method``, ``tolerance``, ``max_iterations``,
+    ``time_limit_ms`` and ``second_order``. ``bundle`` is a file that ``save`` wrote for the same problem. With
+    ``predict=False``, a trained solver still starts from each call's ``x0``.
+    """
+    words = [argument for argument in arguments[:2] if isinstance(argument, str)]
+    rest = [*arguments[len(words) :], *([options.pop("opts")] if "opts" in options else [])]
+    if len(rest) not in (1, 2) or not all(isinstance(opts, Mapping) for opts in rest[1:]):
+        raise InvalidInputError("Call nlpsol(name, plugin, nlp, opts), in which only nlp is required.")
+    for name in options.keys() - set(_OPTIONS):
+        raise InvalidInputError(unknown("option", name, (*_OPTIONS, "bundle", "predict")))
+    solver = Nlpsol(words[0] if words else "solver", read_problem(rest[0]), rest[1] if rest[1:] else {}, options)
+    solver.predict = predict
+    if bundle is not None:
+        solver.load(bundle)
+    return solver
+
+
+class Nlpsol:
+    """Called like CasADi's solvers. Calls from several threads take turns, and ``stats`` tells of the latest."""
+
+    def __init__(self, name: str, function: Any, opts: Mapping[str, Any], options: dict[str, Any]) -> None:
+        self._name, self._function = name, function
+        self._problem = re.sub(r"^[^A-Za-z0-9]+|[^\w-]", "", name, flags=re.ASCII)[:64] or "solver"
+        self._sizes = function.nnz_in(0), function.nnz_in(1), function.numel_out(1)
+        self._options = read_options(opts) | options
+        self._error_on_fail = bool(opts.get("error_on_fail"))
+        self._evaluator = Evaluator(function, opts.get("calc_lam_p", True))
+        self._lock = threading.RLock()
+        self._trained: _Built | None = None
+        self._untrained: list[_Built] = []  # the one that was used last comes first
+        self._log: list[tuple[Form, Vector]] = []
+        self._guess: Vector | None = None  # the start of the first call that was solved
+        self._solved, self._random = 0, random.Random(0)
+        self._stats: dict[str, Any] | None = None
+        self.predict = True
+        self.answer: Answer | None = None
+
+    def __call__(self, *ordered: Any, **named: Any) -> Any:
+        if not ordered:
+            return self.call(named)
+        if named or len(ordered) != len(INPUTS):
+            raise InvalidInputError(f"Give arguments by name, or else all of {', '.join(INPUTS)} in this order.")
+        return tuple(self.call(list(ordered)))
+
+    def call(self, arguments: Mapping[str, Any] | list[Any]) -> Any:
+        """The results by name for arguments by name, and in a list for a list."""
+        if not isinstance(arguments, Mapping):
+            return list(self.call(dict(zip(INPUTS, arguments, strict=True))).values())
+        began = time.perf_counter(), time.process_time()
+        call = read_call(arguments, *self._sizes)
+        with self._lock:
+            built = self._built_for(call)
+            outcome, steps = self._solve(built, call)
+            self.answer = answer = outcome.answer
+            self._stats = statistics(answer, steps, built is self._trained, began)
+            if answer.status == "solved":
+                self._remember(built.form, call)
+        if answer.status != "solved" and self._error_on_fail:
+            raise NotSolvedError(f"{answer.status}: {answer.message}")
+        return outcome.results
+
+    def stats(self) -> dict[str, Any]:
+        """Of the latest call. ``success`` means that the returned point is certified."""
+        if self._stats is None:
+            raise LiscoError("There are no stats before the first call.")
+        return dict(self._stats)
+
+    def train(self, **options: Any) -> "Nlpsol":
+        """Train on the calls that were solved so far, with the options of ``lisco_core.train``.
+
+        Later calls use the model if their limits differ from these calls' only where those differed themselves.
+        """
+        with self._lock:
+            log, guess = list(self._log), self._guess
+        if len(log) < 10 or guess is None:
+            raise InvalidInputError(f"Training needs at least 10 solved calls, and there were {len(log)}.")
+        [(usual, count)] = Counter(form.limits.is_equality.tobytes() for form, _ in log).most_common(1)
+        if count < len(log):
+            message = f"{len(log) - count} of {len(log)} calls are left out: they have other equalities than most."
+            warnings.warn(message, LiscoWarning, stacklevel=2)
+            log = [entry for entry in log if entry[0].limits.is_equality.tobytes() == usual]
+        limits = Limits.of(log[0][0].call_of(log[0][1]))
+        for form, parameters in log:
+            limits = limits.widened(form.call_of(parameters))
+        form = Form(limits, self._sizes[2])
+        samples = np.array([form.parameters(old.call_of(parameters)) for old, parameters in log])
+        solver = train(form.document(self._function, self._problem, guess), samples=samples, **options)
+        self._trained = _Built(form, solver)
+        return self
+
+    def save(self, path: FilePath) -> Path:
+        """Write the trained solver as a bundle, for ``nlpsol(..., bundle=path)``."""
+        if self._trained is None:
+            raise LiscoError("There is no model to save. Call train first.")
+        document = self._trained.solver.document
+        document["constants"] = document.get("constants", {}) | self._trained.form.limits.as_constants()
+        return write_file(path, write_bundle(document, self._trained.solver.model))
+
+    def load(self, path: FilePath) -> None:
+        """Take a saved model. The equations stay this solver's own, so a stale model can only cost time."""
+        (nx, _, ng), (document, model) = self._sizes, read_source(Path(path))
+        limits = Limits.stored_in(document)
+        if limits is None or model is None or len(limits.is_equality) != ng + nx:
+            raise InvalidInputError.at("bundle", "was not written by `save` of an nlpsol for a problem of this size.")
+        form, guess = Form(limits, ng), document.get("variables", {}).get("x", {}).get("initial", 0.0)
+        self._trained = _Built(form, load(form.document(self._function, self._problem, guess)).with_model(model))
+
+    @property
+    def solver(self) -> Solver | None:
+        """The trained ``Solver`` behind the calls, or else the one that was used last."""
+        return next((built.solver for built in (self._trained, *self._untrained) if built), None)
+
+    def name(self) -> str:
+        return self._name
+
+    def name_in(self) -> list[str]:
+        return list(INPUTS)
+
+    def name_out(self) -> list[str]:
+        return list(OUTPUTS)
+
+    def oracle(self) -> ca.Function:
+        return self._function
+
+    def __repr__(self) -> str:
+        return f"Nlpsol({self._name!r}, {'trained' if self._trained else 'untrained'}, {self._solved} solved calls)"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None, "_untrained": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
+    def _built_for(self, call: Call) -> _Built:
+        if self._trained and self._trained.form.limits.covers(call):
+            return self._trained
+        old = next((built for built in self._untrained if built.form.limits.has_equalities_of(call)), None)
+        if old and old.form.limits.covers(call):
+            built = old
+        else:
+            if self._trained:
+                message = "This call changes limits that never changed in training, so it is solved untrained."
+                warnings.warn(message, LiscoWarning, stacklevel=4)
+            widenings = old.widenings + 1 if old else 0
+            limits = old.form.limits.widened(call) if old else Limits.of(call)
+            form = Form(limits.loosened(self._sizes[2]) if widenings > _SMALL_WIDENINGS else limits, self._sizes[2])
+            built = _Built(form, load(form.document(self._function, self._problem, call.x0)), widenings)
+        self._untrained = [built, *(other for other in self._untrained if other is not old)][:_MOST_FORMS]
+        return built
+
+    def _solve(self, built: _Built, call: Call) -> tuple[Outcome, Counter[str]]:
+        """The outcome, and the steps of every attempt. The limits on steps and time hold for all attempts together."""
+        form, solver, options = built.form, built.solver, self._options
+        p, began, steps = form.parameters(call), time.perf_counter(), Counter[str]()
+
+        def attempt(initial: Any, most_steps: int | None = None, **changed: Any) -> Answer:
+            if options.get("max_iterations") is not None:
+                left = max(options["max_iterations"] - sum(steps.values()), 0)
+                most_steps = left if most_steps is None else min(left, most_steps)
+            if options.get("time_limit_ms") is not None and steps:
+                changed["time_limit_ms"] = max(options["time_limit_ms"] - 1e3 * (time.perf_counter() - began), 1e-3)
+            changed |= {"initial": initial, "max_iterations": most_steps}
+            answer = solver.solve(p, **options | changed)
+            steps.update(answer.iterations)
+            return answer
+
+        # The guess in the document is some call's x0, and a solve that begins there knows that it may be far off.
+        is_cold = not call.multipliers.any() and _is_guess(solver.nlp, call.x0)
+        predicts = solver.model is not None and self.predict
+        if is_cold and (predicts or solver.model is None):
+            answer = attempt(None)
+        elif not predicts or (answer := attempt(None, _PREDICTED_STEPS)).status != "solved":
+            answer = attempt(form.start(call, built.last))
+        built.last = answer if answer.status == "solved" else built.last
+        outcome = self._evaluator.outcome(form, call, answer)
+        if answer.status == "solved" and outcome.answer.status != "solved":
+            certificate = outcome.answer.certificate
+            closer = attempt(answer, tolerance=0.1 * certificate.tolerance**2 / certificate.kkt_error)
+            if closer.status == "solved":
+                closer.certificate.tolerance = certificate.tolerance
+                outcome = self._evaluator.outcome(form, call, closer)
+        return outcome, steps
+
+    def _remember(self, form: Form, call: Call) -> None:
+        """Keeps an even sample of all solved calls (Vitter's algorithm R)."""
+        self._solved += 1
+        self._guess = call.x0 if self._guess is None else self._guess
+        if len(self._log) < _MOST_CALLS:
+            self._log.append((form, form.parameters(call)))
+        elif (place := self._random.randrange(self._solved)) < _MOST_CALLS:
+            self._log[place] = form, form.parameters(call)
+
+
+def _is_guess(nlp: Nlp, x0: Vector) -> bool:
+    span = next(block.span for block in nlp.variables if block.name == "x")
+    box = nlp.lower[span], nlp.upper[span]
+    return np.array_equal(x0.clip(*box), nlp.initial[span].clip(*box))

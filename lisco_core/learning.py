@@ -1,0 +1,69 @@
+"""Training from a Python program, in its own process."""
+
+import os
+import warnings
+from importlib.util import find_spec
+from typing import Any
+
+from pydantic import ValidationError
+
+from lisco_core.errors import InvalidInputError, LiscoError, LiscoWarning
+from lisco_core.limits import Limits
+from lisco_core.problems.build import build_nlp
+from lisco_core.problems.inputs.files import read_parameters
+from lisco_core.problems.inputs.instances import read_instances
+from lisco_core.problems.messages import unknown
+from lisco_core.problems.nlp import Nlp, Vector
+from lisco_core.progress_bar import ProgressBar
+from lisco_core.registry.loading import Source, read_source
+from lisco_core.solving import Solver
+from lisco_core.training.options import Hyperparameters, TrainingOptions, check_trainable
+
+
+def train(source: Source | Solver, *, samples: Any = None, progress: bool = True, **options: Any) -> Solver:
+    """A new, trained solver for a solver's problem, or for anything that ``load`` takes.
+
+    ``options`` are those of ``POST /train``: ``time_budget_s``, ``steps``, ``recipe``, ``seed``, ``device``,
+    ``predictor`` and ``hyperparameters``. ``samples`` replaces the document's ranges with parameters that were
+    logged: a file's path, or anything that ``solve_batch`` takes.
+    """
+    checked = training_options(options)
+    nlp = source.nlp if isinstance(source, Solver) else build_nlp(read_source(source).document)
+    rows = None if samples is None else _read_samples(nlp, samples)
+    check_trainable(nlp, rows, Limits())
+    if find_spec("torch") is None:
+        raise LiscoError("Training needs PyTorch. Install LISCO with its extra `train`.")
+    _warn(nlp.warnings)
+    with ProgressBar(progress) as bar:
+        bar.say("starting")
+        from lisco_core.training import run  # imports torch, which solving does not need
+
+        model = run.train(nlp, checked, samples=rows, on_progress=bar.show if progress else None).model
+        solver = Solver(nlp, model)
+        bar.say("done", 1.0)
+    _warn(model.report.warnings if model.report else ())
+    return solver
+
+
+def training_options(options: dict[str, Any]) -> TrainingOptions:
+    try:
+        return TrainingOptions(**options)
+    except ValidationError as error:
+        fault = error.errors()[0]
+    field, *inner = fault["loc"]
+    if fault["type"] != "extra_forbidden":
+        raise InvalidInputError.at(".".join(map(str, fault["loc"])), fault["msg"].replace("Input should", "should"))
+    if inner:
+        raise InvalidInputError.at(str(field), unknown("hyperparameter", inner[0], Hyperparameters.model_fields))
+    raise InvalidInputError(unknown("option", field, [*TrainingOptions.model_fields, "samples", "progress"]))
+
+
+def _read_samples(nlp: Nlp, samples: Any) -> Vector:
+    if isinstance(samples, str | os.PathLike):
+        samples = read_parameters(os.fspath(samples), {block.name: block.shape for block in nlp.parameters})
+    return read_instances(nlp, samples, "samples")
+
+
+def _warn(messages: Any) -> None:
+    for message in messages:
+        warnings.warn(message, LiscoWarning, stacklevel=3)
