@@ -1,8 +1,9 @@
 """``lisco bench``"""
 
 import json
+import tempfile
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -35,6 +36,12 @@ def bench(
         int, typer.Option(min=1, max=10**4, help="Other points, on which each peer's set-up is chosen.")
     ] = 100,
     batch: Annotated[int, typer.Option(min=0, max=10**6, help="The size of the batch; 0 for none.")] = 1024,
+    loop: Annotated[
+        int, typer.Option(min=0, max=10**5, help="Steps of a closed loop, with warm peers; 0 for none.")
+    ] = 200,
+    generated_code: Annotated[
+        bool, typer.Option(help="Compile SQP's and Fatrop's functions, if there is a C compiler.")
+    ] = True,
     json_file: Annotated[Path | None, typer.Option("--json", metavar="FILE", help="Write every figure here.")] = None,
     plots: Annotated[Path | None, typer.Option(metavar="DIRECTORY", help="Write PNG files here.")] = None,
     version: Version = None,
@@ -47,6 +54,7 @@ def bench(
     from app.cli.lookup import find
     from lisco_core.bench import measuring, summary
     from lisco_core.bench import plots as drawing
+    from lisco_core.bench.loop import describe_loop, measure_loop
     from lisco_core.problems.inputs.files import read_parameters
     from lisco_core.problems.inputs.values import flatten_many
 
@@ -65,29 +73,34 @@ def bench(
     if parameters is None:
         rows = measuring.sample(solver, points, seed)
     else:
-        given = read_parameters(parameters, {part.name: part.shape for part in nlp.parameters})
+        forecasts = [part.name for part in nlp.parameters if part.per_stage]
+        given = read_parameters(parameters, {part.name: part.shape for part in nlp.parameters}, forecasts)
         if given == []:
             raise InvalidInputError.at("--parameters", "holds no points.")
         listed = given if isinstance(given, list) else [given]
         rows = flatten_many(nlp.parameters, listed, "parameters", nlp.parameter_default)
 
-    measurement = measuring.measure(
-        solver,
-        found.bundle.document,
-        rows,
-        names,
-        block=block,
-        trial_points=trial_points,
-        seed=seed,
-        say=lambda text: typer.echo(text, err=True),
-    )
-    if not len(measurement.points):
-        raise InvalidInputError(
-            f"No solver certified any of the {len(rows)} points. `lisco solve` on one of them says why."
-        )
-    figures = {"problem": nlp.name, "version": found.version, "seed": seed} | summary.summarise(measurement)
-    if batch and "auto" in names:
-        figures["batch"] = measuring.measure_batch(solver, measurement.points, batch)
+    with tempfile.TemporaryDirectory(prefix="lisco-bench-", ignore_cleanup_errors=True) as folder:
+        options: dict[str, Any] = {
+            "block": block,
+            "trial_points": trial_points,
+            "seed": seed,
+            "generate": generated_code,
+            "folder": Path(folder),
+            "say": lambda text: typer.echo(text, err=True),
+        }
+        measurement = measuring.measure(solver, found.bundle.document, rows, names, **options)
+        if not len(measurement.points):
+            raise InvalidInputError(
+                f"No solver certified any of the {len(rows)} points. `lisco solve` on one of them says why."
+            )
+        figures = {"problem": nlp.name, "version": found.version, "seed": seed} | summary.summarise(measurement)
+        if "auto" in names:
+            figures["floor"] = measuring.measure_floor(solver, measurement.points)
+            if batch:
+                figures["batch"] = measuring.measure_batch(solver, measurement.points, batch)
+        if looped := measure_loop(solver, found.bundle.document, measurement.points, loop, names, **options):
+            figures["loop"] = {"description": describe_loop(nlp)} | summary.summarise(looped, "ipopt-warm")
     typer.echo(summary.describe(figures))
     if json_file is not None:
         save(json_file, f"{json.dumps(figures, indent=1)}\n".encode())

@@ -11,14 +11,17 @@ import pickle
 import signal
 import sys
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from lisco_core.bench.native import compiled_functions
 from lisco_core.bench.program import Point, Program
 from lisco_core.bench.setups import Setup, solver_options
 from lisco_core.problems.build import build_nlp
+from lisco_core.problems.calls import written_out
 from lisco_core.problems.nlp import Vector
 
 _BUILD_LIMIT_S = 600
@@ -36,16 +39,27 @@ class Outcome(NamedTuple):
 class _Call:
     """One solver, called through buffers: CasADi then converts nothing and allocates nothing."""
 
-    def __init__(self, program: Program, setup: Setup, start: Point | None) -> None:
+    def __init__(self, program: Program, setup: Setup, start: Point | None, folder: Path | None = None) -> None:
         self.program, self.start, self.margin = program, start, setup.margin
-        self.solver = ca.nlpsol("peer", setup.plugin, program.symbols, solver_options(setup, program))
+        self.shifts = setup.has("previous", "shifted")
+        options = solver_options(setup, program)
+        self.solver = ca.nlpsol("peer", setup.plugin, program.symbols, options)
+        if setup.generated:
+            assert folder is not None
+            compiled = compiled_functions(self.solver, folder)
+            if "hess_lag" in options:
+                options["hess_lag"] = compiled.pop("nlp_hess_l")
+            self.solver = ca.nlpsol("peer", setup.plugin, program.symbols, options | {"cache": compiled})
         self.buffer, self.trigger = self.solver.buffer()
         self.results = {name: np.zeros(self.solver.nnz_out(name)) for name in self.solver.name_out()}
         for index, array in enumerate(self.results.values()):
             self.buffer.set_res(index, array.data)
 
-    def solve(self, p: Vector, limit_s: float) -> Outcome:
-        arguments, trigger = self.program.arguments(p, self.start, self.margin), self.trigger
+    def solve(self, row: Vector, limit_s: float) -> Outcome:
+        """``row`` has the parameters and, in a loop, the previous solution."""
+        p, previous = np.split(row, [self.program.nlp.p.numel()])
+        start = self.program.previous(previous, self.shifts) if len(previous) else self.start
+        arguments, trigger = self.program.arguments(p, start, self.margin), self.trigger
         for index, array in enumerate(arguments):
             self.buffer.set_arg(index, array.data)
         self.results["x"][:] = math.nan
@@ -70,8 +84,10 @@ def serve(outcomes_descriptor: int) -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     outcomes = os.fdopen(outcomes_descriptor, "wb", buffering=0)
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
-    document, nominal = pickle.load(sys.stdin.buffer)
-    nlp, programs = build_nlp(document), {}
+    document, nominal, folder = pickle.load(sys.stdin.buffer)
+    with written_out():
+        nlp = build_nlp(document)
+    programs: dict[bool, Program] = {}
     call, current = None, None
     while True:
         setup, points, limit_s, budget_s = pickle.load(sys.stdin.buffer)
@@ -81,7 +97,7 @@ def serve(outcomes_descriptor: int) -> None:
             try:
                 if staged not in programs:
                     programs[staged] = Program(nlp, staged)
-                call, current = _Call(programs[staged], setup, nominal if setup.is_warm else None), setup
+                call, current = _Call(programs[staged], setup, nominal if setup.is_warm else None, folder), setup
             except RuntimeError as error:
                 replies.write(pickle.dumps(str(error).strip().splitlines()[-1].rpartition(": ")[2][:200]))
                 continue

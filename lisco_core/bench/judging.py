@@ -29,7 +29,8 @@ class Result(NamedTuple):
 
 
 def judge(solver: Solver, p: Vector, outcome: Outcome, solved_by: str | None = None) -> Result:
-    nlp, point = solver.nlp, outcome.point
+    """In a loop, the previous solution follows the parameters in ``p``."""
+    nlp, point, p = solver.nlp, outcome.point, p[: solver.kkt.np]
     if point is None or not all(np.isfinite(part).all() for part in point):
         return Result(outcome, math.inf)
     dual = {

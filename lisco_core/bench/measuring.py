@@ -1,18 +1,22 @@
 """The timed run: every solver on the same points, taking turns."""
 
 import contextlib
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lisco_core.bench.judging import Result, judge, judge_answer, point_of
+from lisco_core.bench.native import compiler
 from lisco_core.bench.peers import Peer, SetupError
 from lisco_core.bench.program import Point
-from lisco_core.bench.setups import KNOBS
+from lisco_core.bench.setups import GENERATED, KNOBS
 from lisco_core.bench.trial import Choice, Trial
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems.messages import unknown
@@ -23,6 +27,7 @@ from lisco_core.training.options import sampling_box
 OURS = ("auto", "learned", "newton", "no-networks")
 PEERS = tuple(KNOBS)
 DEFAULT = tuple(name for name in OURS + PEERS if name != "ipopt-stock")
+_FLOOR_CALLS = 200
 
 Contender = Callable[[Vector], list[Result]]
 
@@ -70,10 +75,18 @@ def measure(
     trial_points: int = 100,
     seed: int = 0,
     others: Mapping[str, Contender] | None = None,
+    generate: bool = True,
+    trial: Vector | None = None,
+    folder: Path | None = None,
     say: Callable[[str], None] = lambda _: None,
 ) -> Measurement:
-    """Time the solvers named, and any ``others``, in blocks of points. Each block has another go first."""
+    """Time the solvers named, and any ``others``, in blocks of points. Each block has another go first.
+
+    ``generate`` gives SQP and Fatrop generated C, which is kept in ``folder`` for a later measurement. In a loop,
+    ``trial`` has the steps that peers are tuned on.
+    """
     check_names(names)
+    solver.kkt.wait_for_machine_code()
     contenders: dict[str, Contender] = {}
     choices, notes = {}, []
     for name in (name for name in OURS if name in names):
@@ -87,11 +100,20 @@ def measure(
 
     with contextlib.ExitStack() as stack:
         peers = [name for name in PEERS if name in names]
-        trial, nominal = _trial_points(solver, points, trial_points if peers else 0, seed, notes)
+        nominal = None
+        if trial is None:
+            trial, nominal = _trial_points(solver, points, trial_points if peers else 0, seed, notes)
+        if generate and set(peers) & set(GENERATED) and compiler() is None:
+            generate = False
+            notes.append("No C compiler was found, so SQP and Fatrop run without generated C, and slower.")
+        folder = folder or Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
         for name in peers:
-            say(f"Setting up {name}")
-            peer = stack.enter_context(contextlib.closing(Peer(document, nominal)))
-            choice = Trial(solver, peer, trial).choose(name)
+            generated = generate and name in GENERATED
+            say(f"Setting up {name}" + " with generated C" * generated)
+            peer = stack.enter_context(contextlib.closing(Peer(document, nominal, folder)))
+            tuning = Trial(solver, peer, trial if len(trial) else points[:0])
+            choice = tuning.choose(name, generated)
+            notes += tuning.notes
             peer.stop()  # a fresh process, whatever the losing set-ups did to this one
             try:
                 peer.solve(choice.setup, points[:1], choice.limit_s, budget_s=1e-9)
@@ -124,12 +146,14 @@ def take_turns(contenders: Mapping[str, Contender], points: Vector, block: int) 
 
 def route(solver: Solver, method: Any, max_iterations: int | None = None) -> Contender:
     """One of our own routes, timed as whole calls of ``solve``."""
+    is_default = method == "auto" and max_iterations is None
+    options: dict[str, Any] = {} if is_default else {"method": method, "max_iterations": max_iterations}
 
     def run(points: Vector) -> list[Result]:
         timed = []
-        for p in points:
+        for p in points[:, : solver.kkt.np]:
             began = time.perf_counter()
-            answer = solver.solve(p, method=method, max_iterations=max_iterations)
+            answer = solver.solve(p, **options) if options else solver.solve(p)
             seconds = time.perf_counter() - began
             timed.append((p, answer, seconds))
         return [judge_answer(solver, *entry) for entry in timed]
@@ -165,6 +189,18 @@ def _trial_points(
         distances = (((points - centre) / (points.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
         answer = solver.solve(points[distances.argmin()])
     return points, point_of(solver.nlp, answer)
+
+
+def measure_floor(solver: Solver, points: Vector) -> dict[str, Any]:
+    """Median times of the least that a solve can do: find its first point, and compute one certificate there."""
+    calls, inside = [], []
+    for p in points[np.arange(max(len(points), _FLOOR_CALLS)) % len(points)]:
+        began = time.perf_counter()
+        answer = solver.solve(p, method="newton", tolerance=sys.float_info.max)  # any finite point passes
+        calls.append(1e3 * (time.perf_counter() - began))
+        inside.append(answer.solve_time_ms)
+    medians = {"call_ms": float(np.median(calls)), "compiled_ms": float(np.median(inside))}
+    return medians | {"trained": solver.model is not None}
 
 
 def measure_batch(solver: Solver, points: Vector, size: int) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from lisco_core.bench.child import Outcome
@@ -25,10 +26,10 @@ class SetupError(Exception):
 
 
 class Peer:
-    """``nominal`` is the point that warm set-ups start from."""
+    """``nominal`` is the point that warm set-ups start from. Generated C is kept in ``folder``."""
 
-    def __init__(self, document: Mapping[str, Any], nominal: Point | None = None) -> None:
-        self._greeting = (dict(document), nominal)
+    def __init__(self, document: Mapping[str, Any], nominal: Point | None = None, folder: Path | None = None) -> None:
+        self._greeting = (dict(document), nominal, folder)
         self._outcomes = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         self._process: subprocess.Popen[bytes] | None = None
         self._built: Setup | None = None
@@ -40,15 +41,18 @@ class Peer:
         """
         done: list[Outcome] = []
         while len(done) < len(points) and (left := budget_s - sum(o.cpu_seconds for o in done)) > 0:
-            if self._built != setup:
-                if self._order(setup, points[:0], limit_s, left)[1] is not None:
-                    raise SetupError("its process ended while the solver was built")
-                self._built = setup
+            self.build(setup)
             outcomes, ending = self._order(setup, points[len(done) :], limit_s, left)
             done += outcomes
             if ending is not None and len(done) < len(points):
                 done.append(Outcome(limit_s if ending == -signal.SIGALRM else math.nan, limit_s))
         return done
+
+    def build(self, setup: Setup) -> None:
+        if self._built != setup:
+            if self._order(setup, (), 0.0, 0.0)[1] is not None:
+                raise SetupError("its process ended while the solver was built")
+            self._built = setup
 
     def _order(self, *order: Any) -> tuple[list[Outcome], int | None]:
         """The outcomes, and the exit status if the process ended."""

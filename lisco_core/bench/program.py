@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from lisco_core.problems.inputs.values import unflatten
 from lisco_core.problems.nlp import Nlp, Vector, constants, take
 
 
@@ -78,6 +79,21 @@ class Program:
         multipliers = np.where(self._is_split, multipliers.clip(*signs), multipliers)
         limits = *_narrowed(nlp.lower[order], nlp.upper[order], margin), *_narrowed(low, high, margin)
         return [np.array(a, dtype=float) for a in (start.w[order], p, *limits, start.bounds[order], multipliers)]
+
+    def previous(self, flat: Vector, shifted: bool) -> Point:
+        """A solution from its three parts in one vector, perhaps moved one step on in time with its last repeated."""
+        nlp = self.nlp
+        point = Point(*np.split(flat.copy(), np.cumsum([nlp.w.numel(), nlp.body.numel()])))
+        if not shifted:
+            return point
+        horizon, multipliers = nlp.document.horizon, unflatten(nlp.constraints, point.constraints)
+        for name in nlp.document.states:
+            multipliers[f"{name}_initial"][...] = multipliers[f"{name}_dynamics"][0]
+        for part, blocks in zip(point, (nlp.variables, nlp.constraints, nlp.variables), strict=True):
+            for name, rows in unflatten(blocks, part).items():
+                if rows.shape[:1] in ((horizon,), (horizon + 1,)) and not name.endswith("_initial"):
+                    rows[:-1] = rows[1:].copy()
+        return point
 
     def point(self, x: Vector, lam_g: Vector, lam_x: Vector) -> Point:
         nlp, back = self.nlp, np.argsort(self._variables)

@@ -120,11 +120,16 @@ KNOBS: dict[str, Knobs] = {
     "sqp": _SQP,
 }
 
+# In a loop, this takes the place of the knob `start`. Only a controller's solution can be shifted in time.
+PREVIOUS: Knobs = {"previous": {"shifted": {}, "as it was": {}}}
+GENERATED = ("fatrop", "sqp")  # the peers that are deployed as generated C. IPOPT's time is in its linear algebra.
+
 
 class Setup(NamedTuple):
     peer: str
     settings: tuple[tuple[str, str], ...] = ()  # knobs and their settings
     tolerance: float = FIRST_TOLERANCE
+    generated: bool = False  # its functions are generated C
 
     @classmethod
     def first(cls, peer: str) -> "Setup":
@@ -151,7 +156,8 @@ class Setup(NamedTuple):
         return 1e-8 if self.peer == "fatrop" else 0.0
 
     def __str__(self) -> str:
-        return "; ".join([*(f"{k} {s}" for k, s in self.settings), f"tolerance {self.tolerance:g}"])
+        code = ["generated C"] * self.generated
+        return "; ".join([*(f"{k} {s}" for k, s in self.settings), f"tolerance {self.tolerance:g}", *code])
 
 
 def solver_options(setup: Setup, program: Program) -> Options:
@@ -166,7 +172,7 @@ def solver_options(setup: Setup, program: Program) -> Options:
         "oracle_options.cse": True,
     }
     for knob, setting in setup.settings:
-        options |= KNOBS[setup.peer][knob][setting]
+        options |= (KNOBS[setup.peer] | PREVIOUS)[knob][setting]
 
     if setup.plugin == "ipopt":
         names = ("jac_c_constant", "jac_d_constant", "hessian_constant")

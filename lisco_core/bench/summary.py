@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from lisco_core import __version__
 from lisco_core.bench.judging import OBJECTIVE_SLACK, TOLERANCE, Result, is_no_worse
 from lisco_core.bench.measuring import Measurement
 from lisco_core.problems.nlp import Vector
@@ -33,19 +34,19 @@ def spread(values: Iterable[float]) -> dict[str, float | None]:
     return {"median": float(np.median(known)), "p99": float(p99), "max": float(max(known))}
 
 
-def summarise(measurement: Measurement) -> dict[str, Any]:
-    """Times and steps count failed solves too. A speed-up is a ratio of medians."""
+def summarise(measurement: Measurement, ipopt: str = "ipopt") -> dict[str, Any]:
+    """Times and steps count failed solves too. A speed-up is a ratio of medians, over the IPOPT that is named."""
     results = measurement.results if len(measurement.points) else {}
-    solvers = {name: _figures(own, results.get("ipopt")) for name, own in results.items()}
+    solvers = {name: _figures(own, results.get(ipopt)) for name, own in results.items()}
     medians = {name: figures["time_ms"]["median"] for name, figures in solvers.items()}
     reliable = [n for n in solvers if n in measurement.choices and solvers[n]["certified"] >= RELIABLE]
     fastest = min(reliable, key=medians.__getitem__, default=None)
     for name, figures in solvers.items():
-        for key, other in (("speedup_over_ipopt", "ipopt"), ("speedup_over_fastest_peer", fastest)):
+        for key, other in (("speedup_over_ipopt", ipopt), ("speedup_over_fastest_peer", fastest)):
             theirs = medians.get(other or "")
             figures[key] = theirs / medians[name] if theirs and medians[name] else None
         if choice := measurement.choices.get(name):
-            figures |= {"setup": str(choice.setup), "trial": choice.tried}
+            figures |= {"setup": str(choice.setup), "generated_code": choice.setup.generated, "trial": choice.tried}
     return {
         "format_version": FORMAT_VERSION,
         "tolerance": TOLERANCE,
@@ -96,7 +97,7 @@ def machine() -> dict[str, Any]:
         "load_average": os.getloadavg()[0],
         "system": f"{platform.system()} {platform.machine()}",
         "python": platform.python_version(),
-        "versions": {name: version(name) for name in ("lisco", "casadi", "numba", "numpy")},
+        "versions": {"lisco": __version__} | {name: version(name) for name in ("casadi", "numba", "numpy")},
     }
 
 
@@ -120,7 +121,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def describe(summary: Mapping[str, Any]) -> str:
-    """The table, and what a reader needs to judge it."""
+    """The table, and what a reader needs to judge it; then the same for a loop."""
+    if not (loop := summary.get("loop")):
+        return _describe(summary, "cold")
+    heading = f"{loop['description']}. Peers and auto-warm start from the previous solution."
+    return f"{_describe(summary, 'cold')}\n\n{heading}\n\n{_describe(loop, 'warm')}"
+
+
+def _describe(summary: Mapping[str, Any], ipopt: str) -> str:
     solvers, fastest = summary["solvers"], summary["fastest_peer"]
     header = ["solver", "certified", "median ms", "p99 ms", "max ms", "steps", "p99", "no worse", "vs ipopt"]
     rows = [
@@ -139,12 +147,18 @@ def describe(summary: Mapping[str, Any]) -> str:
     notes = [
         f"{summary['points']} points in blocks of {summary['block']}, on one thread, judged at "
         f"{summary['tolerance']:g}. Dropped: {summary['dropped']} that no solver certified.",
-        "No worse: certified with an objective no worse than cold IPOPT's, of the points that it certified.",
+        f"No worse: certified with an objective no worse than {ipopt} IPOPT's, of the points that it certified.",
         f"Fastest peer that certifies {percent(RELIABLE)}: {fastest or 'none'}.",
     ]
     if "auto" in solvers:
         counts = ", ".join(f"{stage} {count}" for stage, count in solvers["auto"]["solved_by"].items())
         notes.append(f"auto was solved by: {counts or 'nothing'}.")
+    if floor := summary.get("floor"):
+        notes.append(
+            f"The floor, {'one predictor pass' if floor['trained'] else 'the initial guess'} and one certificate: "
+            f"{number(floor['call_ms'])} ms for the call, {number(floor['compiled_ms'])} ms of it in compiled code. "
+            f"auto takes {number(solvers['auto']['time_ms']['median'] / floor['call_ms'])} times that."
+        )
     if batch := summary.get("batch"):
         notes.append(
             f"A batch of {batch['size']} on {summary['machine']['cores']} core(s): "

@@ -12,7 +12,7 @@ import numpy as np
 from lisco_core.bench.child import Outcome
 from lisco_core.bench.judging import TOLERANCE, Result, judge
 from lisco_core.bench.peers import Peer, SetupError
-from lisco_core.bench.setups import KNOBS, Setup
+from lisco_core.bench.setups import KNOBS, PREVIOUS, Setup
 from lisco_core.problems.nlp import Vector
 from lisco_core.solving import Solver
 
@@ -38,12 +38,24 @@ class Trial:
         self._refused: dict[Setup, str] = {}
         self._hopeless: set[tuple[str, str]] = set()
         self._limit_s = 30.0
+        self.notes: list[str] = []
 
-    def choose(self, name: str) -> Choice:
-        best, knobs = Setup.first(name), dict(KNOBS[name])
+    def choose(self, name: str, generated: bool = False) -> Choice:
+        best, knobs, document = Setup.first(name), dict(KNOBS[name]), self._solver.nlp.document
+        if self._points.shape[1] > self._solver.kkt.np:  # the steps of a loop
+            knobs.pop("start", None)
+            best = best._replace(settings=tuple(pair for pair in best.settings if pair[0] in knobs))
+            if document is not None and document.kind == "mpc":
+                best, knobs = best.turned("previous", "shifted"), knobs | PREVIOUS
         if name == "fatrop" and self._solver.nlp.stages is None:
             best = best.turned("structure", "none")
             del knobs["structure"]
+        if generated:
+            try:
+                self._peer.build(best._replace(generated=True))
+                best = best._replace(generated=True)
+            except SetupError as error:
+                self.notes.append(f"{name}: runs without generated C, since {error}.")
         if len(self._points):
             self._adopt(best)
             if name == "sqp":

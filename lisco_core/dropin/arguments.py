@@ -113,7 +113,7 @@ def _numbers(value: Any) -> Vector:
     if isinstance(value, ca.SX | ca.MX):
         raise TypeError
     if isinstance(value, ca.DM):
-        return value.full().ravel(order="F")
+        return np.array(value.nonzeros()) if value.is_dense() else value.full().ravel(order="F")
     if isinstance(value, list | tuple) and not {float, int, list}.issuperset(map(type, value)):
         return np.concatenate([_numbers(part) for part in value])
     return np.array(value, dtype=float).ravel(order="F")

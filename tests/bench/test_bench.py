@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+import lisco_core
 from app.cli import cli
 from benchmarks.problems import double_integrator
+from lisco_core.bench import loop, native
 from lisco_core.bench.child import Outcome
-from lisco_core.bench.judging import Result
+from lisco_core.bench.judging import Result, point_of
 from lisco_core.bench.measuring import Measurement, take_turns
-from lisco_core.bench.program import Point
+from lisco_core.bench.program import Point, Program
 from lisco_core.bench.setups import Setup
 from lisco_core.bench.summary import percent, summarise
 from lisco_core.bench.trial import Choice
@@ -29,7 +31,7 @@ def bench(tmp_path, monkeypatch):
 
 def test_the_command_compares_everyone_on_the_feasible_points(bench, tmp_path):
     (tmp_path / "points.csv").write_text("x_init[0],x_init[1]\n3,1\n-2,0.5\n10,10\n1,-2\n")
-    options = "--block 1 --trial-points 2 --batch 70 --json out.json --plots plots"
+    options = "--block 1 --trial-points 2 --batch 70 --loop 0 --no-generated-code --json out.json --plots plots"
     printed = bench("plant.json", "--parameters", "points.csv", *options.split())
     figures = json.loads((tmp_path / "out.json").read_text())
     assert (figures["points"], figures["dropped"]) == (3, 1)
@@ -41,9 +43,38 @@ def test_the_command_compares_everyone_on_the_feasible_points(bench, tmp_path):
         assert own["steps"]["median"] >= 1
     assert figures["solvers"]["auto"]["solved_by"] == {"newton": 3}
     assert figures["batch"]["certified"] == 1
+    assert 0 < figures["floor"]["compiled_ms"] < figures["floor"]["call_ms"] and "The floor" in printed
     assert "not trained" in printed
     assert figures["machine"]["versions"]["casadi"]
     assert sorted(path.name for path in (tmp_path / "plots").iterdir()) == ["speedups.png", "times.png"]
+
+
+@pytest.mark.parametrize("compiler", [None, "absent-compiler", "false"])
+def test_closed_loop_with_generated_code_where_it_can_be_had(bench, tmp_path, monkeypatch, compiler):
+    if compiler:
+        monkeypatch.setenv("CC", compiler)
+    elif native.compiler() is None:
+        pytest.skip("there is no C compiler")
+    options = f"--points 6 --trial-points 2 --batch 0 --loop {0 if compiler else 25} --solvers auto,fatrop"
+    printed = bench("plant.json", *options.split(), "--json", "out.json")
+    figures = json.loads((tmp_path / "out.json").read_text())
+    assert figures["solvers"]["fatrop"]["generated_code"] == ("without generated C" not in printed) == (not compiler)
+    if not compiler:
+        looped = figures["loop"]["solvers"]
+        assert figures["loop"]["points"] == 25 and "Closed loop" in printed
+        assert {n: own["certified"] for n, own in looped.items()} == {"auto": 1, "auto-warm": 1, "fatrop": 1}
+        assert looped["fatrop"]["generated_code"] and "previous" in looped["fatrop"]["setup"]
+
+
+def test_loop_follows_the_plant_and_a_shifted_start_is_next_to_its_solution():
+    solver = lisco_core.load(double_integrator(10))
+    rows = loop._steps(solver, np.array([[3.0, 1]]), 3, np.random.default_rng(0), {})
+    assert rows[0, :2] == pytest.approx(solver.solve([3, 1]).primal["x"][1], abs=1e-5)
+    for row in rows:
+        solution = point_of(solver.nlp, solver.solve(row[:2]))
+        shifted, unshifted = (Program(solver.nlp, False).previous(row[2:], shifts) for shifts in (True, False))
+        assert np.concatenate(shifted) == pytest.approx(np.concatenate(solution), abs=0.01)
+        assert abs(unshifted.w - solution.w).max() > 0.1
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import lisco_core
 from benchmarks.problems import double_integrator, problem
 from lisco_core.bench.child import Outcome, _Call
 from lisco_core.bench.judging import judge
+from lisco_core.bench.native import compiler
 from lisco_core.bench.peers import Peer, SetupError
 from lisco_core.bench.program import Point, Program
 from lisco_core.bench.setups import KNOBS, Setup, solver_options
@@ -51,6 +52,16 @@ def test_each_peer_finds_the_known_point_and_multipliers(band, name):
     assert result.outcome.point.constraints == pytest.approx([3, 0], abs=1e-5)
     assert result.outcome.point.bounds == pytest.approx([0, 5], abs=1e-5)
     assert result.outcome.objective == pytest.approx(3.25, abs=1e-5)
+
+
+@pytest.mark.skipif(compiler() is None, reason="there is no C compiler")
+@pytest.mark.parametrize("hessian", ["exact", "objective's"])
+def test_every_function_that_a_peer_calls_is_generated_c(band, tmp_path, hessian):
+    setup = Setup.first("sqp").turned("hessian", hessian)._replace(generated=True)
+    call = _Call(Program(band.nlp, False), setup, None, tmp_path)
+    assert call.solve(np.array([3.0]), limit_s=0).point.w == pytest.approx([1.5, 2], abs=1e-6)
+    called = [name for name in call.solver.get_function() if call.buffer.stats().get(f"n_call_{name}")]
+    assert len(called) >= 2 and {call.solver.get_function(name).class_name() for name in called} == {"External"}
 
 
 def test_bounds_are_no_rows_and_hints_are_true(band, control):
