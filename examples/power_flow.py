@@ -95,12 +95,10 @@ def check_supported(case: Case) -> None:
     bus, gen, branch, costs = case.bus, case.gen, case.branch, np.vstack(case.costs)
     if not len(gen) or not len(branch):
         raise InvalidInputError("the case needs a generator and a branch in service")
-    is_load = (gen[:, PMIN] < 0) & (gen[:, PMAX] == 0) & gen[:, [QMIN, QMAX]].any(axis=1)
     unsupported = {
         "piecewise linear costs": costs[:, MODEL] != POLYNOMIAL,
         "costs with fewer coefficients than they announce": costs[:, TERMS] > costs.shape[1] - COEFFICIENTS,
         "generator capability curves": gen[:, PC1] != gen[:, PC2],
-        "dispatchable loads with a fixed power factor": is_load,
         "branches without impedance": ~branch[:, [R, X]].any(axis=1),
     }
     for feature, is_present in unsupported.items():
@@ -177,6 +175,12 @@ def document(path: str | Path, spread: float = 0.1) -> dict[str, Any]:
         least, most = np.where(binds, np.radians(angles), [-1e20, 1e20])[limited].T
         constants |= {"limited": limited, "least_angle": least, "most_angle": most}
         constraints["angle_difference"] = "least_angle <= angle[limited] <= most_angle"
+    # A generator that can only draw is a dispatchable load. One reactive limit of zero fixes its power factor.
+    draws = (gen[:, PMIN] < 0) & (gen[:, PMAX] == 0)
+    loads = np.flatnonzero(draws & (np.count_nonzero(gen[:, [QMIN, QMAX]], axis=1) == 1))
+    if len(loads):
+        constants |= {"loads": loads, "q_per_p": (gen[loads, QMIN] + gen[loads, QMAX]) / gen[loads, PMIN]}
+        constraints["power_factor"] = "qg[loads] == q_per_p * pg[loads]"
 
     is_reference, va = bus[:, TYPE] == REFERENCE, np.radians(bus[:, VA])
     flat_start = np.where(is_reference, va, va[is_reference][0])

@@ -26,12 +26,19 @@ def altered(tmp_path, old, new, encoding="utf-8"):
     return tmp_path / "altered case.m"
 
 
-@pytest.mark.parametrize(("buses", "optimum"), [(14, 2178.1), (30, 8208.5)])
-def test_published_optimum_at_nominal_load(buses, optimum):
-    path = DATA / f"pglib_opf_case{buses}_ieee.m"
+@pytest.mark.parametrize(("case", "optimum"), [("14_ieee", 2178.1), ("30_ieee", 8208.5)])
+def test_published_optimum_at_nominal_load(case, optimum):
+    path = DATA / f"pglib_opf_case{case}.m"
     if not path.exists():
         pytest.skip(f"needs {path.name} from PGLib-OPF in ../shared/data")
-    assert round(solve(path).objective, 1) == optimum
+    assert float(f"{solve(path).objective:.5g}") == optimum
+
+
+def test_dispatchable_load_keeps_its_power_factor(tmp_path):
+    path = altered(tmp_path, "35 0 0  50  -50 1 100 0 100  0", "35 0 0 0 -2 1 100 1 0 -5")
+    path.write_text(path.read_text().replace("2 0 0 2 1 ", "2 0 0 2 500 "))  # it bids more than power costs
+    answer = solve(path)
+    assert (answer.primal["pg"][1], answer.primal["qg"][1]) == approx((-5, -2), abs=1e-4)
 
 
 def test_solution_obeys_the_complex_network_equations():
