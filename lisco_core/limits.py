@@ -15,3 +15,4 @@ class Limits(BaseSettings):
     max_training_unknowns: PositiveInt = 50_000
     max_operations: PositiveInt = 5_000_000
     max_nesting: PositiveInt = 200
+    max_table_entries: PositiveInt = 250_000

@@ -1,153 +1,47 @@
 """The problem document: its fields, and the checks that need no expression to be read."""
 
-import math
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    PlainValidator,
-    ValidationError,
-    ValidationInfo,
-    WithJsonSchema,
-    field_validator,
-)
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from lisco_core.errors import Detail, InvalidInputError, LimitError
 from lisco_core.limits import Limits
-from lisco_core.problems.messages import printable, quote, unknown
+from lisco_core.problems.fields import NO_BOUND as NO_BOUND
+from lisco_core.problems.fields import (
+    Array,
+    Axes,
+    Bound,
+    Count,
+    Description,
+    Expression,
+    Identifier,
+    Label,
+    Positive,
+    Shape,
+    TimeStep,
+)
+from lisco_core.problems.messages import MAX_MISTAKES, mistakes, printable, quote, unknown
 
 FORMAT_VERSION = 1
-NO_BOUND = 1e19  # a limit of this magnitude or more stands for "none"
 PROBLEM_NAME = r"^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$"
 
-_IDENTIFIER = re.compile(r"[^\W\d]\w{0,63}")
-_MAX_DETAILS = 10
+_ARRAYS = ("variables", "parameters", "states", "controls", "algebraic")
+_CONSTRAINTS = ("constraints", "terminal_constraints", "equations")
+_SAMPLES = {
+    "functions": '{"arguments": ["a", "b"], "returns": "a * b"}',
+    "tables": '{"grid": [0, 1], "values": [5, 7]}',
+}
 _ONLY_FOR = {
-    "nlp": ("variables", "minimize", "maximize"),
+    "nlp": ("minimize", "maximize"),
     "mpc": (
-        "horizon",
-        "states",
-        "controls",
-        "dynamics",
-        "time_step",
-        "substeps",
-        "stage_cost",
-        "terminal_cost",
-        "terminal_constraints",
-        "soft",
+        *("horizon", "control_horizon", "states", "controls", "algebraic", "dynamics", "equations"),
+        *("time_step", "substeps", "integrator", "collocation_points"),
+        *("stage_cost", "terminal_cost", "terminal_constraints", "soft"),
     ),
 }
-
-
-def _number(value: Any, is_bound: bool) -> float | None:
-    if value is None and is_bound:
-        return None
-    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
-        raise ValueError(f"expected a number, a list of numbers or a list of rows, but found {quote(value)}")
-    value = value.item() if isinstance(value, np.generic) else value
-    if value != value:
-        raise ValueError("NaN is not a value" + ("; write null for no bound" if is_bound else ""))
-    if is_bound and abs(value) >= NO_BOUND:
-        return None
-    if abs(value) > 1.7976931348623157e308:
-        raise ValueError("numbers must be finite; write 1e20 for a limit that stands for none")
-    return float(value)
-
-
-def _row(values: Any, is_bound: bool) -> list[float | None]:
-    if not values:
-        raise ValueError("a list needs at least one number")
-    if set(map(type, values)) <= {float, int} and max(values) < NO_BOUND and min(values) > -NO_BOUND:
-        floats: list[Any] = list(map(float, values))
-        if not math.isnan(sum(floats)):
-            return floats
-    return [_number(value, is_bound) for value in values]
-
-
-def _array(value: Any, is_bound: bool = False) -> Any:
-    """Nested lists of floats, in which a missing bound is always None."""
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    if not isinstance(value, list | tuple):
-        return _number(value, is_bound)
-    if not value or not isinstance(value[0], list | tuple | np.ndarray):
-        return _row(value, is_bound)
-    rows = [row.tolist() if isinstance(row, np.ndarray) else row for row in value]
-    for number, row in enumerate(rows):
-        if not isinstance(row, list | tuple) or len(row) != len(rows[0]):
-            raise ValueError(f"rows must be lists of one length, but row {number} differs from row 0")
-    return [_row(row, is_bound) for row in rows]
-
-
-def _array_schema(nullable: bool) -> WithJsonSchema:
-    entry = {"type": ["number", "null"] if nullable else "number"}
-    item = {"anyOf": [entry, {"type": "array", "items": entry}]}
-    return WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "array", "items": item}]})
-
-
-def _expression(value: Any) -> Any:
-    """YAML turns `0` and `[v, -g]` into a number and a list; their author meant the text."""
-
-    def text(item: Any, depth: int) -> str:
-        if isinstance(item, list) and depth < 2:
-            return "[" + ", ".join(text(entry, depth + 1) for entry in item) + "]"
-        if isinstance(item, str):
-            return item
-        if isinstance(item, bool) or not isinstance(item, int | float):
-            raise ValueError(f"expected an expression as text, but found {quote(item)}")
-        return repr(_number(item, is_bound=False))
-
-    return _text(text(value, 0))
-
-
-def _text(value: str) -> str:
-    if re.search("[\0\ud800-\udfff]", value):
-        raise ValueError("text must be valid Unicode without NUL characters")
-    return value
-
-
-def _identifier(name: str) -> str:
-    if not _IDENTIFIER.fullmatch(name) or name == "None":
-        raise ValueError(
-            f"{quote(name)} cannot be a name: use up to 64 letters, digits and underscores, not starting with a digit"
-        )
-    return name
-
-
-def _label(name: str) -> str:
-    if not (name.strip() and name.isprintable() and len(name) <= 64):
-        raise ValueError(f"{quote(name)} cannot name a constraint: use 1 to 64 printable characters")
-    return name
-
-
-def _whole(value: Any) -> Any:
-    is_whole = isinstance(value, np.integer) or (isinstance(value, float) and value.is_integer())
-    return int(value) if is_whole else value
-
-
-def _shape(value: Any) -> Any:
-    if isinstance(value, list | tuple) and len(value) <= 2:
-        return list(value)
-    if isinstance(value, int) and not isinstance(value, bool):
-        return [value]
-    raise ValueError("a shape is [] for a scalar, [n] for a vector or [rows, columns] for a matrix")
-
-
-Array = Annotated[Any, PlainValidator(lambda value: _array(value)), _array_schema(nullable=False)]
-Bound = Annotated[Any, PlainValidator(lambda value: _array(value, True)), _array_schema(nullable=True)]
-Expression = Annotated[str, BeforeValidator(_expression)]
-Identifier = Annotated[str, AfterValidator(_identifier)]
-Label = Annotated[str, AfterValidator(_label)]
-Count = Annotated[int, Field(strict=True, ge=1, le=10**15), BeforeValidator(_whole)]
-Positive = Annotated[float, Field(strict=True, gt=0, allow_inf_nan=False)]
-Shape = Annotated[list[Count], Field(max_length=2), BeforeValidator(_shape)]
 
 
 class _Part(BaseModel):
@@ -155,7 +49,7 @@ class _Part(BaseModel):
 
 
 class Variable(_Part):
-    """An unknown array; also a state or a control."""
+    """An unknown array; also a state, a control or an algebraic variable."""
 
     shape: Shape = Field(default_factory=list, description="[], [n] or [rows, columns].")
     lower: Bound | None = Field(None, description="Broadcasts to the shape. null means no bound.")
@@ -173,16 +67,39 @@ class Parameter(_Part):
     per_stage: bool = Field(False, strict=True, description="MPC only: one row for each of horizon + 1 steps.")
 
 
+class Function(_Part):
+    """An expression with arguments, which takes its shapes from each call."""
+
+    arguments: list[Identifier] = Field(min_length=1)
+    definitions: dict[Identifier, Expression] = Field(default_factory=dict, description="Its own named expressions.")
+    returns: Expression
+
+
+class Table(_Part):
+    """A function of one or two numbers: `values` on a `grid`, or a B-spline's `coefficients` on its `knots`."""
+
+    method: Literal["linear", "bspline"] = "linear"
+    grid: Axes | None = Field(None, description="Rising numbers; a list of two such lists for two axes.")
+    values: Array | None = Field(None, description="With two axes, a row for each point of the first.")
+    degree: Annotated[int, Field(strict=True)] | list[Annotated[int, Field(strict=True)]] | None = Field(
+        None, description="Of a B-spline, for all axes or for each. Default: 3."
+    )
+    knots: Axes | None = None
+    coefficients: Array | None = None
+
+
 class Document(_Part):
     """An optimisation problem as data: a general program (`nlp`) or model predictive control (`mpc`)."""
 
     format_version: Literal[1] = 1
     name: str = Field(json_schema_extra={"pattern": PROBLEM_NAME})
     kind: Literal["nlp", "mpc"] = "nlp"
-    description: Annotated[str, Field(max_length=10_000), AfterValidator(_text)] | None = None
+    description: Description | None = None
     parameters: dict[Identifier, Parameter] = Field(default_factory=dict)
     constants: dict[Identifier, Array] = Field(default_factory=dict)
     definitions: dict[Identifier, Expression] = Field(default_factory=dict)
+    functions: dict[Identifier, Function] = Field(default_factory=dict)
+    tables: dict[Identifier, Table] = Field(default_factory=dict)
     constraints: dict[Label, Expression] = Field(default_factory=dict)
 
     variables: dict[Identifier, Variable] = Field(default_factory=dict)
@@ -190,11 +107,22 @@ class Document(_Part):
     maximize: Expression | None = None
 
     horizon: Count | None = None
+    control_horizon: Count | None = Field(None, description="The steps after which the controls are held.")
     states: dict[Identifier, Variable] = Field(default_factory=dict)
     controls: dict[Identifier, Variable] = Field(default_factory=dict)
+    algebraic: dict[Identifier, Variable] = Field(default_factory=dict)
     dynamics: dict[Identifier, Expression] = Field(default_factory=dict)
-    time_step: Positive | None = Field(None, description="If set, `dynamics` are time derivatives.")
-    substeps: Count | None = Field(None, description="RK4 steps in each time step. Default: 1.")
+    equations: dict[Label, Expression] = Field(default_factory=dict, description="They fix the algebraic variables.")
+    time_step: TimeStep | None = Field(
+        None, description="A number, one for each step, or an expression. If set, `dynamics` are time derivatives."
+    )
+    substeps: Count | None = Field(None, description="The integrator's steps in each time step. Default: 1.")
+    integrator: Literal["rk4", "collocation"] | None = Field(
+        None, description="Default: rk4, or collocation with algebraic variables or `collocation_points`."
+    )
+    collocation_points: Annotated[Count, Field(le=9)] | None = Field(
+        None, description="Radau points in each substep. Default: 3."
+    )
     stage_cost: Expression | None = None
     terminal_cost: Expression | None = None
     terminal_constraints: dict[Label, Expression] = Field(default_factory=dict)
@@ -210,15 +138,11 @@ class Document(_Part):
             )
         return name
 
-    @field_validator(
-        *("variables", "parameters", "states", "controls", "constants", "definitions"),
-        *("constraints", "terminal_constraints", "soft"),
-        mode="before",
-    )
+    @field_validator(*_ARRAYS, *_CONSTRAINTS, "constants", "definitions", "functions", "tables", "soft", mode="before")
     @classmethod
     def _allow_bare_keys(cls, section: Any, info: ValidationInfo) -> Any:
         """In YAML, `constraints:` or a variable `x:` with nothing after it reads as null."""
-        if isinstance(section, dict) and info.field_name in ("variables", "parameters", "states", "controls"):
+        if isinstance(section, dict) and info.field_name in _ARRAYS:
             return {name: {} if part is None else part for name, part in section.items()}
         return {} if section is None else section
 
@@ -232,8 +156,7 @@ def parse_document(data: Mapping[str, Any] | Document, limits: Limits | None = N
         try:
             data = Document.model_validate(dict(data))
         except ValidationError as error:
-            details = [_detail(fault) for fault in error.errors(include_url=False)[:_MAX_DETAILS]]
-            raise InvalidInputError("; ".join(f"{d.field}: {d.message}" for d in details), details) from None
+            raise mistakes(map(_detail, error.errors(include_url=False)[:MAX_MISTAKES])) from None
     _check_kind(data)
     return data
 
@@ -246,7 +169,7 @@ def dump_document(document: Document) -> dict[str, Any]:
 
 
 def _check_counts(data: Mapping[str, Any], limits: Limits) -> None:
-    for field in ("variables", "states", "controls", "constraints", "terminal_constraints"):
+    for field in ("variables", "states", "controls", "algebraic", *_CONSTRAINTS):
         section = data.get(field)
         if isinstance(section, Mapping) and len(section) > limits.max_unknowns:
             raise LimitError.at(
@@ -254,18 +177,43 @@ def _check_counts(data: Mapping[str, Any], limits: Limits) -> None:
                 f"{len(section):,} entries are more than the limit of {limits.max_unknowns:,} unknowns "
                 "(LISCO_MAX_UNKNOWNS)",
             )
+    tables, entries = data.get("tables"), 0
+    for name, table in tables.items() if isinstance(tables, Mapping) else ():
+        if isinstance(table, Mapping):
+            entries += _entries(table.get("values")) + _entries(table.get("coefficients"))
+            check_table_entries(printable(name), entries, limits)
+
+
+def _entries(array: Any) -> int:
+    """Counts from the outside, without reading any number."""
+    if isinstance(array, np.ndarray):
+        return array.size
+    if not isinstance(array, list | tuple) or not array:
+        return 0
+    return len(array) * (len(array[0]) if isinstance(array[0], list | tuple) else np.size(array[0]))
+
+
+def check_table_entries(name: str, entries: int, limits: Limits) -> None:
+    if entries > limits.max_table_entries:
+        raise LimitError.at(
+            f"tables.{name}",
+            f"the tables have at least {entries:,} values together, and the limit is {limits.max_table_entries:,} "
+            "(LISCO_MAX_TABLE_ENTRIES); use a coarser grid",
+        )
 
 
 def _detail(fault: Any) -> Detail:
     path = [printable(part) for part in fault["loc"] if part != "[key]"]
     message = fault["msg"].removeprefix("Value error, ")
     if fault["type"] == "extra_forbidden":
-        owner = Document if len(path) == 1 else Parameter if path[0] == "parameters" else Variable
+        parts: dict[str, type[_Part]] = {"parameters": Parameter, "functions": Function, "tables": Table}
+        owner = Document if len(path) == 1 else parts.get(path[0], Variable)
         message = unknown("field", fault["loc"][-1], owner.model_fields)
     elif fault["type"] == "missing":
         message = "this field is required"
     elif fault["type"] == "model_type":
-        message = f'expected an object such as {{"shape": [2]}}, but found {quote(fault["input"])}'
+        sample = _SAMPLES.get(path[0], '{"shape": [2]}')
+        message = f"expected an object such as {sample}, but found {quote(fault['input'])}"
     elif path == ["format_version"]:
         message = f"this release reads format {FORMAT_VERSION}, not {quote(fault['input'])}; upgrade LISCO"
     elif fault["type"] != "value_error":
@@ -284,11 +232,27 @@ def _check_kind(document: Document) -> None:
         if not getattr(document, field):
             raise InvalidInputError.at(field, f"a document of kind {document.kind} needs this field")
     if document.kind == "mpc":
-        if document.substeps is not None and document.time_step is None:
-            raise InvalidInputError.at("substeps", "this divides time_step, which is not given")
+        _check_time(document)
         return
     if (document.minimize is None) == (document.maximize is None):
         raise InvalidInputError.at("minimize", "give exactly one of minimize and maximize")
     for name, parameter in document.parameters.items():
         if parameter.per_stage:
             raise InvalidInputError.at(f"parameters.{name}.per_stage", "only a document of kind mpc has stages")
+
+
+def _check_time(document: Document) -> None:
+    horizon = document.horizon or 0
+    for field in ("substeps", "integrator", "collocation_points"):
+        if getattr(document, field) is not None and document.time_step is None:
+            raise InvalidInputError.at(field, "this says how to integrate over time_step, which is not given")
+    if document.integrator == "rk4":
+        for field in ("algebraic", "collocation_points"):
+            if getattr(document, field):
+                raise InvalidInputError.at(field, "this needs collocation, but the integrator is rk4")
+    if isinstance(document.time_step, list) and len(document.time_step) != horizon:
+        raise InvalidInputError.at(
+            "time_step", f"a list needs a number for each of the {horizon} steps, but has {len(document.time_step)}"
+        )
+    if (document.control_horizon or 0) > horizon:
+        raise InvalidInputError.at("control_horizon", f"cannot be longer than the horizon, which is {horizon}")

@@ -4,6 +4,10 @@ import difflib
 from collections.abc import Iterable
 from typing import SupportsInt
 
+from lisco_core.errors import Detail, InvalidInputError
+
+MAX_MISTAKES = 10
+
 _MAX_QUOTED = 60
 _MAX_LISTED = 20
 
@@ -49,3 +53,9 @@ def shape_text(shape: Iterable[SupportsInt]) -> str:
 
 def too_deep(max_nesting: int) -> str:
     return f"nested more than {max_nesting} deep, which is the limit (LISCO_MAX_NESTING)"
+
+
+def mistakes(details: Iterable[Detail]) -> InvalidInputError:
+    """One error with a line for each distinct mistake."""
+    distinct = list(dict.fromkeys(details))[:MAX_MISTAKES]
+    return InvalidInputError("\n".join(f"{field}: {message}" for field, message in distinct), distinct)

@@ -129,15 +129,11 @@ def test_deep_graphs_give_short_flat_documents():
 
 def test_what_cannot_be_imported_is_refused_by_name():
     x, s = ca.MX.sym("x"), ca.SX.sym("s", 2)
-    table = ca.interpolant("drag_table", "linear", [[0, 1, 2]], [0, 1, 4])
-    flow = ca.integrator("flow", "cvodes", {"x": x, "ode": -x}, 0, 1)
     opti = ca.Opti()
     count = opti.variable()
     opti.set_domain(count, "integer")
     opti.minimize(count**2)
     refused = {
-        "OP_CALL.*drag_table": ({"x": x, "f": table(x)}, {}),
-        "OP_CALL.*flow": ({"x": x, "f": flow(x0=x)["xf"]}, {}),
         "floor": ({"x": x, "f": ca.floor(x)}, {}),
         "free symbols.*stray": ({"x": x, "f": x * ca.MX.sym("stray")}, {}),
         "integer variable count": (opti, {"variables": {"count": count}}),

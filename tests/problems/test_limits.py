@@ -87,7 +87,22 @@ def test_graph_grows_linearly_with_the_horizon():
 DOUBLING = {f"d{k + 1}": f"concat(d{k}, d{k})" for k in range(60)} | {"d0": "x"}
 ALIASES = "a0: &a0 [1, 1]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]\n" for k in range(60))
 WIDE = {"c": list(range(1, 9000))}
+
+
+def tower(height, returns):
+    """Each function calls the one below it, where ``returns`` has a #."""
+    texts = ["sin(a) * c", *(returns.replace("#", f"f{k}") for k in range(height))]
+    functions = {f"f{k}": {"arguments": ["a", "c"], "returns": text} for k, text in enumerate(texts)}
+    return problem([], f"f{height}(t, 1)", functions=functions)
+
+
 EXCESSIVE = {
+    "calls": (tower(30, "#(#(a, c), c)"), "OPERATIONS"),
+    "calls with constants": (tower(30, "#(a, 2 * c) + #(a, 2 * c + 1)"), "OPERATIONS"),
+    "depth of calls": (tower(2000, "#(a, c)"), "nested more than 32"),
+    "map": (tower(10, "#(#(a, c), c)") | {"constants": WIDE, "minimize": "sum(map(f10, t, c))"}, "OPERATIONS"),
+    "table": (problem([], "t", tables={"f": {"grid": [[*range(600)]] * 2, "values": [[0] * 600] * 600}}), "TABLE"),
+    "collocation": (cart_pole.document() | {"integrator": "collocation", "substeps": 10**9}, "UNKNOWNS"),
     "shape": (problem([10**9, 10**9], "t"), "UNKNOWNS"),
     "variables": (problem([], "t", variables={f"v{k}": {} for k in range(100_001)}), "UNKNOWNS"),
     "rows": (problem([2000], "t", constraints={"c": "x[:, None] <= x"}), "UNKNOWNS"),

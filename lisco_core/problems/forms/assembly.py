@@ -9,10 +9,12 @@ import numpy as np
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.limits import Limits
-from lisco_core.problems.document import NO_BOUND, Document, Parameter, Variable
+from lisco_core.problems.document import Document, Parameter, Variable
+from lisco_core.problems.fields import NO_BOUND
 from lisco_core.problems.language.algebra import Shape, Symbolic, Value, broadcast, column, common_shape
 from lisco_core.problems.language.budget import Budget
-from lisco_core.problems.language.expressions import Scope
+from lisco_core.problems.language.expressions import FUNCTIONS, Scope, Unavailable
+from lisco_core.problems.language.functions import Library
 from lisco_core.problems.messages import shape_text
 from lisco_core.problems.nlp import Block, Nlp, Stages, Vector, constants
 
@@ -39,8 +41,9 @@ class Constraint(NamedTuple):
 
 
 class Assembly:
-    def __init__(self, document: Document, limits: Limits, *, rehearsal: bool) -> None:
-        self.document = document
+    def __init__(self, document: Document, library: Library, limits: Limits, *, rehearsal: bool) -> None:
+        library.begin(rehearsal=rehearsal)
+        self.document, self.library = document, library
         self.rehearsal = rehearsal
         self.budget = Budget(limits)
         self.variables: dict[str, tuple[Symbolic, Box]] = {}
@@ -49,6 +52,20 @@ class Assembly:
         self.objective: Value = np.array(0.0)
         self.stages: Stages | None = None
         self.constants = {name: np.array(value, dtype=float) for name, value in document.constants.items()}
+        self.whole_scope: Scope | None = None  # the one in which every name means something
+        self.answer_warnings: list[str] = []
+
+    def check_names(self, *sections: str) -> dict[str, str]:
+        """The section that owns each name, among these and those that every document has."""
+        for section in ("functions", "tables"):
+            for name in sorted(getattr(self.document, section).keys() & {*FUNCTIONS, "map", "previous"}):
+                raise InvalidInputError.at(f"{section}.{name}", "this is the name of a built-in function")
+        shared = ("variables", "parameters", "constants", "definitions", "functions", "tables")
+        return check_distinct(self.document, (*sections, *shared))
+
+    def scope(self, names: Mapping[str, Value | Unavailable]) -> Scope:
+        """These names and the constants."""
+        return Scope(self.library, self.budget, {**self.constants, **names})
 
     def symbol(self, name: str, shape: Shape) -> Symbolic:
         return Symbolic(shape, None if self.rehearsal else ca.SX.sym(name, math.prod(shape)))
@@ -65,6 +82,14 @@ class Assembly:
         self.budget.add_unknowns(field, int(sides))
         self.variables[name] = self.symbol(name, box.value.shape), box
         return self.variables[name][0]
+
+    def add_variables(self) -> dict[str, Symbolic]:
+        """Those that the document lists under ``variables``."""
+        symbols = {}
+        for name, variable in sorted(self.document.variables.items()):
+            box = self.variable_box(f"variables.{name}", variable, tuple(variable.shape))
+            symbols[name] = self.add_variable(f"variables.{name}", name, box)
+        return symbols
 
     def add_parameter(
         self, name: str, parameter: Parameter, shape: Shape, lower: Any = np.nan, upper: Any = np.nan
@@ -96,13 +121,14 @@ class Assembly:
         self.budget.add_unknowns(field, copies * (constraint.multipliers() - math.prod(shape)))
         return constraint
 
-    def finish(self, warnings: tuple[str, ...]) -> Nlp:
+    def finish(self) -> Nlp:
         variables, parameters = dict(sorted(self.variables.items())), dict(sorted(self.parameters.items()))
         constraints = dict(sorted(self.constraints.items()))
         lower, upper, initial = _joined(box for _, box in variables.values())
         parameter_lower, parameter_upper, default = _joined(box for _, box in parameters.values())
         objective = ca.SX(column(self.objective))
         maximize = self.document.maximize is not None
+        forecasts = {name for name, parameter in self.document.parameters.items() if parameter.per_stage}
         return Nlp(
             name=self.document.name,
             w=_stacked(symbol for symbol, _ in variables.values()),
@@ -119,10 +145,14 @@ class Assembly:
             parameter_upper=parameter_upper,
             parameter_default=default,
             variables=lay_out({name: symbol.shape for name, (symbol, _) in variables.items()}),
-            parameters=lay_out({name: symbol.shape for name, (symbol, _) in parameters.items()}),
+            parameters=tuple(
+                block._replace(per_stage=block.name in forecasts)
+                for block in lay_out({name: symbol.shape for name, (symbol, _) in parameters.items()})
+            ),
             constraints=lay_out({name: c.body.shape for name, c in constraints.items()}),
             stages=self.stages,
-            warnings=warnings,
+            warnings=(*self.library.source.warnings(), *self.answer_warnings),
+            answer_warnings=tuple(self.answer_warnings),
             document=self.document,
         )
 

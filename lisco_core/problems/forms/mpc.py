@@ -3,7 +3,7 @@
 The expressions are evaluated once, on the symbols of a single stage, and then mapped over the horizon.
 """
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -11,42 +11,57 @@ import numpy as np
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems.document import Parameter, Variable
+from lisco_core.problems.forms import explicit
 from lisco_core.problems.forms.assembly import Assembly, Box, Constraint, check_distinct
+from lisco_core.problems.forms.collocation import Collocation
+from lisco_core.problems.forms.horizon import Horizon, equal, rows, zero
+from lisco_core.problems.forms.lifting import Lifting
 from lisco_core.problems.language.algebra import Shape, Symbolic, Value, broadcast, column, reshape
-from lisco_core.problems.language.expressions import Scope, Source, Unavailable
+from lisco_core.problems.language.expressions import Scope, Unavailable
 from lisco_core.problems.messages import shape_text, unknown
 from lisco_core.problems.nlp import Stages
 
-_RK4_OPERATIONS = 13  # for each state, beside the four evaluations of the dynamics
-
 
 class Shooting:
-    def __init__(self, assembly: Assembly, source: Source) -> None:
-        self.assembly, self.source, self.document = assembly, source, assembly.document
-        self.horizon = self.document.horizon or 0
-        self.owners = check_distinct(self.document, ("states", "controls", "parameters", "constants", "definitions"))
-        self.constraint_owners = check_distinct(self.document, ("constraints", "terminal_constraints"))
-        self.stage: dict[str, Symbolic] = {}  # a stand-in, at one stage, for each name in expressions
-        self.paths: dict[str, Symbolic] = {}  # the rows over time of those that change
+    def __init__(self, assembly: Assembly) -> None:
+        self.assembly, self.document = assembly, assembly.document
+        self.horizon = Horizon(assembly)
+        self.steps, self.stage = self.horizon.steps, self.horizon.stage
+        self.owners = assembly.check_names("states", "controls", "algebraic")
+        self.constraint_owners = check_distinct(self.document, ("constraints", "terminal_constraints", "equations"))
         self.variable_steps: dict[str, range] = {}
         self.constraint_steps: dict[str, range] = {}
         self.costs: list[Value] = []
+        is_implicit = self.document.integrator == "collocation" or self.document.collocation_points
+        has_points = self.document.time_step is not None and (is_implicit or self.document.algebraic)
+        self.collocation = Collocation(self.horizon) if has_points else None
 
     def expand(self) -> None:
+        assembly, document = self.assembly, self.document
         self._check_names()
-        for name, state in sorted(self.document.states.items()):
+        for name, state in sorted(document.states.items()):
             self._add_state(name, state)
-        delayed = {step.detail for _, step in self.source.steps("previous")}
-        for name, control in sorted(self.document.controls.items()):
+        delayed = assembly.library.source.delayed()
+        for name, control in sorted(document.controls.items()):
             self._add_control(name, control, name in delayed)
-        for name, parameter in sorted(self.document.parameters.items()):
-            if name not in self.assembly.parameters:
+        for name, variable in sorted(document.algebraic.items()):
+            box = self._box(f"algebraic.{name}", variable, len(self.steps))
+            self.horizon.add_path(name, assembly.add_variable(f"algebraic.{name}", name, box))
+            self.variable_steps[name] = self.steps
+        self.stage.update(assembly.add_variables())
+        for name, parameter in sorted(document.parameters.items()):
+            if name not in assembly.parameters:
                 self._add_parameter(name, parameter)
-        self._add_stages()
-        self._add_end()
-        if not self.assembly.rehearsal:
-            self.assembly.objective = Symbolic((), ca.sum1(ca.vertcat(*map(column, self.costs))))
-            self.assembly.stages = None if delayed else self._stages()
+        if self.collocation:
+            self.collocation.add_variables(self._add_generated_variable)
+        step = self._time_step()
+        self._add_stages(step)
+        self._add_end(step)
+        if not assembly.rehearsal:
+            assembly.objective = Symbolic((), ca.sum1(ca.SX(ca.vertcat(*map(column, self.costs)))))
+            is_held = (document.control_horizon or len(self.steps)) < len(self.steps)
+            ties_stages = delayed or is_held or document.variables or self.collocation
+            assembly.stages = None if ties_stages else self._stages()
 
     def _check_names(self) -> None:
         states = self.document.states
@@ -57,46 +72,49 @@ class Shooting:
         for name in sorted(self.document.soft):
             if name in states and name in self.constraint_owners:
                 raise InvalidInputError.at(f"soft.{name}", "both a state and a constraint have this name")
-            if name not in states and name not in self.constraint_owners:
-                known = unknown("name", name, [*states, *self.constraint_owners])
+            if name not in states and self.constraint_owners.get(name, "equations") == "equations":
+                known = unknown(
+                    "name", name, [*states, *self.constraint_owners.keys() - self.document.equations.keys()]
+                )
                 raise InvalidInputError.at(f"soft.{name}", f"only states and constraints can be soft: {known}")
 
-    def _box(self, field: str, variable: Variable, rows: int) -> Box:
+    def _box(self, field: str, variable: Variable, count: int) -> Box:
         if len(variable.shape) > 1:
-            raise InvalidInputError.at(f"{field}.shape", "states and controls are scalars or vectors")
-        return self.assembly.variable_box(field, variable, (rows, *variable.shape))
-
-    def _add_path(self, name: str, path: Symbolic) -> None:
-        self.paths[name] = path
-        self.stage[name] = self.assembly.symbol(name, path.shape[1:])
+            raise InvalidInputError.at(
+                f"{field}.shape", "states, controls and algebraic variables are scalars or vectors"
+            )
+        return self.assembly.variable_box(field, variable, (count, *variable.shape))
 
     def _add_state(self, name: str, state: Variable) -> None:
-        field, steps = f"states.{name}", range(self.horizon + 1)
+        field, steps = f"states.{name}", range(self.steps.stop + 1)
         box = self._box(field, state, len(steps))
         lower, upper = box.lower.copy(), box.upper.copy()
         free = slice(None) if name in self.document.soft else slice(1)
         lower[free], upper[free] = -np.inf, np.inf
         path = self.assembly.add_variable(field, name, Box(lower, upper, box.value))
         self.variable_steps[name] = steps
-        self._add_path(name, path)
+        self.horizon.add_path(name, path)
         self.assembly.budget.add_unknowns(field, path.size)  # the multipliers of the start and the dynamics
         start = self._add_measurement(f"{name}_init", box)
-        first = reshape(_rows(path, steps[:1]), start.shape)
-        self._add_generated(f"{name}_initial", _equal(first, start), steps[:1])
+        first = Symbolic(start.shape, rows(path, steps[:1]).column)
+        self._add_generated(f"{name}_initial", equal(first, start), steps[:1])
         if name in self.document.soft:
-            bounds = Constraint(box.lower[1:], _rows(path, steps[1:]), box.upper[1:])
+            bounds = Constraint(box.lower[1:], rows(path, steps[1:]), box.upper[1:])
             self.assembly.budget.add_unknowns(field, bounds.multipliers())
             self._add_generated(f"{name}_bounds", self._softened(name, bounds, steps[1:]), steps[1:])
 
     def _add_control(self, name: str, control: Variable, is_delayed: bool) -> None:
-        box = self._box(f"controls.{name}", control, self.horizon)
-        path = self.assembly.add_variable(f"controls.{name}", name, box)
-        self.variable_steps[name] = range(self.horizon)
-        self._add_path(name, path)
+        moves = self.document.control_horizon or len(self.steps)
+        box = self._box(f"controls.{name}", control, moves)
+        chosen = self.assembly.add_variable(f"controls.{name}", name, box)
+        self.variable_steps[name] = range(moves)
+        self.assembly.budget.spend_at("control_horizon", (len(self.steps) - moves) * chosen.size // moves)
+        path = rows(chosen, [min(step, moves - 1) for step in self.steps])
+        self.horizon.add_path(name, path)
         if is_delayed:
             before = self._add_measurement(f"{name}_previous", box)
             entries = None if self.assembly.rehearsal else ca.vertcat(before.column, path.column)
-            self._add_path(f"previous({name})", Symbolic((self.horizon + 1, *before.shape), entries))
+            self.horizon.add_path(f"previous({name})", Symbolic((len(self.steps) + 1, *before.shape), entries))
 
     def _add_measurement(self, name: str, box: Box) -> Symbolic:
         """The parameter that a state or a delayed control brings. Its range defaults to the bounds."""
@@ -122,114 +140,151 @@ class Shooting:
                 "give the shape of one stage, [] or [n]; the rows are added for you",
             )
         else:
-            self._add_path(name, self.assembly.add_parameter(name, parameter, (self.horizon + 1, *shape)))
+            shape = (len(self.steps) + 1, *shape)
+            padded = {key: _padded(getattr(parameter, key), shape) for key in ("lower", "upper", "default")}
+            self.horizon.add_path(name, self.assembly.add_parameter(name, parameter.model_copy(update=padded), shape))
+
+    def _add_generated_variable(self, field: str, name: str, box: Box) -> Symbolic:
+        if name in self.owners:
+            raise InvalidInputError.at(f"{self.owners[name]}.{name}", "this name is kept for a generated variable")
+        return self.assembly.add_variable(field, name, box)
 
     def _add_generated(self, name: str, constraint: Constraint, steps: range) -> None:
         if name in self.constraint_owners:
             raise InvalidInputError.at(
                 f"{self.constraint_owners[name]}.{name}", "this name is kept for a generated constraint"
             )
+        if name in self.assembly.constraints:
+            raise InvalidInputError.at("equations", f"an equation has a state's name, so there would be two of {name}")
         self.assembly.constraints[name], self.constraint_steps[name] = constraint, steps
 
-    def _add_stages(self) -> None:
-        assembly, steps = self.assembly, range(self.horizon)
-        scope = Scope(self.source, assembly.budget, assembly.constants | self.stage)
-        values = self._next_states(scope)
-        assembly.budget.repeats = self.horizon
-        values["stage_cost"] = scope.scalar("stage_cost")
-        constraints = {
-            name: assembly.read_constraint(scope, f"constraints.{name}", copies=self.horizon)
-            for name in sorted(self.document.constraints)
+    def _scope(self, step: Value | Unavailable | None, absent: Sequence[str] = (), reason: str = "") -> Scope:
+        """The names of a stage. ``time_step`` is one of them unless the document has a use of its own for it."""
+        names: dict[str, Value | Unavailable] = {**self.stage}
+        if step is not None and "time_step" not in self.owners:
+            names["time_step"] = step
+        for name in absent:
+            kind = {"states": "state", "controls": "control", "algebraic": "algebraic variable"}[self.owners[name]]
+            names[name] = Unavailable(reason.format(f"the {kind} {name}"))
+        return self.assembly.scope(names)
+
+    def _time_step(self) -> Value | None:
+        """The length of the step at a single stage."""
+        given, count = self.document.time_step, len(self.steps)
+        if given is None:
+            return None
+        step: Value
+        if isinstance(given, str):
+            moving = [*self.document.states, *self.document.algebraic]
+            scope = self._scope(Unavailable("time_step cannot use itself"), moving, "time_step cannot use {}")
+            self.assembly.budget.repeats = count
+            [step] = scope.evaluate("time_step")
+            self.assembly.budget.repeats = 1
+        else:
+            step = np.array(given)
+        if not isinstance(step, Symbolic) and np.any(step <= 0):
+            raise InvalidInputError.at("time_step", f"must be greater than 0, but is {step.min()}")
+        if step.size == 1:
+            return reshape(step, ())
+        if step.shape != (count,) or (isinstance(step, Symbolic) and self._varies(step)):
+            raise InvalidInputError.at(
+                "time_step",
+                f"must be one number at each step, or a vector of all {count} that no stage's own values enter, "
+                f"but has shape {shape_text(step.shape)}",
+            )
+        entries = None if self.assembly.rehearsal else ca.SX(column(step))
+        self.horizon.add_path("time step", Symbolic((count,), entries))
+        return self.stage["time step"]
+
+    def _varies(self, value: Symbolic) -> bool:
+        return value.column is not None and ca.depends_on(value.column, self.horizon.symbols([*self.horizon.paths]))
+
+    def _add_stages(self, step: Value | None) -> None:
+        assembly, document, steps, budget = self.assembly, self.document, self.steps, self.assembly.budget
+        scope = assembly.whole_scope = self._scope(step)
+        collocation, substeps = self.collocation, document.substeps or 1
+        budget.repeats = len(steps) * (1 if step is None else collocation.points if collocation else 4 * substeps)
+        spent = budget.operations - budget.folded
+        dynamics = {
+            name: _fitted(name, scope.evaluate(f"dynamics.{name}")[0], self.stage[name].shape)
+            for name in sorted(document.states)
         }
-        assembly.budget.repeats = 1
-        scope.define(sorted(self.source.definitions))  # so that a mistake in an unused one is reported too
-        mapped = iter(self._at(steps, [*values.values(), *(side for c in constraints.values() for side in c)]))
-        for name in sorted(self.document.states):
-            following = _rows(self.paths[name], range(1, self.horizon + 1))
-            self._add_generated(f"{name}_dynamics", _equal(following, next(mapped)), steps)
+        operations = (budget.operations - budget.folded - spent) // budget.repeats
+        equations = self._equations(scope)
+        if collocation and step is not None:
+            for name, constraint in collocation.constraints(dynamics, step, equations):
+                self._add_generated(name, constraint, steps)
+            dynamics = {}
+        elif step is not None:
+            dynamics = self._explicit_step(dynamics, step, operations)
+        budget.repeats = len(steps)
+        cost = scope.scalar("stage_cost")
+        constraints = {
+            name: assembly.read_constraint(scope, f"constraints.{name}", copies=len(steps))
+            for name in sorted(document.constraints)
+        }
+        budget.repeats = 1
+        scope.check_unused()
+        sides = [side for constraint in constraints.values() for side in constraint]
+        mapped = iter(self.horizon.at(steps, [cost, *dynamics.values(), *equations.values(), *sides]))
         self.costs.append(next(mapped))
+        for name in dynamics:
+            following = rows(self.horizon.paths[name], range(1, steps.stop + 1))
+            self._add_generated(f"{name}_dynamics", equal(following, next(mapped)), steps)
+        for name in equations:
+            assembly.constraints[name], self.constraint_steps[name] = zero(next(mapped)), steps
+        lifting = None if assembly.rehearsal else Lifting(self.horizon, list(equations.values()))
         for name, one in constraints.items():
-            constraint = self._spare_measured_state(one, Constraint(next(mapped), next(mapped), next(mapped)))
-            assembly.constraints[name] = self._softened(name, constraint, steps)
+            every = Constraint(next(mapped), next(mapped), next(mapped))
+            assembly.constraints[name] = self._softened(name, lifting(one, every) if lifting else every, steps)
             self.constraint_steps[name] = steps
 
-    def _add_end(self) -> None:
-        assembly, steps = self.assembly, range(self.horizon, self.horizon + 1)
-        absent = {
-            name: Unavailable(f"terminal expressions cannot use the control {name}: the last step has none")
-            for name in self.document.controls
-        }
-        scope = Scope(self.source, assembly.budget, {**assembly.constants, **self.stage, **absent})
+    def _equations(self, scope: Scope) -> dict[str, Value]:
+        """The left side less the right, of each."""
+        copies = len(self.steps) + (self.collocation.count if self.collocation else 0)
+        residuals = {}
+        for name in sorted(self.document.equations):
+            field = f"equations.{name}"
+            if scope.source.programs[field].relations != ["=="]:
+                raise InvalidInputError.at(field, "an equation is a == b; inequalities belong under constraints")
+            residuals[name] = self.assembly.read_constraint(scope, field, copies).body
+        given = sum(residual.size for residual in residuals.values())
+        wanted = sum(self.stage[name].size for name in self.document.algebraic)
+        if given != wanted:
+            raise InvalidInputError.at(
+                "equations",
+                f"the algebraic variables have {wanted} entries and need as many here, but there are {given}",
+            )
+        return residuals
+
+    def _explicit_step(self, rates: dict[str, Value], step: Value, operations: int) -> dict[str, Value]:
+        sizes, substeps = [value.size for value in rates.values()], self.document.substeps or 1
+        self.assembly.budget.spend_at("substeps", explicit.RK4_OPERATIONS * sum(sizes) * substeps * len(self.steps))
+        if self.assembly.rehearsal:
+            return {name: Symbolic(value.shape, None) for name, value in rates.items()}
+        x, slope = self.horizon.symbols(list(rates)), ca.SX(ca.vertcat(*map(column, rates.values())))
+        self.assembly.answer_warnings += explicit.warnings(self.horizon, slope, ca.SX(column(step)), operations)
+        parts = ca.vertsplit(explicit.integrated(x, slope, column(step), substeps), np.cumsum([0, *sizes]).tolist())
+        return {name: Symbolic(v.shape, part) for (name, v), part in zip(rates.items(), parts, strict=True)}
+
+    def _add_end(self, step: Value | None) -> None:
+        assembly, steps = self.assembly, range(self.steps.stop, self.steps.stop + 1)
+        varies = Unavailable("terminal expressions cannot use a time_step that is not one fixed number")
+        scope = self._scope(
+            varies if isinstance(step, Symbolic) else step,
+            [*self.document.controls, *self.document.algebraic],
+            "terminal expressions cannot use {}: the last step has none",
+        )
         values = [scope.scalar("terminal_cost")]
         names = sorted(self.document.terminal_constraints)
         for name in names:
             values += assembly.read_constraint(scope, f"terminal_constraints.{name}")
-        mapped = (reshape(rows, one.shape) for rows, one in zip(self._at(steps, values), values, strict=True))
+        mapped = (reshape(row, one.shape) for row, one in zip(self.horizon.at(steps, values), values, strict=True))
         self.costs.append(next(mapped))
         for name in names:
             constraint = Constraint(next(mapped), next(mapped), next(mapped))
             assembly.constraints[name] = self._softened(name, constraint, steps)
             self.constraint_steps[name] = steps
-
-    def _next_states(self, scope: Scope) -> dict[str, Value]:
-        document, budget = self.document, self.assembly.budget
-        substeps = document.substeps or 1
-        budget.repeats = self.horizon * (1 if document.time_step is None else 4 * substeps)
-        values = {
-            f"dynamics.{name}": _fitted(name, scope.evaluate(f"dynamics.{name}")[0], self.stage[name].shape)
-            for name in sorted(document.states)
-        }
-        if document.time_step is None:
-            return values
-        sizes = [value.size for value in values.values()]
-        budget.spend_at("substeps", _RK4_OPERATIONS * sum(sizes) * substeps * self.horizon)
-        if self.assembly.rehearsal:
-            return {field: Symbolic(value.shape, None) for field, value in values.items()}
-        x = ca.vertcat(*(self.stage[name].column for name in sorted(document.states)))
-        held = ca.vertcat(*(s.column for name, s in self.stage.items() if name not in document.states))
-        slope = ca.Function("slope", [x, held], [ca.vertcat(ca.SX(0, 1), *map(column, values.values()))])
-        h = document.time_step / substeps
-        for _ in range(substeps):
-            k1 = slope(x, held)
-            k2 = slope(x + h / 2 * k1, held)
-            k3 = slope(x + h / 2 * k2, held)
-            k4 = slope(x + h * k3, held)
-            x = x + h / 6 * (k1 + k4 + 2 * (k2 + k3))
-        parts = ca.vertsplit(x, np.cumsum([0, *sizes]).tolist())
-        return {field: Symbolic(v.shape, part) for (field, v), part in zip(values.items(), parts, strict=True)}
-
-    def _at(self, steps: range, values: list[Value]) -> list[Value]:
-        """Each value of the single stage at all these steps, with time as its first axis."""
-        symbolic = [value.column for value in values if isinstance(value, Symbolic)]
-        results: Any = [None] * len(symbolic)
-        if symbolic and not self.assembly.rehearsal:
-            # Only what changes is an input; the parameters stay in the expressions as they are.
-            names = [name for name, path in self.paths.items() if path.shape[0] >= steps.stop]
-            inputs = [self.stage[name].column for name in names]
-            stage = ca.Function("stage", inputs, symbolic, {"allow_free": True})
-            columns = [ca.reshape(_rows(self.paths[name], steps).column, -1, len(steps)) for name in names]
-            results = [ca.vec(result) for result in stage.call(columns)]
-        results = iter(results)
-        return [
-            Symbolic((len(steps), *value.shape), next(results))
-            if isinstance(value, Symbolic)
-            else np.broadcast_to(value, (len(steps), *value.shape))
-            for value in values
-        ]
-
-    def _spare_measured_state(self, one: Constraint, every: Constraint) -> Constraint:
-        """Lifts, at step 0, the entries that depend on states but on no control: nothing can move them."""
-        if self.assembly.rehearsal:
-            return every
-        sides = ca.horzcat(ca.SX(one.body.size, 0), *map(column, one))
-
-        def depends(names: Mapping[str, Variable]) -> Any:
-            symbols = ca.vertcat(*(self.stage[name].column for name in names))
-            return np.reshape(ca.which_depends(ca.vec(sides), symbols, 1, True), (3, -1)).any(axis=0)
-
-        fixed = np.flatnonzero(depends(self.document.states) & ~depends(self.document.controls)).tolist()
-        fillers = (-np.inf, 0.0, np.inf)
-        return Constraint(*(_filled(side, fixed, filler) for side, filler in zip(every, fillers, strict=True)))
 
     def _softened(self, name: str, constraint: Constraint, steps: range) -> Constraint:
         """low ≤ body + s_lower − s_upper ≤ high, at the cost weight · (s + s²) for each slack s ≥ 0.
@@ -248,10 +303,8 @@ class Shooting:
         if not sides and name in self.document.states:
             raise InvalidInputError.at(field, f"the state {name} has no bounds to relax")
         for slack_name, sign in sides:
-            if slack_name in self.owners:
-                raise InvalidInputError.at(f"{self.owners[slack_name]}.{slack_name}", "this name is kept for a slack")
             box = self.assembly.variable_box(field, Variable(lower=0), body.shape)
-            slack = self.assembly.add_variable(field, slack_name, box).column
+            slack = self._add_generated_variable(field, slack_name, box).column
             self.variable_steps[slack_name] = steps
             if not self.assembly.rehearsal:
                 body = Symbolic(body.shape, column(body) + slack if sign > 0 else column(body) - slack)
@@ -274,15 +327,10 @@ class Shooting:
         )
 
 
-def _rows(path: Symbolic, steps: range) -> Symbolic:
-    width = path.size // path.shape[0]
-    entries = None if path.column is None else path.column[steps.start * width : steps.stop * width]
-    return Symbolic((len(steps), *path.shape[1:]), entries)
-
-
-def _equal(left: Value, right: Value) -> Constraint:
-    difference = None if column(left) is None else column(left) - column(right)
-    return Constraint(np.zeros(left.shape), Symbolic(left.shape, difference), np.zeros(left.shape))
+def _padded(given: Any, shape: Shape) -> Any:
+    """A forecast with a row for each of the N steps holds its last row at step N."""
+    is_short = isinstance(given, list) and np.ndim(given) == len(shape) and len(given) == shape[0] - 1
+    return [*given, given[-1]] if is_short else given
 
 
 def _fitted(state: str, value: Value, shape: Shape) -> Value:
@@ -293,15 +341,3 @@ def _fitted(state: str, value: Value, shape: Shape) -> Value:
             f"dynamics.{state}", f"has shape {shape_text(value.shape)}, but the state has {shape_text(shape)}"
         )
     return value
-
-
-def _filled(value: Value, places: list[int], filler: float) -> Value:
-    if not places:
-        return value
-    if isinstance(value, Symbolic):
-        entries = ca.SX(value.column)
-        entries[places] = filler
-        return Symbolic(value.shape, entries)
-    array = np.array(value)
-    array.flat[places] = filler
-    return array

@@ -10,20 +10,26 @@ from numpy.typing import NDArray
 from lisco_core.errors import InvalidInputError
 from lisco_core.limits import Limits
 from lisco_core.problems import symbolic
-from lisco_core.problems.document import NO_BOUND, dump_document, parse_document
-from lisco_core.problems.importing.printing import write_graph
-from lisco_core.problems.language.expressions import Source
+from lisco_core.problems.document import dump_document, parse_document
+from lisco_core.problems.fields import NO_BOUND
+from lisco_core.problems.importing.graph import Graph, Ids
+from lisco_core.problems.importing.guesses import guesses
+from lisco_core.problems.importing.printing import Writer
+from lisco_core.problems.importing.reading import Reader
+from lisco_core.problems.importing.refusals import reason
+from lisco_core.problems.language.source import Source
 from lisco_core.problems.messages import listing, shape_text, unknown
-from lisco_core.problems.nlp import Vector, constants, take
+from lisco_core.problems.nlp import Vector
 
 # For each name, an array of that name's shape, which holds the places of its entries in CasADi's vector.
 Layout = dict[str, NDArray[np.int64]]
 
 _NO_LIMIT = 10 * NO_BOUND
+_IMPLICIT = "collocation"
 
 
 class _Problem(NamedTuple):
-    """What both of CasADi's forms come down to. The expressions are SX or MX."""
+    """What both of CasADi's forms come down to. The expressions are SX or MX, and the limits may be numbers."""
 
     x: Any
     p: Any
@@ -36,6 +42,16 @@ class _Problem(NamedTuple):
     constraints: Layout
     initial: Any = 0.0
     default: Any = np.nan
+
+
+class _Rows(NamedTuple):
+    """The objective and the rows of g, as nodes of a graph whose inputs are x and then p."""
+
+    graph: Graph
+    f: int
+    low: Ids
+    body: Ids
+    high: Ids
 
 
 def from_casadi(
@@ -77,7 +93,8 @@ def from_casadi(
             raise InvalidInputError("names can be given for an Opti only; a dict's are x, p and g")
         else:
             read = _read_dict(problem, lbg, ubg)
-        read = _expanded(read)
+        reader = Reader()
+        rows = _read_rows(reader, read)
         x_fields = {
             "lower": _vector("lbx", lbx, read.variables, -np.inf),
             "upper": _vector("ubx", ubx, read.variables, np.inf),
@@ -89,12 +106,18 @@ def from_casadi(
             "default": _vector("p_default", p_default, read.parameters, read.default),
         }
         if simple_bounds:
-            read = _move_bounds(read, x_fields["lower"], x_fields["upper"])
-        data = {"name": name, "description": description, **_expressions(read)}
+            read = _move_bounds(read, rows, x_fields["lower"], x_fields["upper"])
+    data: dict[str, Any] = {"name": name, "description": description}
     data["variables"] = _declarations(read.variables, x_fields)
     data["parameters"] = _declarations(read.parameters, p_fields)
-    document = parse_document(data)
-    Source(document, Limits())  # refuses here, and not at registration, what nests too deep
+    implicit, writer = _IMPLICIT, Writer([*read.variables, *read.parameters], reader.matrices)
+    if rows.graph.equations:
+        implicit = writer.reserve(_IMPLICIT, read.constraints)
+        data["variables"][implicit] = _implicit_variable(rows.graph, x_fields, p_fields)
+    data |= _expressions(read, rows, writer, implicit) | writer.sections
+    document, limits = parse_document(data), Limits()
+    if 2 * writer.nesting > limits.max_nesting:
+        Source(document, limits)  # refuses here, and not at registration, what nests too deep
     return dump_document(document)
 
 
@@ -116,7 +139,7 @@ def _read_dict(nlp: Mapping[str, Any], lbg: Any, ubg: Any) -> _Problem:
     layouts: list[Layout] = [{k: np.arange(parts[k].numel())} if parts[k].numel() else {} for k in "xpg"]
     x, p, g = layouts
     low, high = _vector("lbg", lbg, g, -np.inf), _vector("ubg", ubg, g, np.inf)
-    return _Problem(**parts, lbg=kind(low), ubg=kind(high), variables=x, parameters=p, constraints=g)
+    return _Problem(**parts, lbg=low, ubg=high, variables=x, parameters=p, constraints=g)
 
 
 def _read_opti(
@@ -126,7 +149,7 @@ def _read_opti(
         state = opti.advanced
         state.bake()
     except RuntimeError as error:
-        raise InvalidInputError(f"CasADi cannot assemble this Opti: {_reason(error)}") from None
+        raise InvalidInputError(f"CasADi cannot assemble this Opti: {reason(error)}") from None
     x, x_layout = _symbols("variables", "x", ca.symvar(state.x), variables)
     p, p_layout = _symbols("parameters", "p", ca.symvar(state.p), parameters)
     labels = {hash(symbol): name for name, symbol in variables.items()}
@@ -191,29 +214,23 @@ def _with_rest(field: str, rest: str, layout: Layout, length: int) -> Layout:
     return layout | ({rest: unnamed} if len(unnamed) else {})
 
 
-def _expanded(problem: _Problem) -> _Problem:
-    """The same problem in scalar operations, with equal subexpressions merged."""
+def _read_rows(reader: Reader, problem: _Problem) -> _Rows:
     for key in "xp":
         if not getattr(problem, key).is_valid_input():
             raise InvalidInputError.at(key, "must consist of symbols, not of expressions")
     if problem.f.numel() > 1:
         raise InvalidInputError.at("f", f"must be a scalar, but has {problem.f.numel()} entries")
-    outputs = [ca.sum1(ca.vec(problem.f)), problem.g, problem.lbg, problem.ubg]
-    x, p = ca.SX.sym("x", problem.x.numel()), ca.SX.sym("p", problem.p.numel())
+    has_numbers = isinstance(problem.lbg, np.ndarray)
+    outputs = [ca.sum1(ca.vec(problem.f)), problem.g, *(() if has_numbers else (problem.lbg, problem.ubg))]
     try:
-        function = ca.Function("problem", [problem.x, problem.p], outputs, {"allow_free": True})
-        free = function.get_free()
-        results = [] if free else function.expand()(x, p)
+        function = ca.Function("problem", [problem.x, problem.p], list(map(ca.densify, outputs)), {"allow_free": True})
     except RuntimeError as error:
-        raise InvalidInputError(f"cannot expand the problem into scalar operations: {_reason(error)}") from None
-    if free:
+        raise InvalidInputError(f"CasADi cannot make a function of x and p: {reason(error)}") from None
+    if free := function.get_free():
         raise InvalidInputError(f"cannot import free symbols, which are in neither x nor p: {listing(free)}")
-    f, g, lbg, ubg = ca.cse([ca.vec(ca.densify(result)) for result in results])
-    return problem._replace(x=x, p=p, f=f, g=g, lbg=lbg, ubg=ubg)
-
-
-def _reason(error: RuntimeError) -> str:
-    return " ".join(str(error).strip().splitlines()[-1].split(": ", 1)[-1].split())
+    graph, ([f], body, *sides) = reader.read(function, range(len(outputs)), "spline")
+    low, high = sides or [list(map(graph.constant, side.tolist())) for side in (problem.lbg, problem.ubg)]
+    return _Rows(graph, f, low, body, high)
 
 
 def _vector(field: str, given: Any, layout: Layout, missing: Any) -> Vector:
@@ -252,55 +269,57 @@ def _numbers(field: str, value: Any, shape: tuple[int, ...]) -> Vector:
         ) from None
 
 
-def _move_bounds(problem: _Problem, lower: Vector, upper: Vector) -> _Problem:
+def _move_bounds(problem: _Problem, rows: _Rows, lower: Vector, upper: Vector) -> _Problem:
     """Tightens ``lower`` and ``upper`` by the rows that are simple bounds, and drops those rows."""
-    place = {entry.element_hash(): index for index, entry in enumerate(problem.x.nonzeros())}
-    low, high = constants(problem.lbg), constants(problem.ubg)
-    stays = np.ones(len(low), dtype=bool)
-    for row, entry in enumerate(problem.g.nonzeros()):
-        index = place.get(entry.element_hash())
-        if index is not None and low[row] <= high[row]:
-            lower[index], upper[index] = max(lower[index], low[row]), min(upper[index], high[row])
+    stays = np.ones(len(rows.body), dtype=bool)
+    for row, node in enumerate(rows.body):
+        operation, _, index = rows.graph.nodes[node]
+        low, high = (rows.graph.values.get(side[row], np.nan) for side in (rows.low, rows.high))
+        if operation == ca.OP_INPUT and index < len(lower) and low <= high:
+            lower[index], upper[index] = np.maximum(lower[index], low), np.minimum(upper[index], high)
             stays[row] = False
-    layout = {name: rows[stays[rows]] for name, rows in problem.constraints.items() if stays[rows].any()}
+    layout = {name: places[stays[places]] for name, places in problem.constraints.items() if stays[places].any()}
     return problem._replace(constraints=layout)
 
 
-def _limits(problem: _Problem) -> tuple[Any, Any, Any]:
-    """low, body and high, with a parametric limit moved into the body if it is the row's only one.
+def _limits(graph: Graph, low: int, body: int, high: int) -> tuple[int, int, int]:
+    """One row, with a parametric limit moved into the body if it is the row's only one.
 
     The multiplier stays the same, and an equality with a parameter on one side is known as an equality.
     """
-    low, body, high = ca.SX(problem.lbg), ca.SX(problem.g), ca.SX(problem.ubg)
-    fixed_low, fixed_high = constants(low), constants(high)
-    for row in range(body.numel()):
-        has_low, has_high = not abs(fixed_low[row]) >= NO_BOUND, not abs(fixed_high[row]) >= NO_BOUND
-        if np.isnan(fixed_low[row]) or np.isnan(fixed_high[row]):
-            if has_low and has_high and not ca.is_equal(low[row], high[row], 2):
-                continue
-            body[row] -= low[row] if has_low else high[row]
-            low[row] = high[row] = 0
-        if not has_low:
-            low[row] = -_NO_LIMIT
-        if not has_high:
-            high[row] = _NO_LIMIT
-    return low, body, high
+    has_low, has_high = (abs(graph.values.get(side, 0)) < NO_BOUND for side in (low, high))
+    is_parametric = low not in graph.values or high not in graph.values
+    if is_parametric and (low == high or not (has_low and has_high)):
+        body = graph.scalar(ca.OP_SUB, body, low if has_low else high)
+        low = high = graph.constant(0)
+    return low if has_low else graph.constant(-_NO_LIMIT), body, high if has_high else graph.constant(_NO_LIMIT)
 
 
-def _expressions(problem: _Problem) -> dict[str, Any]:
-    taken = [*problem.variables, *problem.parameters]
-    prefix = "t"
-    while any(name.startswith(prefix) and name[len(prefix) :].isdigit() for name in taken):
-        prefix += "_"
-    sides = _limits(problem)
-    outputs = [take(side, rows) for rows in problem.constraints.values() for side in sides]
-    function = ca.Function("problem", [ca.vertcat(problem.x, problem.p)], [problem.f, *outputs])
-    entries = _entries(problem.variables) + _entries(problem.parameters)
-    ([objective], *texts), definitions = write_graph(function, entries, prefix)
+def _implicit_variable(graph: Graph, x: Mapping[str, Vector], p: Mapping[str, Vector]) -> dict[str, Any]:
+    with np.errstate(invalid="ignore"):
+        nominal = np.where(np.isnan(p["default"]), (p["lower"] + p["upper"]) / 2, p["default"])
+    point = np.r_[np.clip(x["initial"], x["lower"], x["upper"]), nominal]
+    initial = np.concatenate(guesses(graph, list(graph.equations), point.tolist()))
+    return {"shape": [len(initial)], "initial": np.nan_to_num(initial, posinf=0, neginf=0)}
+
+
+def _expressions(problem: _Problem, rows: _Rows, writer: Writer, implicit: str) -> dict[str, Any]:
+    graph, outputs = rows.graph, [[rows.f]]
+    for places in problem.constraints.values():
+        limits = [_limits(graph, rows.low[i], rows.body[i], rows.high[i]) for i in places.tolist()]
+        outputs += [[row[side] for row in limits] for side in range(3)]
+    entries, starts, residuals = _entries(problem.variables) + _entries(problem.parameters), {}, list[int]()
+    for node, equations in graph.equations.items():
+        starts[node] = len(entries) + len(residuals)
+        residuals += equations
+    entries += [f"{implicit}[{index}]" for index in range(len(residuals))]
+    ([objective], *texts), definitions = writer.write(graph, [*outputs, residuals], dict(enumerate(entries)), starts)
     constraints = {}
     for number, name in enumerate(problem.constraints):
         low, body, high = texts[3 * number : 3 * number + 3]
         constraints[name] = f"{_side(low)} <= [{', '.join(body)}] <= {_side(high)}"
+    if residuals:
+        constraints[implicit] = f"[{', '.join(texts[-1])}] == 0"
     return {"minimize": objective, "constraints": constraints, "definitions": definitions}
 
 

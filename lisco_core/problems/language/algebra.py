@@ -5,8 +5,8 @@ mistakes and excess are found before any graph is built. Each operation pays the
 """
 
 import math
-import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lisco_core.errors import InvalidInputError
+from lisco_core.problems import calls
 from lisco_core.problems.language.budget import Budget
 from lisco_core.problems.messages import shape_text
 
@@ -37,28 +38,41 @@ SMOOTH_FUNCTIONS = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
     *("exp", "expm1", "log", "log1p", "sqrt", "erf"),
 )
+
+
+def _unary(code: int) -> Callable[..., Any]:
+    return partial(ca.SX.unary, code)
+
+
+def _binary(code: int) -> Callable[..., Any]:
+    """Several times quicker than ca.plus and its kin, which first have to work out their arguments' types."""
+    return partial(ca.SX.binary, code)
+
+
 # Each entry holds the function for constants and the one for expressions.
 ELEMENTWISE: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
-    "+": (np.add, ca.plus),
-    "-": (np.subtract, ca.minus),
-    "*": (np.multiply, ca.times),
-    "/": (np.divide, ca.rdivide),
-    "**": (np.power, ca.power),
+    "+": (np.add, _binary(ca.OP_ADD)),
+    "-": (np.subtract, _binary(ca.OP_SUB)),
+    "*": (np.multiply, _binary(ca.OP_MUL)),
+    "/": (np.divide, _binary(ca.OP_DIV)),
+    "**": (np.power, _binary(ca.OP_POW)),
     "<": (np.less, ca.lt),
     "<=": (np.less_equal, ca.le),
     ">": (np.greater, ca.gt),
     ">=": (np.greater_equal, ca.ge),
     "==": (np.equal, ca.eq),
     "!=": (np.not_equal, ca.ne),
-    "negate": (np.negative, operator.neg),
+    "negate": (np.negative, _unary(ca.OP_NEG)),
     "abs": (np.abs, ca.fabs),
     "minimum": (np.minimum, ca.fmin),
     "maximum": (np.maximum, ca.fmax),
     "where": (np.where, ca.if_else),
     "erf": (np.vectorize(math.erf, otypes=[float]), ca.erf),
     "atan2": (np.atan2, ca.atan2),
-    **{name: (getattr(np, name), getattr(ca, name)) for name in SMOOTH_FUNCTIONS if name != "erf"},
+    **{n: (getattr(np, n), _unary(getattr(ca, f"OP_{n.upper()}"))) for n in SMOOTH_FUNCTIONS if n != "erf"},
 }
+_DENSE_SPEED = 16  # how many operations of a dense product cost as much as one in a graph
+_REHEARSED_SCALAR = Symbolic((), None)
 
 
 def column(value: Value) -> Any:
@@ -110,8 +124,9 @@ def whole_number(value: Value, role: str) -> int:
 class Algebra:
     def __init__(self, budget: Budget) -> None:
         self.budget = budget
+        self._numbers: dict[float, Any] = {}
 
-    def _result(
+    def result(
         self,
         shape: Shape,
         cost: int,
@@ -134,6 +149,27 @@ class Algebra:
             raise InvalidInputError("this arithmetic on constants gives infinity or NaN")
         return result
 
+    def binary(self, name: str, left: Value, right: Value) -> Value:
+        """An operator. Imported documents are long texts of scalar ones, so those take a short way."""
+        if name == "@":
+            return self.matmul(left, right)
+        has_left, has_right = type(left) is Symbolic, type(right) is Symbolic
+        if left.shape or right.shape or not (has_left or has_right):
+            return self.elementwise(name, left, right)
+        if name not in "+-" and (has_right if name == "/" else name != "*" or has_left == has_right):
+            self.budget.spend_on_derivatives(1)
+        self.budget.spend(1)
+        if column(left if has_left else right) is None:
+            return _REHEARSED_SCALAR
+        return Symbolic((), ELEMENTWISE[name][1](self._scalar(left), self._scalar(right)))
+
+    def _scalar(self, value: Value) -> Any:
+        if isinstance(value, Symbolic):
+            return value.column
+        if (number := float(value)) not in self._numbers:
+            self._numbers[number] = ca.SX(number)
+        return self._numbers[number]
+
     def elementwise(self, name: str, *values: Value) -> Value:
         shape = common_shape(values)
         fold, build = ELEMENTWISE[name]
@@ -148,7 +184,7 @@ class Algebra:
             result = build(*map(column, spread))
             return result if result.is_dense() else ca.densify(result)
 
-        return self._result(shape, math.prod(shape), values, fold, expression)
+        return self.result(shape, math.prod(shape), values, fold, expression)
 
     def matmul(self, left: Value, right: Value) -> Value:
         shapes = f"shapes {shape_text(left.shape)} and {shape_text(right.shape)}"
@@ -160,18 +196,25 @@ class Algebra:
         products = rows * inner * columns
         if isinstance(left, Symbolic) and isinstance(right, Symbolic):
             self.budget.spend_on_derivatives(products // 2)  # a factor may well be a parameter
+        whole = None  # a dense constant factor, which stays a matrix
         for factor, other, uses in ((left, right, columns), (right, left, rows)):
             if isinstance(other, Symbolic) and not isinstance(factor, Symbolic):
                 self.budget.spend(factor.size // 64, once=True)  # the search for its zeros
                 products = int(np.count_nonzero(factor)) * uses
+                if len(factor.shape) == 2 and calls.is_dense(factor):
+                    whole, products = factor, (factor.size // _DENSE_SPEED + inner) * uses
 
         def expression() -> Any:
+            if whole is left:
+                return ca.vec(calls.product(whole, _transposed(right, inner, columns).T).T)
+            if whole is right:
+                return ca.vec(calls.product(whole.T, _transposed(left, rows, inner)))
             # Row by row, A B lies in memory as Bᵀ Aᵀ does column by column, which is CasADi's order.
             product = ca.mtimes(_transposed(right, inner, columns), _transposed(left, rows, inner))
             return ca.vec(ca.densify(product))
 
         cost = max(2 * products - rows * columns, products, rows * columns)
-        return self._result(left.shape[:-1] + right.shape[1:], cost, (left, right), np.matmul, expression)
+        return self.result(left.shape[:-1] + right.shape[1:], cost, (left, right), np.matmul, expression)
 
     def sum(self, value: Value, axis: int | None = None) -> Value:
         if axis is not None:
@@ -185,7 +228,7 @@ class Algebra:
             return ca.sum2(matrix) if axis == 0 else ca.sum1(matrix).T
 
         cost = max(value.size, math.prod(shape))
-        return self._result(shape, cost, (value,), lambda array: np.sum(array, axis), expression)
+        return self.result(shape, cost, (value,), lambda array: np.sum(array, axis), expression)
 
     def transpose(self, value: Value) -> Value:
         if len(value.shape) < 2:
@@ -202,14 +245,14 @@ class Algebra:
             for part, length in zip(key, value.shape, strict=True):
                 _check_range(part, part, length)
                 place = place * length + part % length
-            return self._result((), 1, (value,), lambda array: array[key], lambda: column(value).nz[place])
+            return self.result((), 1, (value,), lambda array: array[key], lambda: column(value).nz[place])
         shape = self._indexed_shape(value.shape, key)
 
         def expression() -> Any:
             assert isinstance(value, Symbolic)
             return _rearranged(value, shape, lambda places: places[key]).column
 
-        return self._result(shape, math.prod(shape), (value,), lambda array: array[key], expression)
+        return self.result(shape, math.prod(shape), (value,), lambda array: array[key], expression)
 
     def _indexed_shape(self, shape: Shape, key: tuple[Any, ...]) -> Shape:
         parts = [part for part in key if part is not None]
@@ -245,7 +288,7 @@ class Algebra:
                 return ca.vertcat(*map(column, filled))
             return ca.vec(ca.densify(ca.vertcat(*(_transposed(value, *value.shape) for value in filled))))
 
-        return self._result(shape, math.prod(shape), values, lambda *a: np.concatenate(a, axis), expression)
+        return self.result(shape, math.prod(shape), values, lambda *a: np.concatenate(a, axis), expression)
 
     def stack(self, values: Sequence[Value], axis: int = 0) -> Value:
         first = values[0].shape

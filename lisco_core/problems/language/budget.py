@@ -10,13 +10,16 @@ class Budget:
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.operations = 0
+        self.folded = 0  # the part of the operations that is done once
         self.nonlinear = 0
         self.unknowns = 0
         self.repeats = 1  # how often the expression at hand will appear in the problem
 
     def spend(self, operations: int, *, once: bool = False) -> None:
         """Arithmetic on constants is done ``once``, however many stages use the result."""
-        self.operations += operations * (1 if once else self.repeats)
+        if once:
+            self.folded += operations
+        self.operations += operations if once else operations * self.repeats
         if self.operations > self.limits.max_operations:
             raise LimitError(
                 f"the problem needs at least {self.operations:,} scalar operations, and the limit is "

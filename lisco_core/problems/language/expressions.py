@@ -1,29 +1,28 @@
 """Evaluates a document's expressions: names, definitions, functions and constraints."""
 
-import graphlib
 import math
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lisco_core.errors import InvalidInputError, LimitError
-from lisco_core.limits import Limits
-from lisco_core.problems.document import Document
+from lisco_core.errors import Detail, InvalidInputError, LimitError
 from lisco_core.problems.language.algebra import ELEMENTWISE, Algebra, Value, reshape, whole_number, whole_numbers
 from lisco_core.problems.language.budget import Budget
-from lisco_core.problems.language.parser import Program, Step, parse
-from lisco_core.problems.messages import listing, shape_text, too_deep, unknown
+from lisco_core.problems.language.functions import Library
+from lisco_core.problems.language.parser import Program, Step
+from lisco_core.problems.language.solves import inverse, solve
+from lisco_core.problems.language.source import Body, named
+from lisco_core.problems.messages import MAX_MISTAKES, shape_text, unknown
 
-NOT_SMOOTH = ("abs", "minimum", "maximum", "where")
 # The least and the greatest number of arguments.
 FUNCTIONS: dict[str, tuple[int, float]] = {
     **{name: (1, 1) for name in ELEMENTWISE if name.isidentifier() and name != "negate"},
-    **dict.fromkeys(("atan2", "minimum", "maximum", "dot"), (2, 2)),
+    **dict.fromkeys(("atan2", "minimum", "maximum", "dot", "solve"), (2, 2)),
     "where": (3, 3),
     "sum": (1, 2),
     "sumsqr": (1, 1),
+    "inv": (1, 1),
     "concat": (1, math.inf),
     "stack": (1, math.inf),
 }
@@ -35,6 +34,10 @@ _SPELLINGS = {
     **dict.fromkeys(("norm", "norm_2"), "sqrt(sumsqr(x)), or better sumsqr(x) against a squared limit"),
     **dict.fromkeys(("pow", "power", "square"), "x**2"),
     **dict.fromkeys(("mtimes", "matmul"), "A @ x"),
+    **dict.fromkeys(("interp", "interp1", "interp2", "interpolant"), "the data under tables, and call the table"),
+    "inverse": "inv(A), or better solve(A, b)",
+    "sigmoid": "(1 + tanh(x / 2)) / 2",
+    "relu": "maximum(x, 0), or the smooth log1p(exp(x))",
     "fabs": "abs(x)",
     "ln": "log(x)",
     "log10": "log(x) / log(10)",
@@ -42,74 +45,6 @@ _SPELLINGS = {
     "transpose": "A.T",
     "array": "a list such as [a, b]",
 }
-
-
-class Source:
-    """All the expressions of a document, parsed, by the path of their field."""
-
-    def __init__(self, document: Document, limits: Limits) -> None:
-        texts = dict(_texts(document))
-        # Parsing is slow beside counting, and each operator will cost at least one operation.
-        written = Budget(limits)
-        for field, text in texts.items():
-            written.spend_at(field, sum(map(text.count, "+-*/@[,")) - sum(map(text.count, ("**", "e-", "e+"))))
-        self.programs = {
-            field: parse(text, field, limits.max_nesting, constraint=field.split(".")[0].endswith("constraints"))
-            for field, text in texts.items()
-        }
-        self.definitions = {name: self.programs[f"definitions.{name}"] for name in document.definitions}
-        self._check_nesting(limits.max_nesting)
-
-    def uses(self, program: Program) -> list[str]:
-        """The definitions that an expression names."""
-        return sorted({name for name, _ in program.mentions if name in self.definitions})
-
-    def steps(self, kind: str) -> Iterator[tuple[Program, Step]]:
-        return ((p, step) for p in self.programs.values() for step in p.steps if step.kind == kind)
-
-    def warnings(self) -> tuple[str, ...]:
-        fields: dict[str, set[str]] = {}
-        for program, step in self.steps("call"):
-            if step.detail[0] in NOT_SMOOTH:
-                fields.setdefault(step.detail[0], set()).add(program.field)
-        return tuple(
-            f"{function} is not smooth (used in {listing(fields[function])}): a solution at its kink may "
-            "not be certified. A smooth form, or an extra variable with inequalities, is more reliable."
-            for function in sorted(fields)
-        )
-
-    def _check_nesting(self, max_nesting: int) -> None:
-        """A definition that is used once counts as if it were written in its place."""
-        graph = {name: self.uses(self.definitions[name]) for name in sorted(self.definitions)}
-        try:
-            order = list(graphlib.TopologicalSorter(graph).static_order())
-        except graphlib.CycleError as error:
-            cycle = error.args[1][::-1]
-            path = " → ".join(cycle if len(cycle) < 12 else [*cycle[:10], "…", cycle[-1]])
-            raise InvalidInputError.at(f"definitions.{cycle[0]}", f"a cycle of definitions: {path}") from None
-        mentions = Counter(name for program in self.programs.values() for name, _ in program.mentions)
-        depths: dict[str, int] = {}
-
-        def depth(program: Program, link: int) -> int:
-            inlined = (max(at, link) + depths[n] for n, at in program.mentions if n in depths and mentions[n] == 1)
-            deepest = max(program.depth, max(inlined, default=0))
-            if deepest > max_nesting:
-                raise LimitError.at(program.field, f"with its definitions, this is {too_deep(max_nesting)}")
-            return deepest
-
-        for name in order:
-            depths[name] = depth(self.definitions[name], link=1)
-        for program in self.programs.values():
-            depth(program, link=0)
-
-
-def _texts(document: Document) -> Iterator[tuple[str, str]]:
-    for field in ("minimize", "maximize", "stage_cost", "terminal_cost"):
-        if (text := getattr(document, field)) is not None:
-            yield field, text
-    for section in ("definitions", "dynamics", "constraints", "terminal_constraints"):
-        for name, text in sorted(getattr(document, section).items()):
-            yield f"{section}.{name}", text
 
 
 class Unavailable(NamedTuple):
@@ -121,18 +56,20 @@ class Unavailable(NamedTuple):
 class Scope:
     """Values for names. A definition is evaluated once, when it is first needed."""
 
-    def __init__(self, source: Source, budget: Budget, names: Mapping[str, Value | Unavailable]) -> None:
-        self.source = source
+    def __init__(self, library: Library, budget: Budget, names: Mapping[str, Value | Unavailable]) -> None:
+        self.library, self.source = library, library.source
         self.algebra = Algebra(budget)
         self.names = dict(names)
-        if "pi" not in source.definitions:
+        # The document's names, which inside a function differ from its own.
+        self.outer: Mapping[str, Value | Unavailable] = self.names
+        self.definitions = self.source.definitions
+        self._entries: dict[tuple[str, int], Value] = {}
+        if "pi" not in self.definitions:
             self.names.setdefault("pi", np.array(math.pi))
 
     def evaluate(self, field: str) -> list[Value]:
         """The value of an expression, or the sides of a constraint."""
-        program = self.source.programs[field]
-        self.define(self.source.uses(program))
-        return self._run(program)
+        return self._evaluate(self.source.programs[field])
 
     def scalar(self, field: str) -> Value:
         """A cost, which is zero if the document leaves it out."""
@@ -145,37 +82,102 @@ class Scope:
             )
         return reshape(value, ())
 
-    def define(self, names: list[str]) -> None:
-        waiting = [(name, False) for name in names]
+    def check_unused(self) -> None:
+        """Reports mistakes in what nothing uses. A function that is never called has names, but no shapes."""
+        self._define(sorted(self.definitions))
+        for body in self.source.functions.values():
+            own = {*body.arguments, *body.definitions}
+            for program in body.programs:
+                for step in program.steps:
+                    try:
+                        if step.kind in ("call", "map") and step.detail[0] not in self.library:
+                            self._check_built_in(step.detail[0])
+                        elif step.kind in ("name", "entry"):
+                            name = step.detail if step.kind == "name" else step.detail[0]
+                            if name not in own and name not in self.names:
+                                raise InvalidInputError(unknown("name", name, {*own, *self._known()}))
+                    except InvalidInputError as error:
+                        raise program.error(step.position, error.message) from None
+
+    def mistakes(self) -> list[Detail]:
+        """What is wrong with each expression by itself, so that one report can list it all."""
+        details: list[Detail] = []
+        for program in self.source.programs.values():
+            try:
+                if program.field.startswith("definitions."):
+                    self._define([program.field.removeprefix("definitions.")])
+                else:
+                    self._evaluate(program)
+            except LimitError:
+                break
+            except InvalidInputError as error:
+                details += error.details
+                if len(details) >= 3 * MAX_MISTAKES:  # some repeat the mistake of a definition that they use
+                    break
+        return details
+
+    def inside(self, body: Body, budget: Budget, values: Mapping[str, Value], outer: Mapping[str, Value]) -> Value:
+        """What a function returns for these values of its arguments and of the document's names."""
+        scope = Scope(self.library, budget, {})
+        scope.outer, scope.definitions = outer, body.definitions
+        scope.names = {name: value for name, value in outer.items() if name not in body.definitions} | dict(values)
+        [result] = scope._evaluate(body.result)
+        scope._define(sorted(body.definitions))
+        return result
+
+    def outer_values(self, names: Iterable[str]) -> dict[str, Value]:
+        """Leaves out the unknown names, whose mistake is reported where they stand."""
+        return {name: _available(self.outer[name]) for name in names if name in self.outer}
+
+    def _uses(self, program: Program) -> list[str]:
+        calls_out = program.calls and self.source.functions and self.outer is self.names
+        return self.source.uses(program) if calls_out else named(program, self.definitions)
+
+    def _evaluate(self, program: Program) -> list[Value]:
+        self._define(self._uses(program))
+        return self._run(program)
+
+    def _define(self, names: list[str]) -> None:
+        waiting = [(name, False) for name in reversed(names)]
         while waiting:
             name, is_ready = waiting.pop()
             if name in self.names:
                 continue
-            program = self.source.definitions[name]
-            if is_ready:
+            program = self.definitions[name]
+            if is_ready or not (missing := [used for used in self._uses(program) if used not in self.names]):
                 [self.names[name]] = self._run(program)
             else:
-                waiting += [(name, True), *((used, False) for used in self.source.uses(program))]
+                waiting += [(name, True), *((used, False) for used in missing)]
 
     def _run(self, program: Program) -> list[Value]:
         stack: list[Value] = []
+        binary = self.algebra.binary
         for step in program.steps:
-            first = len(stack) - step.arity
+            kind, detail, arity, position = step
             try:
-                stack[first:] = [self._apply(step, stack[first:])]
+                if kind == "binary":
+                    right = stack.pop()
+                    stack[-1] = binary(detail, stack[-1], right)
+                elif kind == "name":
+                    stack.append(self._look_up(detail))
+                elif kind == "number":
+                    stack.append(np.array(detail))
+                elif kind == "entry":
+                    if detail not in self._entries:
+                        value = self._look_up(detail[0])
+                        position = program.text.index("[", position)
+                        self._entries[detail] = self.algebra.index(value, detail[1:])
+                    stack.append(self._entries[detail])
+                else:
+                    first = len(stack) - arity
+                    stack[first:] = [self._apply(step, stack[first:])]
             except InvalidInputError as error:
-                raise program.error(step.position, error.message, type(error)) from None
+                raise program.error(position, error.message, type(error)) from None
         return stack
 
     def _apply(self, step: Step, values: list[Value]) -> Value:
         algebra = self.algebra
         match step.kind:
-            case "number":
-                return np.array(step.detail)
-            case "name":
-                return self._look_up(step.detail)
-            case "binary":
-                return algebra.matmul(*values) if step.detail == "@" else algebra.elementwise(step.detail, *values)
             case "index":
                 return algebra.index(values[0], _key(step.detail, values[1:]))
             case "negate":
@@ -188,24 +190,35 @@ class Scope:
                 if f"previous({step.detail})" not in self.names:
                     raise InvalidInputError("previous takes a control of an mpc document")
                 return self._look_up(f"previous({step.detail})")
-        return self._call(step.detail[0], step.detail[1], values)
+        function, keyword = step.detail
+        if function in self.library or step.kind == "map":
+            return self.library.call(self, function, keyword, values, is_mapped=step.kind == "map")
+        return self._call(function, keyword, values)
+
+    def _known(self) -> set[str]:
+        return {*filter(str.isidentifier, self.names), *self.definitions}
 
     def _look_up(self, name: str) -> Value:
         value = self.names.get(name)
         if value is None:
-            known = {*filter(str.isidentifier, self.names), *self.source.definitions}
-            raise InvalidInputError(unknown("name", name, known))
-        if isinstance(value, Unavailable):
-            raise InvalidInputError(value.reason)
-        return value
+            if name in self.library:
+                raise InvalidInputError(f"{name} needs its arguments, as in {name}(x)")
+            raise InvalidInputError(unknown("name", name, self._known()))
+        return _available(value)
 
-    def _call(self, function: str, has_axis: bool, values: list[Value]) -> Value:
+    def _check_built_in(self, function: str) -> None:
         if function not in FUNCTIONS:
-            if function in self.names or function in self.source.definitions:
+            if function in self.names or function in self.definitions:
                 raise InvalidInputError(f"{function} is not a function; write {function}[0] or {function} * (…)")
             if function in _SPELLINGS:
                 raise InvalidInputError(f"there is no function {function}; write {_SPELLINGS[function]}")
-            raise InvalidInputError(unknown("function", function, FUNCTIONS))
+            raise InvalidInputError(unknown("function", function, [*FUNCTIONS, "map", *self.library]))
+
+    def _call(self, function: str, keyword: str | None, values: list[Value]) -> Value:
+        self._check_built_in(function)
+        has_axis = keyword == "axis"
+        if keyword == "derivative":
+            raise InvalidInputError(f"{function} takes no derivative; only a table does")
         if has_axis and function not in ("sum", "concat", "stack"):
             raise InvalidInputError(f"{function} takes no axis; sum, concat and stack do")
         least, most = FUNCTIONS[function]
@@ -227,7 +240,17 @@ class Scope:
                 return algebra.concat(values, axis or 0)
             case "stack":
                 return algebra.stack(values, axis or 0)
+            case "solve":
+                return solve(algebra, *values)
+            case "inv":
+                return inverse(algebra, *values)
         return algebra.elementwise(function, *values)
+
+
+def _available(value: Value | Unavailable) -> Value:
+    if isinstance(value, Unavailable):
+        raise InvalidInputError(value.reason)
+    return value
 
 
 def _key(axes: tuple[tuple[bool, ...] | None, ...], values: list[Value]) -> tuple[Any, ...]:

@@ -16,6 +16,8 @@ _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|(?P<symbol>\*\*|[<>=!]=|//|\S)|(?P<end>\Z))"
 )
+_ENTRY = re.compile(r"\[([0-9]{1,9})\]")
+_KEYWORDS = ("axis", "derivative")
 _COMPARISONS = ("<=", ">=", "==", "<", ">", "!=")
 _SUM, _PRODUCT, _UNARY, _POWER = 1, 2, 3, 4
 _PRECEDENCE = {"+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "@": _PRODUCT, "**": _POWER}
@@ -41,7 +43,7 @@ Rule = Generator["Rule", None, None]
 class Step(NamedTuple):
     """Takes ``arity`` values off the stack and puts one back."""
 
-    kind: str  # number, name, previous, negate, binary, call, list, index or transpose
+    kind: str  # number, name, entry, previous, negate, binary, call, map, list, index or transpose
     detail: Any
     arity: int
     position: int
@@ -55,6 +57,7 @@ class Program:
         self.steps: list[Step] = []
         self.relations: list[str] = []
         self.mentions: list[tuple[str, int]] = []  # each name, and how deep it is nested
+        self.calls: list[tuple[str, int]] = []  # each function, and its position
         self.depth = 0
 
     def error(
@@ -145,10 +148,14 @@ class _Parser:
             self.advance()
             # A sign in front of a bracket or a name adds no level of its own.
             yield self.value(depth + (self.token in ("-", "+")), _UNARY)
-            if token == "-":
+            steps = self.program.steps
+            if token == "-" and steps[-1].kind == "number":
+                steps[-1] = Step("number", -steps[-1].detail, 0, position)
+            elif token == "-":
                 self.emit("negate", None, 1, position)
         else:
-            yield from self.atom(depth)
+            if not self.plain(depth):
+                yield from self.atom(depth)
             while self.token in ("[", "."):
                 yield from self.suffix(depth)
         while (precedence := _PRECEDENCE.get(self.token, -1)) >= binding:
@@ -171,16 +178,28 @@ class _Parser:
         match = _TOKEN.match(self.program.text, self.end)
         return match is not None and match["symbol"] == token
 
+    def plain(self, depth: int) -> bool:
+        """Reads a number or an entry such as x[3], which are most of a long text, without asking for a rule."""
+        token, position = self.token, self.position
+        if self.kind == "number":
+            if math.isinf(number := float(token)):
+                self.fail("this number is too large for floating point")
+            self.emit("number", number, 0, position)
+        elif self.kind == "name" and (entry := _ENTRY.match(self.program.text, self.end)):
+            self.program.mentions.append((token, depth))
+            self.emit("entry", (token, int(entry[1])), 0, position)
+            self.end = entry.end()
+        else:
+            return False
+        self.advance()
+        return True
+
     def atom(self, depth: int) -> Rule:
         kind, token, position = self.kind, self.token, self.position
-        if kind not in ("number", "name") and token not in ("(", "["):
+        if kind != "name" and token not in ("(", "["):
             self.unexpected("a number, a name or a bracket", after_value=False)
         self.advance()
-        if kind == "number":
-            if math.isinf(float(token)):
-                self.fail("this number is too large for floating point", position)
-            self.emit("number", float(token), 0, position)
-        elif kind == "symbol":
+        if kind == "symbol":
             yield from self.group(depth, token, position)
         elif self.accept("("):
             yield from self.call(depth, token, position)
@@ -215,16 +234,24 @@ class _Parser:
         if function == "previous":
             if self.kind != "name" or not self.is_next(")"):
                 self.fail("previous takes the name of a control, as in previous(u) or previous(u)[0]")
+            self.program.mentions.append((f"previous({self.token})", depth))
             self.emit("previous", self.token, 0, position)
             self.advance()
             self.advance()
             return
-        steps, count, has_axis = self.program.steps, 0, False
+        steps, count, keyword, kind = self.program.steps, 0, None, "call"
+        if function == "map":
+            if self.kind != "name" or not self.is_next(","):
+                self.fail("map takes the name of a function and then its arguments, as in map(f, X, U)")
+            kind, function = "map", self.token
+            self.advance()
+            self.advance()
+        self.program.calls.append((function, position))
         while self.token != ")":
             if self.kind == "name" and self.is_next("="):
-                if self.token != "axis":
-                    self.fail(f"unknown keyword {quote(self.token)}; the only keyword is axis")
-                has_axis = True
+                if self.token not in _KEYWORDS:
+                    self.fail(f"unknown keyword {quote(self.token)}; the only keywords are axis and derivative")
+                keyword = self.token
                 break
             is_condition = function == "where" and count == 0
             self.conditions += is_condition
@@ -235,12 +262,12 @@ class _Parser:
                 break
         if function in ("concat", "stack") and count == 1 and steps[-1].kind == "list":
             count = steps.pop().arity  # concat([a, b]) is concat(a, b), whatever their shapes
-        if has_axis:
+        if keyword:
             self.advance()
             self.advance()
             yield self.value(depth + 1)
         self.close(")")
-        self.emit("call", (function, has_axis), count + has_axis, position)
+        self.emit(kind, (function, keyword), count + bool(keyword), position)
 
     def suffix(self, depth: int) -> Rule:
         position = self.position
