@@ -166,7 +166,8 @@ def document(path: str | Path, spread: float = 0.1) -> dict[str, Any]:
     if len(rated):
         constants |= {"rated": rated, "rating": branch[rated, RATE_A]}
         for end in ("from", "to"):
-            constraints[f"rating_{end}"] = f"p_{end}[rated]**2 + q_{end}[rated]**2 <= rating**2"
+            # In MVA near the limit. In MVA², the rounding of a large rating alone would exceed the tolerance.
+            constraints[f"rating_{end}"] = f"(p_{end}[rated]**2 + q_{end}[rated]**2) / (2 * rating) <= rating / 2"
     # In MATPOWER, a full turn lifts one angle limit, and two zeros lift both.
     angles = branch[:, [ANGMIN, ANGMAX]]
     binds = (abs(angles) < 360) & angles.any(axis=1, keepdims=True)

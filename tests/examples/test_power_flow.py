@@ -15,7 +15,7 @@ CASE = Path(__file__).parents[2] / "examples" / "four_buses.m"
 
 
 def solve(path):
-    answer = lisco_core.load(power_flow.document(path)).solve({})
+    answer = lisco_core.load(power_flow.document(path)).solve({}, time_limit_ms=20_000)
     assert answer.status == "solved", answer.message
     return answer
 
@@ -26,7 +26,7 @@ def altered(tmp_path, old, new, encoding="utf-8"):
     return tmp_path / "altered case.m"
 
 
-@pytest.mark.parametrize(("case", "optimum"), [("14_ieee", 2178.1), ("30_ieee", 8208.5)])
+@pytest.mark.parametrize(("case", "optimum"), [("14_ieee", 2178.1), ("30_ieee", 8208.5), ("240_pserc", 3.3297e6)])
 def test_published_optimum_at_nominal_load(case, optimum):
     path = DATA / f"pglib_opf_case{case}.m"
     if not path.exists():
