@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-TORCH := torch==2.13.0
+TORCH := 2.13.0
 
 .PHONY: run test lint openapi clients
 
@@ -27,9 +27,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/run.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet $(TORCH) --editable '.[train,plot]'
+	$(BIN)/python scripts/install_torch.py $(TORCH)
+	$(BIN)/pip install torch==$(TORCH) --editable '.[train,plot]'
 	touch $@
 
 .venv/dev.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet $(TORCH) --editable '.[dev]'
+	$(BIN)/python scripts/install_torch.py $(TORCH)
+	$(BIN)/pip install torch==$(TORCH) --editable '.[dev]'
 	touch $@

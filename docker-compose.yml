@@ -12,9 +12,7 @@ x-worker-settings: &worker-settings
   LISCO_SOLVE_KEY: ""
 
 x-lisco: &lisco
-  env_file:
-    - path: .env
-      required: false
+  env_file: .env
   init: true
   restart: unless-stopped
   stop_grace_period: 40s

@@ -2,6 +2,7 @@
 
     python -m benchmarks.install_check [wheel] [git]
 
+The library-only package is installed the same two ways, and has to solve beside a user's own `app` and `worker`.
 Each gets a fresh virtual environment outside the checkout, so its first start compiles the kernels. The wheel
 is built from the working tree, and the git URL installs the last commit. It needs Linux and a package index.
 """
@@ -29,13 +30,17 @@ REQUESTS = [
     {"problem": "double_integrator", "parameters": {"x_init": [3, 1]}, "method": "ipopt"},
     {"problem": "nonconvex_qp", "parameters": {"p": [0.1] * 50}},
 ]
+USERS_PROGRAM = """
+import app, worker, lisco_core
+assert app.MINE and worker.MINE and lisco_core.load("double_integrator").solve({"x_init": [3, 1]}).status == "solved"
+"""
 
 
-def install(source: str, directory: Path) -> Path:
+def install(source: str, directory: Path, project: str = "") -> Path:
     """Returns the environment's directory of programs."""
-    requirement = f"git+{CHECKOUT.as_uri()}"
+    requirement = f"git+{CHECKOUT.as_uri()}" + (project and f"#subdirectory={project}")
     if source == "wheel":
-        build = [sys.executable, "-m", "build", "--wheel", "--outdir", str(directory), str(CHECKOUT)]
+        build = [sys.executable, "-m", "build", "--wheel", "--outdir", str(directory), str(CHECKOUT / project)]
         subprocess.run(build, check=True, stdout=subprocess.DEVNULL)
         [requirement] = map(str, directory.glob("*.whl"))
     subprocess.run([sys.executable, "-m", "venv", directory / "venv"], check=True)
@@ -100,6 +105,19 @@ def check(source: str) -> dict[str, Any]:
     return {"passed": fine and not has_torch, "has_torch": has_torch, **starts}
 
 
+def check_library(source: str) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory(prefix="lisco-install-") as name:
+        directory = Path(name)
+        programs = install(source, directory, "library")
+        (directory / "app").mkdir()
+        for module in ("app/__init__.py", "worker.py"):
+            (directory / module).write_text("MINE = True")
+        solved = subprocess.run([programs / "python", "-E", "-c", USERS_PROGRAM], cwd=directory, check=False)
+        listed = subprocess.check_output([programs / "pip", "list", "--format", "json"], cwd=directory)
+    packages = sorted(package["name"].lower() for package in json.loads(listed))
+    return {"passed": not solved.returncode and not {"fastapi", "sqlalchemy"} & {*packages}, "packages": packages}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sources", nargs="*", metavar="wheel|git")
@@ -107,6 +125,7 @@ def main() -> None:
     if not set(sources) <= {"wheel", "git"}:
         parser.error("the sources are wheel and git")
     results = {source: check(source) for source in sources}
+    results |= {f"library from {source}": check_library(source) for source in sources}
     print(json.dumps(results, indent=2))
     sys.exit(not all(result["passed"] for result in results.values()))
 

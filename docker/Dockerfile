@@ -11,6 +11,12 @@ ENV PATH=/opt/lisco/bin:$PATH \
 RUN python3 -m venv /opt/lisco \
     && useradd --uid 10001 --create-home --home-dir /var/lib/lisco lisco
 WORKDIR /var/lib/lisco
+# Compiles the kernels, so that a container starts in seconds: for baseline processors, since it may run on any.
+RUN printf '%s\n' '#!/bin/sh -e' \
+    'for cpu in generic $(grep -qw avx2 /proc/cpuinfo && echo x86-64-v3); do' \
+    '    NUMBA_CPU_NAME=$cpu NUMBA_CPU_FEATURES= python -c "from lisco_core.solving import warm_up; warm_up()"' \
+    'done' > /opt/lisco/bin/compile-kernels \
+    && chmod +x /opt/lisco/bin/compile-kernels
 
 FROM base AS wheel
 COPY pyproject.toml README.md /src/
@@ -23,8 +29,7 @@ FROM base AS api
 COPY --from=wheel /wheel /wheel
 RUN pip install "$(echo /wheel/*.whl)[cluster]"
 USER 10001
-# Compile the kernels now, so that a container starts in seconds.
-RUN python -c "from lisco_core.solving import warm_up; warm_up()"
+RUN compile-kernels
 EXPOSE 8000
 CMD ["lisco", "serve", "--host", "0.0.0.0", "--port", "8000"]
 
@@ -35,5 +40,5 @@ RUN pip install ${TORCH_INDEX_URL:+--index-url $TORCH_INDEX_URL} torch==2.13.0
 COPY --from=wheel /wheel /wheel
 RUN pip install "$(echo /wheel/*.whl)[train,cluster]"
 USER 10001
-RUN python -c "from lisco_core.solving import warm_up; warm_up()"
+RUN compile-kernels
 CMD ["lisco", "worker"]
