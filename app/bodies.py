@@ -4,6 +4,7 @@ FastAPI would parse and validate on the event loop, and only under a JSON conten
 their own bodies with these functions, and `json_body` declares them in the OpenAPI file.
 """
 
+import codecs
 import json
 import re
 from collections import Counter
@@ -17,6 +18,7 @@ from starlette.types import Receive
 from app.errors import BodyTooLargeError, invalid_input
 from lisco_core.errors import Detail, InvalidInputError
 from lisco_core.limits import Limits
+from lisco_core.problems.inputs.files import decode
 from lisco_core.problems.inputs.yaml_text import read_yaml
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
@@ -91,10 +93,20 @@ def parse_object(body: bytes) -> dict[str, Any]:
     return data
 
 
-def parse_yaml_object(body: bytes, limits: Limits) -> dict[str, Any]:
-    data = read_yaml(_text(body), limits)
+def parse_document_body(body: bytes, content_type: str, limits: Limits) -> dict[str, Any]:
+    """JSON or YAML, as the header says. Where it names neither, JSON is what starts with a bracket."""
+    kind, start = content_type.lower(), body.removeprefix(codecs.BOM_UTF8).lstrip()[:1]
+    if "yaml" not in kind and ("json" in kind or start in b"{["):
+        return parse_object(body)
+    try:
+        data = read_yaml(decode(body), limits)
+    except InvalidInputError as error:
+        if b"\n" in body or "form" not in kind:
+            raise
+        hint = "It has no line breaks: curl's -d drops them, and --data-binary keeps them."
+        raise type(error).at("body", f"is neither JSON nor YAML ({error.message}). {hint}") from None
     if not isinstance(data, dict):
-        raise InvalidInputError.at("body", "must be YAML with named fields, such as `name: mine`.")
+        raise InvalidInputError.at("body", "must be a JSON object, or YAML with named fields such as `name: mine`.")
     return data
 
 

@@ -22,9 +22,12 @@ class VariableInfo(BlockInfo):
 
 
 class ParameterInfo(BlockInfo):
-    lower: ArrayWithNulls = Field(description="The training range, in the full shape. Null is not given.")
+    lower: ArrayWithNulls = Field(description="The document's range, in the full shape. Null is not given.")
     upper: ArrayWithNulls
     default: ArrayWithNulls
+    trained_lower: ArrayWithNulls | None = Field(None, description="The range that the model was really trained on.")
+    trained_upper: ArrayWithNulls | None = Field(None, description="Both are absent for an untrained version.")
+    per_stage: bool = Field(False, description="It has a row for each step. Absent when false.")
 
 
 class Sizes(BaseModel):
@@ -39,7 +42,7 @@ class Sizes(BaseModel):
 
 class MpcInfo(BaseModel):
     horizon: int
-    time_step: float | None = Field(description="Null when the dynamics are in discrete time.")
+    time_step: float | None = Field(description="Null in discrete time, and when it is a list or an expression.")
     states: list[str]
     controls: list[str]
 
@@ -61,11 +64,13 @@ def describe(problem: ProblemInfo, solver: Solver, document: dict[str, Any]) -> 
     if document["kind"] == "mpc":
         mpc = MpcInfo(
             horizon=document["horizon"],
-            time_step=document.get("time_step"),
+            time_step=step if isinstance(step := document.get("time_step"), float | int) else None,
             states=sorted(document["states"]),
             controls=sorted(document.get("controls", ())),
         )
     ranges = {"lower": nlp.parameter_lower, "upper": nlp.parameter_upper, "default": nlp.parameter_default}
+    if solver.model is not None:
+        ranges |= {f"trained_{side}": solver.model.arrays[f"p_{side}"] for side in ("lower", "upper")}
     return ProblemDescription(
         name=problem.name,
         aliases=problem.aliases,
@@ -82,7 +87,10 @@ def describe(problem: ProblemInfo, solver: Solver, document: dict[str, Any]) -> 
             unknowns=nlp.unknowns,
         ),
         variables=[VariableInfo(**_fields(b, lower=nlp.lower, upper=nlp.upper)) for b in nlp.variables],
-        parameters=[ParameterInfo(**_fields(b, **ranges)) for b in nlp.parameters],
+        parameters=[
+            ParameterInfo(**_fields(b, **ranges), **({"per_stage": True} if b.per_stage else {}))
+            for b in nlp.parameters
+        ],
         constraints=[BlockInfo(**_fields(b)) for b in nlp.constraints],
         mpc=mpc,
         warnings=list(nlp.warnings),

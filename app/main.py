@@ -6,7 +6,6 @@ import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
-from importlib.metadata import version
 from typing import Any
 
 from fastapi import FastAPI
@@ -14,12 +13,13 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi_offline import FastAPIOffline
 from uvicorn.config import STARTUP_FAILURE
 
-from app import dashboard
+from app import dashboard, reference
 from app.errors import ERROR_RESPONSES, handle_errors
 from app.gateway import Gateway
 from app.openapi import build_openapi
 from app.routes import monitoring, problems, solve, train
 from app.state import State
+from lisco_core import __version__
 from lisco_core.errors import LiscoError
 from lisco_core.logs import configure_logging
 from lisco_core.settings import Settings
@@ -32,18 +32,17 @@ def create_api(**options: Any) -> FastAPI:
     api = FastAPIOffline(
         title="LISCO",
         summary="Certified solutions of parametric nonlinear programs.",
-        version=version("lisco"),
+        version=__version__,
+        docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
         responses=ERROR_RESPONSES,
         generate_unique_id_function=lambda route: route.name,
         separate_input_output_schemas=False,
-        # Swagger UI would otherwise send the address of this server to an online validator.
-        swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
         **options,
     )
     handle_errors(api)
-    for resource in (solve, problems, train, monitoring, dashboard):
+    for resource in (solve, problems, train, monitoring, dashboard, reference):
         api.include_router(resource.router)
     api.openapi = partial(build_openapi, api)  # type: ignore[method-assign]
     return api

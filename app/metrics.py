@@ -42,6 +42,13 @@ class Metrics:
             buckets=_BUCKETS_S,
             registry=registry,
         )
+        self._outside = Counter(
+            "lisco_solves_outside_range", "Instances outside the training range.", ["problem"], registry=registry
+        )
+        self.count_eviction = Counter(
+            "lisco_cache_evictions", "Solvers dropped from memory for lack of room.", registry=registry
+        ).inc
+        self._by_outside: dict[str, Callable[[], None]] = {}
         self._by_request: dict[tuple[str, str, int], _Recorders] = {}
         self._by_solve: dict[tuple[str, str, str | None], _Recorders] = {}
         self._problems: set[str] = set()
@@ -66,6 +73,13 @@ class Metrics:
         recorders[0]()
         recorders[1](seconds)
 
+    def count_outside(self, problem: str) -> None:
+        """After ``count_solve``, which decides whether the problem has a label."""
+        problem = problem if problem in self._problems else OTHER
+        if (count := self._by_outside.get(problem)) is None:
+            count = self._by_outside[problem] = self._outside.labels(problem).inc
+        count()
+
     def render(self) -> bytes:
         """The text that Prometheus scrapes: the sum over all processes when there are several."""
         if "PROMETHEUS_MULTIPROC_DIR" not in os.environ:
@@ -75,11 +89,15 @@ class Metrics:
         return generate_latest(everyone)
 
 
-def render_gauges(jobs: Iterable[tuple[str, int]], dependencies: Iterable[tuple[str, bool]]) -> bytes:
+def render_gauges(
+    jobs: Iterable[tuple[str, int]], dependencies: Iterable[tuple[str, bool]], drifting: Iterable[tuple[str, bool]]
+) -> bytes:
     """The figures that every process sees alike, and that are therefore read afresh and not summed."""
     registry = CollectorRegistry()
     registry.register(_Snapshot("lisco_jobs", "Training jobs.", "state", jobs))
     registry.register(_Snapshot("lisco_up", "1 while a dependency answers.", "dependency", dependencies))
+    worst_first = sorted(drifting, key=lambda item: (not item[1], item[0]))[:MAX_PROBLEM_LABELS]
+    registry.register(_Snapshot("lisco_drifting", "1 while requests leave the training range.", "problem", worst_first))
     return generate_latest(registry)
 
 

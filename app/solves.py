@@ -11,9 +11,9 @@ from app.metrics import Metrics
 from app.pool import Pool
 from app.schemas import BatchRequest, SolveOptions, SolveRequest, VerifyRequest
 from lisco_core.errors import LimitError
+from lisco_core.jobs.service import Service
 from lisco_core.problems.inputs.values import flatten_many
 from lisco_core.problems.nlp import Vector
-from lisco_core.registry.cache import SolverCache
 from lisco_core.settings import Settings
 from lisco_core.solving import Answer, Solver
 
@@ -23,12 +23,14 @@ _NUMBERS_PER_PART = 50_000
 _MAX_ROWS_PER_PART = 256
 # What an instance gets when its batch has used up its time: enough to report the starting point.
 _LEAST_TIME_MS = 1e-3
+_OUTSIDE = "outside its training range"  # in the warning about a parameter
 
 
 class Solves:
-    def __init__(self, settings: Settings, cache: SolverCache, pool: Pool, metrics: Metrics) -> None:
+    def __init__(self, settings: Settings, service: Service, pool: Pool, metrics: Metrics) -> None:
         self._settings = settings
-        self._cache = cache
+        self._cache = service.cache
+        self._record = service.recorder.record if settings.traffic_samples else None
         self._pool = pool
         self._metrics = metrics
         self._default_time_limit_ms = min(settings.default_time_limit_ms, settings.max_time_limit_ms)
@@ -41,7 +43,7 @@ class Solves:
             if solver is not None:
                 answer = solver.solve_quickly(request.parameters, **self._options(request))
                 if answer is not None:
-                    return self._report(answer)
+                    return self._report(solver, request.parameters, answer, request.method)
         return await self._pool.run(self._solve, body)
 
     async def solve_batch(self, body: bytes) -> AsyncIterator[bytes]:
@@ -63,7 +65,8 @@ class Solves:
     def _solve(self, body: bytes) -> bytes:
         request = parse(body, SolveRequest)
         solver = self._cache.load(request.problem, request.version, request.alias)
-        return self._report(solver.solve(request.parameters, **self._options(request)))
+        answer = solver.solve(request.parameters, **self._options(request))
+        return self._report(solver, request.parameters, answer, request.method)
 
     def _verify(self, body: bytes) -> bytes:
         request = parse(body, VerifyRequest)
@@ -88,8 +91,9 @@ class Solves:
         step = max(1, min(_MAX_ROWS_PER_PART, _NUMBERS_PER_PART // numbers))
         deadline = time.monotonic() + self._settings.max_time_limit_ms / 1000
         for start in range(0, len(rows), step):
-            answers = _solve_before(deadline, solver, rows[start : start + step], options)
-            yield b",".join(map(self._report, answers))
+            part = rows[start : start + step]
+            solved = zip(part, _solve_before(deadline, solver, part, options), strict=True)
+            yield b",".join(self._report(solver, p, answer, request.method) for p, answer in solved)
 
     def _options(self, request: SolveOptions) -> dict[str, Any]:
         time_limit_ms = request.time_limit_ms or self._default_time_limit_ms
@@ -114,8 +118,13 @@ class Solves:
             "sensitivities": request.sensitivities,
         }
 
-    def _report(self, answer: Answer) -> bytes:
+    def _report(self, solver: Solver, parameters: Any, answer: Answer, method: str) -> bytes:
         self._metrics.count_solve(answer.problem, answer.status, answer.solved_by, answer.solve_time_ms / 1000)
+        is_outside = any(_OUTSIDE in warning for warning in answer.warnings) if answer.warnings else False
+        if is_outside:
+            self._metrics.count_outside(answer.problem)
+        if self._record is not None:
+            self._record(solver, parameters, answer, is_outside, method)
         return answer.to_json()
 
 

@@ -17,10 +17,11 @@ class State:
         self.settings = settings
         self.service = Service(settings)
         self.metrics = Metrics()
+        self.service.cache.on_evict = self.metrics.count_eviction
         # More threads than cores, so that a few slow solves share the cores with the rest and block nothing.
         threads = settings.solve_threads or max(8, os.cpu_count() or 1)
         self._solving = Pool("solves", threads, settings.max_waiting_solves)
-        self.solves = Solves(settings, self.service.cache, self._solving, self.metrics)
+        self.solves = Solves(settings, self.service, self._solving, self.metrics)
         # Building a problem takes much memory and holds a lock, so more threads would gain nothing.
         self.building = Pool("registrations", threads=2, max_waiting=16)
 

@@ -16,6 +16,7 @@ from lisco_core.errors import Detail, InvalidInputError, LiscoError, TrainingErr
 from lisco_core.problems.inputs.files import read_document
 from lisco_core.progress_bar import ProgressBar
 from lisco_core.solving import Answer, Certificate
+from lisco_core.solving.reading import AnswerList
 from lisco_core.training.progress import Progress
 
 Values = Mapping[str, Any]
@@ -97,10 +98,10 @@ class Client:
 
     def solve_batch(
         self, problem: str, parameters: Sequence[Values], *, check: bool = True, **options: Any
-    ) -> list[Answer]:
+    ) -> AnswerList:
         """Solve many instances. Raises `UncertifiedError` unless all are certified or ``check`` is false."""
         body = self._json("POST", "/solve/batch", {"problem": problem, "parameters": parameters, **options})
-        answers = [Answer.from_dict(result) for result in body["results"]]
+        answers = AnswerList(Answer.from_dict(result) for result in body["results"])
         if check:
             require_certified(answers)
         return answers
@@ -125,6 +126,16 @@ class Client:
 
     def delete(self, problem: str) -> None:
         self._request("DELETE", _path("problems", problem))
+
+    def delete_version(self, problem: str, version: int) -> None:
+        self._request("DELETE", _path("problems", problem, "versions", version))
+
+    def delete_alias(self, problem: str, alias: str) -> None:
+        self._request("DELETE", _path("problems", problem, "aliases", alias))
+
+    def traffic(self, problem: str, minutes: int = 60) -> Record:
+        """Counts of recent requests, and under ``drift`` whether they have left the training range."""
+        return self._json("GET", _path("problems", problem, "traffic"), params={"minutes": minutes})
 
     def versions(self, problem: str) -> list[Record]:
         return self._json("GET", _path("problems", problem, "versions"))["versions"]
@@ -161,6 +172,13 @@ class Client:
 
     def cancel(self, id: str) -> "TrainingJob":
         return TrainingJob(self, self._json("POST", _path("train", id, "cancel")))
+
+    def promote(self, id: str) -> "TrainingJob":
+        """Move ``default`` as a job with ``promote=False`` would have."""
+        return TrainingJob(self, self._json("POST", _path("train", id, "promote")))
+
+    def delete_job(self, id: str) -> None:
+        self._request("DELETE", _path("train", id))
 
     def _json(self, method: str, path: str, body: Any = None, **request: Any) -> Record:
         response = self._request(method, path, body, **request)
@@ -235,7 +253,7 @@ class TrainingJob:
         started = last_heard = time.monotonic()
         with ProgressBar(visible=progress) as bar:
             while self.state in ("queued", "running"):
-                if self.state == "running" and self.record["progress"]:
+                if self.state == "running" and self.record["progress"] and not self.record["waiting_for"]:
                     bar.show(Progress(**self.record["progress"]))
                 else:
                     bar.say(self.record["waiting_for"] or "starting")

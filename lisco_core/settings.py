@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import Field, PositiveInt, SecretStr, ValidationError, field_validator
+from pydantic import Field, NonNegativeInt, PositiveInt, SecretStr, ValidationError, field_validator
 from pydantic_settings import NoDecode
 
 from lisco_core.errors import Detail, InvalidInputError
@@ -32,8 +32,17 @@ class Settings(Limits):
     solve_threads: PositiveInt | None = None
     default_time_limit_ms: PositiveInt = 30_000
     max_time_limit_ms: PositiveInt = 300_000
-    cache_size: PositiveInt = 32
+    cache_bytes: PositiveInt = 2**30
+    cache_size: PositiveInt | None = None
     shutdown_timeout_s: Seconds = 20.0
+
+    traffic_samples: NonNegativeInt = 4000
+    drift_window_s: Annotated[float, Field(ge=60, le=86_400)] = 900.0
+    drift_share: Annotated[float, Field(gt=0, le=1)] = 0.1
+    retrain_problems: Annotated[tuple[str, ...], NoDecode] = ()
+    retrain_budget_s: Annotated[Seconds, Field(le=7 * 86_400)] = 120.0
+    retrain_every_s: Seconds = 3600.0
+    retention_days: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
 
     lease_s: Seconds = 20.0
     stall_s: Seconds = 300.0
@@ -81,6 +90,11 @@ class Settings(Limits):
     @classmethod
     def _comma_separated(cls, hosts: Any) -> Any:
         return hosts.lower().replace(",", " ").split() if isinstance(hosts, str) else hosts
+
+    @field_validator("retrain_problems", mode="before")
+    @classmethod
+    def _names(cls, names: Any) -> Any:
+        return names.replace(",", " ").split() if isinstance(names, str) else names
 
     @field_validator("log_level", "log_format", "worker_device", mode="before")
     @classmethod

@@ -22,12 +22,12 @@ def write_spec() -> None:
     SPEC.write_text(json.dumps(create_api().openapi(), indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
-def generate_python(directory: Path) -> None:
+def generate_python(directory: Path, spec: Path = SPEC) -> None:
     directory.parent.mkdir(parents=True, exist_ok=True)
     command = [sys.executable, "-m", "openapi_python_client", "generate", "--fail-on-warning", "--overwrite"]
     options = [
         "--path",
-        SPEC,
+        spec,
         "--config",
         HERE / "python.yaml",
         "--meta",

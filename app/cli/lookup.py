@@ -2,21 +2,19 @@
 
 import contextlib
 import re
-import threading
 from pathlib import Path
-from typing import NamedTuple
-
-import typer
+from typing import NamedTuple, Self
 
 from lisco_core.client import Client
 from lisco_core.errors import InvalidInputError, NotFoundError
 from lisco_core.problems.document import PROBLEM_NAME
 from lisco_core.problems.messages import unknown
+from lisco_core.problems.nlp import Nlp
 from lisco_core.registry.bundle import Bundle
 from lisco_core.registry.loading import builtin_names, read_source
 from lisco_core.registry.records import DEFAULT_ALIAS
 from lisco_core.settings import Settings
-from lisco_core.solving import Solver, warm_up
+from lisco_core.solving import Solver
 
 
 class Found(NamedTuple):
@@ -24,12 +22,6 @@ class Found(NamedTuple):
     version: int | None
 
     def solver(self) -> Solver:
-        notice = threading.Timer(5, typer.echo, ["Compiling the solver. This happens once."], {"err": True})
-        notice.start()
-        try:
-            warm_up()
-        finally:
-            notice.cancel()
         return self.bundle.solver(version=self.version)
 
 
@@ -60,12 +52,23 @@ def refuse_selection(path: str, version: int | None, alias: str | None) -> None:
         raise InvalidInputError(f"--version and --alias are for registered problems, and {path} is a file.")
 
 
-def shapes_on_server(client: Client, name: str, version: int | None, alias: str | None) -> dict[str, tuple[int, ...]]:
-    """The parameters' shapes, which reading a table needs."""
-    problem = client.describe(name, version)
-    if version is None and alias in problem["aliases"]:
-        problem = client.describe(name, problem["aliases"][alias])
-    return {parameter["name"]: tuple(parameter["shape"]) for parameter in problem["parameters"]}
+class Columns(NamedTuple):
+    """What reading a table has to know of a problem's parameters."""
+
+    shapes: dict[str, tuple[int, ...]]
+    per_stage: list[str]
+
+    @classmethod
+    def of(cls, nlp: Nlp) -> Self:
+        return cls({b.name: b.shape for b in nlp.parameters}, [b.name for b in nlp.parameters if b.per_stage])
+
+    @classmethod
+    def on_server(cls, client: Client, name: str, version: int | None, alias: str | None) -> Self:
+        problem = client.describe(name, version)
+        if version is None and alias in problem["aliases"]:
+            problem = client.describe(name, problem["aliases"][alias])
+        listed = problem["parameters"]
+        return cls({p["name"]: tuple(p["shape"]) for p in listed}, [p["name"] for p in listed if p.get("per_stage")])
 
 
 def _from_registry(name: str, version: int | None, alias: str | None) -> tuple[Found | None, list[str]]:

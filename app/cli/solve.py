@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     from lisco_core.solving import Answer
 
 UNCERTIFIED_EXIT = 3
+_PICTURES = ("png", "svg", "pdf")
+_MOST_WARNINGS = 5
 
 
 def solve(
@@ -51,14 +54,26 @@ def solve(
     version: Version = None,
     alias: Alias = None,
     url: Url = None,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="Write the JSON here.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="Write it here. A .csv file gets a table, and .png, .svg or .pdf a plot."),
+    ] = None,
+    form: Annotated[
+        Literal["json", "table", "csv"] | None,
+        typer.Option("--format", help="How to write it.  [default: by the suffix of --output, else json]"),
+    ] = None,
 ) -> None:
-    """Solve here or on a server, and print the answer as JSON.
+    """Solve here or on a server, and give the answer as JSON, a table or a plot.
 
     The exit status is 3 if any answer is not certified.
     """
     from lisco_core.client import UncertifiedError, require_certified
+    from lisco_core.solving.drawing import require_matplotlib
 
+    suffix = "" if output is None else output.suffix.lower().removeprefix(".")
+    kind = form or (suffix if suffix in ("csv", *_PICTURES) else "json")
+    if kind in _PICTURES:
+        require_matplotlib()
     if output is not None:
         check_writable(output, problem, parameters)
     options = {
@@ -73,15 +88,21 @@ def solve(
         "sensitivities": sensitivities,
     }
     if url is None:
-        result = _solve_here(problem, version, alias, parameters, options)
+        given, result = _solve_here(problem, version, alias, parameters, options)
     else:
-        result = _solve_on_server(url, problem, version, alias, parameters, options)
+        given, result = _solve_on_server(url, problem, version, alias, parameters, options)
+    content, answers = _render(kind, given, result), result if isinstance(result, list) else [result]
     if output is None:
-        typer.echo(_as_json(result))
+        typer.echo(content, nl=False)
     else:
-        save(output, f"{_as_json(result)}\n".encode())
+        save(output, codecs.BOM_UTF8 + content if kind == "csv" and not content.isascii() else content)  # for Excel
+    if kind != "json":  # the others have no place for warnings
+        distinct = list(dict.fromkeys(warning for answer in answers for warning in answer.warnings))
+        rest = [f"{len(distinct) - _MOST_WARNINGS} more are in the JSON."] * (len(distinct) > _MOST_WARNINGS)
+        for warning in distinct[:_MOST_WARNINGS] + rest:
+            typer.echo(f"Warning: {warning}", err=True)
     try:
-        require_certified(result if isinstance(result, list) else [result])
+        require_certified(answers)
     except UncertifiedError as error:
         typer.echo(error.message, err=True)
         raise typer.Exit(UNCERTIFIED_EXIT) from None
@@ -89,21 +110,21 @@ def solve(
 
 def _solve_here(
     problem: str, version: int | None, alias: str | None, parameters: str, options: dict[str, Any]
-) -> Answer | list[Answer]:
-    from app.cli.lookup import find
+) -> tuple[Any, Answer | list[Answer]]:
+    from app.cli.lookup import Columns, find
     from lisco_core.problems.inputs.files import read_parameters
 
     solver = find(problem, version, alias).solver()
-    given = read_parameters(parameters, {block.name: block.shape for block in solver.nlp.parameters})
+    given = read_parameters(parameters, *Columns.of(solver.nlp))
     if isinstance(given, list):
-        return list(solver.solve_batch(given, **options))
-    return solver.solve(given, **options)
+        return given, list(solver.solve_batch(given, **options))
+    return given, solver.solve(given, **options)
 
 
 def _solve_on_server(
     url: str, problem: str, version: int | None, alias: str | None, parameters: str, options: dict[str, Any]
-) -> Answer | list[Answer]:
-    from app.cli.lookup import is_name, shapes_on_server
+) -> tuple[Any, Answer | list[Answer]]:
+    from app.cli.lookup import Columns, is_name
     from lisco_core.client import Client
     from lisco_core.problems.inputs.files import read_parameters
 
@@ -111,17 +132,17 @@ def _solve_on_server(
         raise InvalidInputError(f"With --url, give the name of a problem on that server, not {problem!r}.")
     with Client(url) as client:
         try:
-            shapes = shapes_on_server(client, problem, version, alias)
+            columns = Columns.on_server(client, problem, version, alias)
         except LiscoError as error:
             # The solve key cannot read the shapes, and only a table needs them.
             is_json = parameters.lstrip().startswith(("{", "[")) or parameters.lower().endswith(".json")
             if error.code != "forbidden" or not is_json:
                 raise
-            shapes = {}
-        given = read_parameters(parameters, shapes)
+            columns = Columns({}, [])
+        given = read_parameters(parameters, *columns)
         if isinstance(given, list):
-            return client.solve_batch(problem, given, check=False, version=version, alias=alias, **options)
-        return client.solve(problem, given, check=False, version=version, alias=alias, **options)
+            return given, client.solve_batch(problem, given, check=False, version=version, alias=alias, **options)
+        return given, client.solve(problem, given, check=False, version=version, alias=alias, **options)
 
 
 def _read_start(json_or_file: str) -> dict[str, Any]:
@@ -134,6 +155,16 @@ def _read_start(json_or_file: str) -> dict[str, Any]:
         raise InvalidInputError.at("--initial", 'must be an object with "primal", and perhaps "dual".')
     is_answer = "certificate" in start
     return {key: value for key, value in start.items() if key in ("primal", "dual") or not is_answer}
+
+
+def _render(kind: str, given: Any, result: Answer | list[Answer]) -> bytes:
+    from lisco_core.solving import drawing, export
+
+    if kind in _PICTURES:
+        return drawing.picture(result, kind)
+    if kind == "csv":
+        return export.to_csv(result, parameters=given).encode()
+    return f"{_as_json(result) if kind == 'json' else export.to_text(result, given)}\n".encode()
 
 
 def _as_json(result: Answer | list[Answer]) -> str:

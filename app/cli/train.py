@@ -23,6 +23,7 @@ class _Run(NamedTuple):
     alias: str | None
     options: TrainingOptions
     samples: Path | None
+    traffic: bool
     output: Path | None
 
 
@@ -42,6 +43,9 @@ def train(
         Path | None,
         typer.Option(metavar="FILE", help="Train on these parameters (CSV or JSON), not the ranges."),
     ] = None,
+    traffic: Annotated[
+        bool, typer.Option("--traffic", help="With --url: train on the server's recorded requests too.")
+    ] = False,
     overrides: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="A hyperparameter. May be repeated."),
@@ -72,8 +76,10 @@ def train(
     if output is not None:
         # A bundle may be replaced by its retrained self, which holds the same document.
         check_writable(output, None if source.endswith(".lisco") else source, samples)
-    run = _Run(source, version, alias, options, samples, output)
+    run = _Run(source, version, alias, options, samples, traffic, output)
     if url is None:
+        if traffic:
+            raise InvalidInputError.at("--traffic", "needs --url, because it is a server that records requests.")
         _train_here(run)
     else:
         _train_on_server(url, run)
@@ -115,31 +121,42 @@ def _train_here(run: _Run) -> None:
 
 
 def _train_on_server(url: str, run: _Run) -> None:
-    from app.cli.lookup import is_name, refuse_selection, shapes_on_server
+    """No alias moves before the last request, so a command that ends any earlier has changed none."""
+    from app.cli.lookup import Columns, is_name, refuse_selection
     from lisco_core.client import Client
+    from lisco_core.problems.build import build_nlp
     from lisco_core.registry.loading import read_source
     from lisco_core.solving.report import Report
 
-    name, version = run.source, run.version
+    name, fields = run.source, run.options.model_dump(exclude_defaults=True)
     with Client(url) as client:
         if not is_name(run.source):
             refuse_selection(run.source, run.version, run.alias)
-            registered = client.register(read_source(run.source).document)
-            name, version = registered["name"], registered["version"]
-            _warn(registered["warnings"])
-        rows = run.samples and _read_samples(run.samples, shapes_on_server(client, name, version, run.alias))
-        options = run.options.model_dump(exclude_defaults=True)
-        job = client.train(name, version=version, alias=run.alias, samples=rows, **options)
+            fields["document"] = read_source(run.source).document
+            name = fields["document"]["name"]
+        if run.samples is not None:
+            if "document" in fields:
+                shapes = Columns.of(build_nlp(fields["document"])).shapes
+            else:
+                shapes = Columns.on_server(client, name, run.version, run.alias).shapes
+            fields["samples"] = _read_samples(run.samples, shapes)
+        job = client.train(name, version=run.version, alias=run.alias, traffic=run.traffic, promote=False, **fields)
+        _warn(job.record["warnings"])
         typer.echo(f"Job {job.id}", err=True)
         try:
             made = job.wait().record["version"]
         except KeyboardInterrupt:
-            typer.echo(f"The job goes on. To stop it, POST /train/{job.id}/cancel.", err=True)
+            typer.echo(
+                "The job goes on and will store its version, but `default` stays until you use `lisco promote`. "
+                f"To stop it: lisco cancel {job.id} --url {shlex.quote(url)}",
+                err=True,
+            )
             raise
         _print_report(Report(**client.version(name, made)["report"]))
-        typer.echo(f"Made version {made} of {name}. {job.record['promotion']}")
-        if run.output is not None:
-            _print_saved(save(run.output, client.download(name, made)))
+        saved = run.output and save(run.output, client.download(name, made))
+        typer.echo(f"Made version {made} of {name}. {client.promote(job.id).record['promotion']}")
+        if saved:
+            _print_saved(saved)
 
 
 def _name_and_value(override: str) -> tuple[str, str]:

@@ -7,11 +7,12 @@ from fastapi import APIRouter, Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 
-from app.bodies import json_body, parse, parse_object, parse_yaml_object, read_body
+from app.bodies import json_body, parse, parse_document_body, read_body
 from app.description import ProblemDescription, describe
 from app.schemas import StrictModel, VersionNumber
 from app.state import AppState
 from lisco_core.registry.records import ProblemInfo, Registration, VersionInfo
+from lisco_core.registry.traffic import KEPT_MINUTES, Traffic
 
 router = APIRouter(prefix="/problems", tags=["problems"])
 
@@ -62,16 +63,16 @@ class AliasRequest(StrictModel):
     openapi_extra=json_body("Document", nlp=_PROJECTION, mpc=_PENDULUM),
 )
 async def register_problem(request: Request, response: Response, state: AppState) -> Registration:
-    """Register a document as a new, untrained version, and point the alias `default` at it.
+    """Register a document as a new version, and point the alias `default` at it.
 
-    The body may also be YAML, with `Content-Type: application/yaml`.
+    It keeps the model of `default` if it differs only in its description, defaults or ranges, and is otherwise
+    untrained. The body may also be YAML.
     """
     body = await read_body(request.receive, state.settings.max_body_bytes)
-    is_yaml = "yaml" in request.headers.get("content-type", "").lower()
+    content_type = request.headers.get("content-type", "")
 
     def register() -> tuple[Registration, bool]:
-        document = parse_yaml_object(body, state.settings) if is_yaml else parse_object(body)
-        return state.service.registry.register(document)
+        return state.service.registry.register(parse_document_body(body, content_type, state.settings))
 
     registration, created = await state.building.run(register)
     response.status_code = 201 if created else 200
@@ -84,7 +85,7 @@ def list_problems(state: AppState) -> ProblemList:
     return ProblemList(problems=state.service.registry.problems())
 
 
-@router.get("/{name}")
+@router.get("/{name}", response_model_exclude_unset=True)
 def get_problem(
     name: ProblemName,
     state: AppState,
@@ -101,6 +102,16 @@ def get_problem(
 def delete_problem(name: str, state: AppState) -> None:
     """Remove a problem with all its versions, and cancel its unfinished jobs."""
     state.service.registry.delete(name)
+
+
+@router.get("/{name}/traffic")
+def get_traffic(
+    name: ProblemName,
+    state: AppState,
+    minutes: Annotated[int, Query(ge=1, le=KEPT_MINUTES, description="How far back to list the counts.")] = 60,
+) -> Traffic:
+    """Count a problem's recent requests, and say whether they have drifted out of the training range."""
+    return state.service.traffic.describe(name, minutes)
 
 
 @router.get("/{name}/versions")
@@ -129,6 +140,12 @@ def get_version(name: ProblemName, version: Number, state: AppState) -> Response
     return Response(body, media_type="application/json")
 
 
+@router.delete("/{name}/versions/{version}", status_code=204)
+def delete_version(name: str, version: int, state: AppState) -> None:
+    """Remove a version that no alias names and no unfinished job needs."""
+    state.service.registry.delete_version(name, version)
+
+
 @router.get("/{name}/versions/{version}/bundle", response_class=Response, responses={200: {"content": _BUNDLE}})
 def download_version(name: ProblemName, version: Number, state: AppState) -> Response:
     """Download one version as a file that `lisco_core.load`, `lisco solve` and another server can read."""
@@ -149,3 +166,9 @@ async def set_alias(
     body = await read_body(request.receive, state.settings.max_body_bytes)
     registry = state.service.registry
     return await run_in_threadpool(lambda: registry.set_alias(name, alias, parse(body, AliasRequest).version))
+
+
+@router.delete("/{name}/aliases/{alias}", status_code=204)
+def delete_alias(name: str, alias: str, state: AppState) -> None:
+    """Remove an alias other than `default`. Its version stays."""
+    state.service.registry.delete_alias(name, alias)

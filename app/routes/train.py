@@ -1,6 +1,6 @@
 """Training jobs."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Header, Query, Request
 from fastapi.concurrency import run_in_threadpool
@@ -21,6 +21,13 @@ class TrainRequest(TrainingOptions, Target):
     samples: Annotated[list[dict[str, Array]], Field(fail_fast=True)] | None = Field(
         None, description="Logged parameters to train on, in place of the document's ranges."
     )
+    traffic: bool = Field(
+        False, description="Train on the recorded requests, together with what the version covers and any `samples`."
+    )
+    document: dict[str, Any] | None = Field(
+        None, description="A document to train in place of a version's. It is registered only if the job succeeds."
+    )
+    promote: bool = Field(True, description="False leaves every alias alone until `POST /train/{id}/promote`.")
 
 
 class JobList(BaseModel):
@@ -43,18 +50,18 @@ async def submit_job(
     """Queue a training job. It makes a new version, which takes over `default` if it is no worse."""
     body = await read_body(request.receive, state.settings.max_body_bytes)
 
-    def submit() -> Job:
-        asked = parse(body, TrainRequest)
-        return state.service.jobs.submit(
-            asked.problem,
-            asked,
-            version=asked.version,
-            alias=asked.alias,
-            samples=asked.samples,
-            idempotency_key=idempotency_key or None,
-        )
+    asked = await run_in_threadpool(parse, body, TrainRequest)
 
-    return await run_in_threadpool(submit)
+    def submit() -> Job:
+        if asked.traffic:
+            state.service.store_traffic()
+        fields = {
+            name: getattr(asked, name) for name in ("version", "alias", "samples", "document", "traffic", "promote")
+        }
+        return state.service.jobs.submit(asked.problem, asked, idempotency_key=idempotency_key or None, **fields)
+
+    # A document is built in order to check it, which only so many requests may do at once.
+    return await (run_in_threadpool(submit) if asked.document is None else state.building.run(submit))
 
 
 @router.get("")
@@ -78,3 +85,15 @@ def get_job(id: str, state: AppState) -> Job:
 def cancel_job(id: str, state: AppState) -> Job:
     """Cancel a queued or running job. It makes no version."""
     return state.service.jobs.cancel(id)
+
+
+@router.post("/{id}/promote")
+def promote_job(id: str, state: AppState) -> Job:
+    """Move `default` as a job with `"promote": false` would have, unless it has moved since the job ended."""
+    return state.service.jobs.promote(id)
+
+
+@router.delete("/{id}", status_code=204)
+def delete_job(id: str, state: AppState) -> None:
+    """Forget a finished job. The version that it made stays."""
+    state.service.jobs.delete(id)

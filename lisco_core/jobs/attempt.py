@@ -1,6 +1,7 @@
 """One attempt at a job, inside the trainer process: train, judge, publish."""
 
 import contextlib
+import json
 import logging
 import time
 from collections.abc import Callable
@@ -9,16 +10,17 @@ from typing import Any, TypeVar
 import safetensors.numpy
 
 from lisco_core.errors import LiscoError, NotFoundError, UnavailableError
-from lisco_core.jobs.leases import Lease, LeaseLostError, Leases, Verdict
+from lisco_core.jobs.coverage import plan_coverage
+from lisco_core.jobs.judging import Candidate, solvable
+from lisco_core.jobs.leases import Lease, LeaseLostError, Leases
 from lisco_core.problems.build import build_nlp
-from lisco_core.problems.nlp import Vector
 from lisco_core.registry.bundle import Bundle, read_bundle
 from lisco_core.registry.database import Database
+from lisco_core.registry.faults import DamagedError, DiskFullError
 from lisco_core.registry.rows import NewVersion
 from lisco_core.registry.store import Registry
 from lisco_core.settings import Settings
 from lisco_core.solving import Solver
-from lisco_core.training.evaluation import is_no_worse
 from lisco_core.training.options import TrainingOptions
 from lisco_core.training.progress import Progress
 
@@ -26,6 +28,7 @@ log = logging.getLogger(__name__)
 
 MAX_HISTORY = 200
 _LONGEST_SILENCE_S = 30.0
+_TRIES_ON_A_FULL_DISK = 10
 
 T = TypeVar("T")
 
@@ -47,57 +50,71 @@ class Attempt:
             log.info("Stopped training: the job is no longer ours", extra=self._lease._asdict())
         except LiscoError as error:
             log.warning("The job failed", extra={**self._lease._asdict(), "cause": error.message})
-            _patiently(self._leases.fail, self._lease, error.message)
+            self._fail(error.message)
         except Exception as error:
             log.exception("The job failed", extra=self._lease._asdict())
-            message = f"Training stopped on an unexpected {type(error).__name__}: {str(error)[:500]}"
-            _patiently(self._leases.fail, self._lease, message)
+            self._fail(f"Training stopped on an unexpected {type(error).__name__}: {str(error)[:500]}")
+
+    def _fail(self, message: str) -> None:
+        while True:
+            with contextlib.suppress(UnavailableError):
+                return self._leases.fail(self._lease, message)
+            time.sleep(1)
 
     def _train(self) -> None:
         from lisco_core.training.run import train  # imports torch
 
         job, files = _patiently(self._leases.read, self._lease)
         self._history = job.history
-        document = _patiently(self._registry.document, job.problem, job.source_version)
-        nlp = build_nlp(document, self._settings)
+        if "document" in files:
+            source = _patiently(self._registry.as_registered, json.loads(files["document"]))[1]
+        else:
+            source = _patiently(self._registry.bundle, job.problem, job.source_version)
+        nlp, options = build_nlp(source.document, self._settings), TrainingOptions.model_validate(job.options)
+        tables = safetensors.numpy.load(files["samples"]) if "samples" in files else {}
+        samples, coverage = tables.get("samples"), None
+        if job.traffic:
+            coverage = plan_coverage(nlp, source.model, tables["traffic"], samples, options.seed)
         if "checkpoint" in files:
             log.info("Resuming from a checkpoint", extra=self._lease._asdict())
         model, held_out = train(
             nlp,
-            TrainingOptions.model_validate(job.options),
-            samples=safetensors.numpy.load(files["samples"])["samples"] if "samples" in files else None,
+            options,
+            samples=samples if coverage is None else coverage.samples,
             checkpoint=files.get("checkpoint"),
             checkpoint_every_s=self._settings.checkpoint_every_s,
             on_progress=self._record,
             on_checkpoint=lambda data: self._try_saving(self._leases.save_checkpoint, data),
         )
-        with contextlib.suppress(UnavailableError):
-            self._leases.save_history(self._lease, self._history)
-        new = NewVersion.of(Bundle(document, model), "trained")
+        self._save_history()
+        new = NewVersion.of(Bundle(source.document, model if coverage is None else coverage.stamp(model)), "trained")
         # Judge the model as API processes will read it.
-        self.publish(new, Solver(nlp, read_bundle(new.bundle, trusted=True).model), held_out)
+        solver = Solver(nlp, read_bundle(new.bundle, trusted=True).model)
+        tests = {"held-out parameters": held_out}
+        if coverage is not None:
+            solvers = solver, solver.with_model(source.model)
+            tests = {"held-out traffic": solvable(coverage.held_out_traffic, solvers, self._save_history)}
+            if len(covered := solvable(coverage.held_out_covered, solvers, self._save_history)):
+                tests["the range covered before"] = covered
+        own_document = source.document if "document" in files else None
+        self.publish(Candidate(new, solver, tests, own_document, job.source_version))
 
-    def publish(self, new: NewVersion, candidate: Solver, held_out: Vector) -> None:
+    def publish(self, candidate: Candidate) -> None:
         """Judge the candidate against ``default``, again if that moves meanwhile, and end the job."""
         number = None
         while number is None:
             try:
-                verdict = _patiently(self._judge, new, candidate, held_out)
+                verdict = _patiently(candidate.judge, self._registry)
             except NotFoundError:
-                raise LeaseLostError from None  # deleting the problem cancelled the job
-            number = _patiently(self._leases.publish, self._lease, new, verdict)
-        outcome = {"problem": new.name, "version": number, "promoted": verdict.promoted}
+                _patiently(self._leases.read, self._lease)  # raises if deleting the problem cancelled the job
+                continue  # `default` moved, and its old version was deleted
+            number = _patiently(self._leases.publish, self._lease, candidate.version, verdict)
+        outcome = {"problem": candidate.version.name, "version": number, "promoted": verdict.promoted}
         log.info("The job succeeded", extra=self._lease._asdict() | outcome)
 
-    def _judge(self, new: NewVersion, candidate: Solver, held_out: Vector) -> Verdict:
-        current = self._registry.version(new.name)
-        number = current.version
-        if current.document_checksum != new.document_checksum:
-            return Verdict(number, False, f"`default` stays at version {number}, which has another document.")
-        incumbent = Solver(candidate.nlp, self._registry.bundle(new.name, number).model)
-        if is_no_worse(candidate, incumbent, held_out):
-            return Verdict(number, True, f"It is no worse than version {number} on held-out parameters.")
-        return Verdict(number, False, f"`default` stays at version {number}, which does better on held-out parameters.")
+    def _save_history(self) -> None:
+        with contextlib.suppress(UnavailableError):
+            self._leases.save_history(self._lease, self._history)
 
     def _record(self, progress: Progress) -> None:
         self._history = extend_history(self._history, progress.model_dump())
@@ -128,9 +145,13 @@ def extend_history(history: list[dict[str, Any]], latest: dict[str, Any]) -> lis
 
 
 def _patiently(call: Callable[..., T], *arguments: Any) -> T:
-    """Wait out a database outage. The runner ends this process if the job passes on meanwhile."""
+    """Wait out a database outage, and briefly a full disk. The runner ends this process if the job passes on."""
+    tries = _TRIES_ON_A_FULL_DISK
     while True:
         try:
             return call(*arguments)
-        except UnavailableError:
+        except UnavailableError as error:
+            tries -= isinstance(error, DiskFullError)
+            if isinstance(error, DamagedError) or not tries:
+                raise
             time.sleep(1)

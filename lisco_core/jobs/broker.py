@@ -2,11 +2,13 @@
 
 import contextlib
 import logging
+import ssl
 from typing import Any
+from urllib.parse import parse_qsl, urlencode, urlsplit
 
 import sqlalchemy as sa
 
-from lisco_core.errors import LiscoError
+from lisco_core.errors import InvalidInputError, LiscoError
 from lisco_core.jobs import workers
 from lisco_core.registry.database import Database
 from lisco_core.registry.tables import Now, jobs
@@ -25,8 +27,11 @@ def create_celery(settings: Settings) -> Any:
         from celery import Celery
     except ImportError:
         raise LiscoError("LISCO_BROKER_URL needs the extra `cluster`: pip install '.[cluster]'") from None
-    celery = Celery("lisco", broker=settings.broker_url, set_as_current=False)
+    url = str(settings.broker_url)
+    url, tls = _verified(url) if urlsplit(url).scheme == "rediss" else (url, None)
+    celery = Celery("lisco", broker=url, set_as_current=False)
     celery.conf.update(
+        broker_use_ssl=tls,
         # Leases recover lost work, so messages are acknowledged whatever happens and have no results.
         task_acks_late=False,
         task_ignore_result=True,
@@ -48,6 +53,19 @@ def create_celery(settings: Settings) -> Any:
         },
     )
     return celery
+
+
+def _verified(url: str) -> tuple[str, dict[str, Any]]:
+    """The URL without its TLS options, and those options. Celery by itself would accept any certificate."""
+    parts = urlsplit(url)
+    query = dict(parse_qsl(parts.query))
+    options: dict[str, Any] = {name: query.pop(name) for name in list(query) if name.startswith("ssl_")}
+    wanted = options.get("ssl_cert_reqs", "required").upper().removeprefix("CERT_")
+    if wanted not in ("REQUIRED", "OPTIONAL", "NONE"):
+        raise InvalidInputError.at("LISCO_BROKER_URL", "ssl_cert_reqs must be required, optional or none.")
+    options["ssl_cert_reqs"] = ssl.VerifyMode[f"CERT_{wanted}"]
+    options["ssl_check_hostname"] = wanted != "NONE" and options.get("ssl_check_hostname", "").lower() != "false"
+    return parts._replace(query=urlencode(query)).geturl(), options
 
 
 class Broker:

@@ -30,11 +30,13 @@ class Lease(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """Whether a trained version should take over ``default`` from ``incumbent``, and why."""
+    """Whether a trained version should take over ``default`` from ``incumbent``, which is 0 for a new problem."""
 
     incumbent: int
     promoted: bool
     reason: str
+    registered: rows.NewVersion | None = None  # the job's own document, as registering it would store it
+    adopts_document: bool = False  # `default` goes to that, if not to the trained version
 
 
 class Leases:
@@ -58,9 +60,12 @@ class Leases:
             return self._claim(connection, jobs.c.id == connection.scalar(oldest), runner)
 
     def _claim(self, connection: sa.Connection, which: sa.ColumnElement[bool], runner: str) -> Lease | None:
+        found = connection.execute(sa.select(jobs.c.id, jobs.c.attempt).where(which)).first()
+        if found is None:
+            return None
         claimed = connection.execute(
             jobs.update()
-            .where(which, jobs.c.state == "queued")
+            .where(jobs.c.id == found.id, jobs.c.attempt == found.attempt, jobs.c.state == "queued")
             .values(
                 state="running",
                 runner=runner,
@@ -69,14 +74,14 @@ class Leases:
                 advanced_at=Now(),
                 started_at=sa.func.coalesce(jobs.c.started_at, Now()),
             )
-            .returning(jobs.c.id, jobs.c.attempt)
-        ).first()
-        return None if claimed is None else Lease(*claimed)
+        )
+        return Lease(found.id, found.attempt + 1) if claimed.rowcount else None
 
     def renew(self, lease: Lease) -> float:
         """Extend the lease, and return the seconds since training last advanced."""
         with self._database.autocommit() as connection:
-            return _update(connection, lease, lease_ends_at=Now() + self._settings.lease_s)
+            _update(connection, lease, lease_ends_at=Now() + self._settings.lease_s)
+            return connection.scalar(sa.select(Now() - jobs.c.advanced_at).where(jobs.c.id == lease.job)) or 0.0
 
     def read(self, lease: Lease) -> tuple[sa.Row[Any], dict[str, bytes]]:
         """The job's record, and its files by kind."""
@@ -98,19 +103,28 @@ class Leases:
             connection.execute(job_files.insert().values(job=lease.job, kind="checkpoint", data=data))
 
     def publish(self, lease: Lease, new: rows.NewVersion, verdict: Verdict) -> int | None:
-        """Write the version, the alias and the job's end together, and return the version's number.
+        """Write the versions, the alias and the job's end together, and return the trained version's number.
 
         Writes nothing and returns None if ``default`` has moved since the verdict was reached.
         """
         with self._database.write() as connection:
             _update(connection, lease, advanced_at=Now())
-            if rows.find(connection, new.name).version != verdict.incumbent:
+            if rows.default_version(connection, new.name) != verdict.incumbent:
                 return None
+            plain = verdict.registered and rows.insert_version(connection, verdict.registered)
             number = rows.insert_version(connection, new)
-            if verdict.promoted:
-                rows.point_alias(connection, new.name, DEFAULT_ALIAS, number)
-            outcome = {"version": number, "promoted": verdict.promoted, "promotion": verdict.reason}
-            end_jobs(connection, lease.is_held, state="succeeded", **outcome)
+            target = number if verdict.promoted else plain if verdict.adopts_document else None
+            outcome: dict[str, Any] = {"promoted": verdict.promoted, "promotion": verdict.reason}
+            may_move = connection.scalar(sa.select(jobs.c.promote).where(lease.is_held))
+            if target is not None and (may_move or not verdict.incumbent):  # a new problem needs a `default`
+                rows.point_alias(connection, new.name, DEFAULT_ALIAS, target)
+            elif target is not None:
+                outcome = {
+                    "proposal": {"from": verdict.incumbent, "to": target, "reason": verdict.reason},
+                    "promoted": False,
+                    "promotion": f"Version {target} is fit for `default`, which waits to be moved, as asked.",
+                }
+            end_jobs(connection, lease.is_held, state="succeeded", version=number, **outcome)
             return number
 
     def fail(self, lease: Lease, error: str) -> None:
@@ -147,10 +161,7 @@ class Leases:
             log.warning("Lost an attempt", extra={"job": job_id, "cause": cause})
 
 
-def _update(connection: sa.Connection, lease: Lease, **values: Any) -> float:
-    """Write to the job under the lease, and return the seconds since training last advanced."""
-    update = jobs.update().where(lease.is_held).values(**values).returning(Now() - jobs.c.advanced_at)
-    quiet_s = connection.scalar(update)
-    if quiet_s is None:
+def _update(connection: sa.Connection, lease: Lease, **values: Any) -> None:
+    """Write to the job under the lease."""
+    if not connection.execute(jobs.update().where(lease.is_held).values(**values)).rowcount:
         raise LeaseLostError
-    return quiet_s

@@ -1,27 +1,25 @@
 """Jobs as users see them: submit, look, cancel."""
 
-import hashlib
 import importlib.util
 import logging
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any, get_args
 
-import numpy as np
-import safetensors.numpy
 import sqlalchemy as sa
 
 from lisco_core.errors import ConflictError, NotFoundError
 from lisco_core.jobs import workers
+from lisco_core.jobs.orders import Order, digest
 from lisco_core.jobs.records import Job, JobState, QueueFullError, TrainingNotInstalledError
-from lisco_core.problems.inputs.values import flatten_many
 from lisco_core.registry import rows
-from lisco_core.registry.bundle import canonical_json
 from lisco_core.registry.cache import SolverCache
 from lisco_core.registry.database import Database
-from lisco_core.registry.tables import Now, end_jobs, equals, job_files, jobs
+from lisco_core.registry.records import DEFAULT_ALIAS
+from lisco_core.registry.tables import UNFINISHED, Now, end_jobs, equals, job_files, jobs
+from lisco_core.registry.traffic import TrafficStore
 from lisco_core.settings import Settings
-from lisco_core.training.options import TrainingOptions, check_trainable
+from lisco_core.training.options import TrainingOptions
 
 log = logging.getLogger(__name__)
 
@@ -43,69 +41,75 @@ class JobQueue:
         self.on_submit: Callable[[], None] = lambda: None
 
     def submit(
-        self,
-        problem: str,
-        options: TrainingOptions,
-        *,
-        version: int | None = None,
-        alias: str | None = None,
-        samples: Sequence[Mapping[str, Any]] | None = None,
-        idempotency_key: str | None = None,
+        self, problem: str, options: TrainingOptions, *, idempotency_key: str | None = None, **fields: Any
     ) -> Job:
-        """Queue a job, or return the one that the same key and request queued before."""
+        """Queue a job, or return the one that the same key and request queued before. ``fields`` are an ``Order``'s."""
+        order, key_hash = Order(problem, options, **fields), digest(idempotency_key) if idempotency_key else None
+        request_hash = order.digest()
+        return self._submit(order, key_hash, lambda c: self._submitted_before(c, key_hash, request_hash))
+
+    def retrain(self, problem: str, options: TrainingOptions) -> Job:
+        """Queue a job on traffic, or return the one that stands in its way: it is unfinished, or a recent such job."""
+        recent = jobs.c.traffic & (jobs.c.finished_at > Now() - self._settings.retrain_every_s)
+        query = sa.select(jobs).where(jobs.c.problem == problem, UNFINISHED | recent)
+
+        def in_the_way(connection: sa.Connection) -> Job | None:
+            row = connection.execute(query).first()
+            return None if row is None else self._describe(connection, row)
+
+        return self._submit(Order(problem, options, traffic=True), None, in_the_way)
+
+    def _submit(self, order: Order, key_hash: str | None, find_earlier: Callable[[sa.Connection], Job | None]) -> Job:
         if not self._settings.broker_url and not can_train():
             raise TrainingNotInstalledError(
                 "This server cannot train. Install the extra `train` (pip install '.[train]'), or set "
                 "LISCO_BROKER_URL and start `lisco worker` on a machine that has it."
             )
-        chosen = options.model_dump(include=set(TrainingOptions.model_fields))
-        request_hash = _hash([problem, version, alias, chosen, samples])
-        key_hash = _hash(idempotency_key) if idempotency_key else None
         with self._database.read() as connection:
-            if earlier := self._submitted_before(connection, key_hash, request_hash):
+            if earlier := find_earlier(connection):
                 return earlier
-            source = rows.find(connection, problem, version, alias).version
-
-        nlp = self._cache.load(problem, source).nlp
-        table = None
-        if samples is not None:
-            table = flatten_many(nlp.parameters, samples, "samples", nlp.parameter_default)
-        check_trainable(nlp, table, self._settings)
+            source = order.source_version(connection)
+        files, warnings = order.prepare(
+            source, self._cache, TrafficStore(self._database, self._settings), self._settings
+        )
 
         job_id = uuid.uuid4().hex
         with self._database.write() as connection:
-            if earlier := self._submitted_before(connection, key_hash, request_hash):
+            if earlier := find_earlier(connection):
                 return earlier
-            rows.find(connection, problem, source)  # it may have been deleted meanwhile
+            if source:
+                rows.find(connection, order.problem, source)  # it may have been deleted meanwhile
             self._check_room(connection)
             connection.execute(
                 jobs.insert().values(
                     id=job_id,
-                    problem=problem,
+                    problem=order.problem,
                     source_version=source,
                     state="queued",
-                    needs_gpu=options.device == "cuda",
+                    needs_gpu=order.options.device == "cuda",
                     idempotency_hash=key_hash,
-                    request_hash=request_hash,
+                    request_hash=order.digest(),
                     attempt=0,
                     failures=0,
                     created_at=Now(),
-                    options=chosen,
+                    options=order.chosen,
                     history=[],
+                    traffic=order.traffic,
+                    promote=order.promote,
+                    warnings=warnings,
                 )
             )
-            if table is not None:
-                data = safetensors.numpy.save({"samples": np.ascontiguousarray(table)})
-                connection.execute(job_files.insert().values(job=job_id, kind="samples", data=data))
+            for kind, data in files.items():
+                connection.execute(job_files.insert().values(job=job_id, kind=kind, data=data))
             job = self._find(connection, job_id)
-        log.info("Queued a job", extra={"job": job_id, "problem": problem})
+        log.info("Queued a job", extra={"job": job_id, "problem": order.problem})
         self.on_submit()
         return job
 
     def get(self, job_id: str) -> Job:
         with self._database.read() as connection:
             job = self._find(connection, job_id)
-        if job.promoted:
+        if job.state == "succeeded":
             # Whoever sees a job succeed solves next, and expects its version to answer.
             self._cache.refresh()
         return job
@@ -119,6 +123,32 @@ class JobQueue:
             raise ConflictError(f"The job has already {job.state}, so there is nothing to cancel.")
         log.info("Cancelled a job", extra={"job": job_id})
         return job
+
+    def promote(self, job_id: str) -> Job:
+        """Move ``default`` as a job without ``promote`` would have. For any other job that succeeded, do nothing."""
+        with self._database.write() as connection:
+            job = self._find(connection, job_id)
+            if job.state != "succeeded":
+                raise ConflictError(f"The job's state is {job.state}, so it has no version to promote.")
+            if job.awaits_promotion:
+                move = connection.execute(sa.select(jobs.c.proposal).where(jobs.c.id == job.id)).scalar_one()
+                if (current := rows.find(connection, job.problem).version) in (move["from"], move["to"]):
+                    rows.find(connection, job.problem, move["to"])
+                    rows.point_alias(connection, job.problem, DEFAULT_ALIAS, move["to"])
+                    outcome = {"promoted": move["to"] == job.version, "promotion": move["reason"]}
+                else:
+                    outcome = {"promotion": f"`default` stays at version {current}, which came meanwhile."}
+                connection.execute(jobs.update().where(jobs.c.id == job.id).values(proposal=None, **outcome))
+        return self.get(job_id)
+
+    def delete(self, job_id: str) -> None:
+        """Forget a finished job and its idempotency key. The version that it made stays."""
+        with self._database.write() as connection:
+            job = self._find(connection, job_id)
+            if job.finished_at is None:
+                raise ConflictError(f"The job is still {job.state}. Cancel it first.")
+            connection.execute(jobs.delete().where(jobs.c.id == job.id))
+        log.info("Deleted a job", extra={"job": job_id})
 
     def counts(self) -> dict[JobState, int]:
         with self._database.autocommit() as connection:
@@ -166,17 +196,16 @@ class JobQueue:
 
     def _describe(self, connection: sa.Connection, row: sa.Row[Any], stride: int = 1) -> Job:
         waiting_for = None
-        if row.state == "queued":
+        if row.finished_at is None and (fault := self._database.fault):
+            waiting_for = f"an operator. {fault.message}"
+        elif row.state == "queued":
             waiting_for = workers.awaited_by(connection, row, embedded=not self._settings.broker_url)
         return Job.model_validate(
             {
                 **row._mapping,
                 "waiting_for": waiting_for,
+                "awaits_promotion": row.proposal is not None,
                 "progress": row.history[-1] if row.history else None,
                 "history": row.history[::-stride][::-1],
             }
         )
-
-
-def _hash(value: Any) -> str:
-    return hashlib.sha256(canonical_json(value)).hexdigest()

@@ -31,13 +31,19 @@ class Job(BaseModel):
     problem: str
     state: JobState
     options: TrainingOptions
-    source_version: int = Field(description="The version whose document is trained.")
-    waiting_for: str | None = Field(description="Why a queued job has not started.")
+    source_version: int = Field(
+        description="The version whose document is trained. For a job with a `document`, the version that `default` "
+        "named when it was submitted, or 0."
+    )
+    traffic: bool = Field(False, description="Whether it trains on recorded requests too.")
+    warnings: list[str] = Field([], description="About the job's own `document`.")
+    waiting_for: str | None = Field(description="Why a queued job has not started, or a running one cannot end.")
     progress: Progress | None
     history: list[Progress] = Field(description="Snapshots spread over the run, the latest included.")
     version: int | None = Field(description="The version that the job made, once it has succeeded.")
     promoted: bool | None = Field(description="Whether that version took over the alias `default`.")
     promotion: str | None = Field(description="Why it did, or why not.")
+    awaits_promotion: bool = Field(False, description="`POST /train/{id}/promote` would move `default`.")
     error: str | None
     attempt: int = Field(description="How many times the job has been started or resumed.")
     created_at: datetime

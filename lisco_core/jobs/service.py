@@ -1,15 +1,20 @@
 """Everything below the routes of one API process."""
 
+import contextlib
 from typing import NamedTuple
 
+from lisco_core.errors import UnavailableError
 from lisco_core.jobs.broker import Broker
 from lisco_core.jobs.leases import Leases
 from lisco_core.jobs.loop import Loop
 from lisco_core.jobs.queue import JobQueue, can_train
+from lisco_core.jobs.recorder import FLUSH_S, Recorder
 from lisco_core.jobs.runner import Runner, tick_s
+from lisco_core.jobs.upkeep import UPKEEP_S, Upkeep
 from lisco_core.registry.cache import SolverCache
 from lisco_core.registry.database import Database
 from lisco_core.registry.store import Registry
+from lisco_core.registry.traffic import TrafficStore
 from lisco_core.settings import Settings
 from lisco_core.solving import warm_up
 
@@ -21,6 +26,7 @@ class Health(NamedTuple):
 
     database: bool
     broker: bool | None
+    fault: UnavailableError | None  # what is wrong with the database
 
 
 class Service:
@@ -30,13 +36,19 @@ class Service:
         self._settings = settings
         self._database = Database(settings)
         self.registry = Registry(self._database, settings)
-        self.cache = SolverCache(self.registry, settings.cache_size)
+        self.cache = SolverCache(self.registry, settings.cache_size, settings.cache_bytes)
         self.jobs = JobQueue(self._database, self.cache, settings)
+        self.traffic = TrafficStore(self._database, settings)
+        self.recorder = Recorder(self.traffic, settings.traffic_samples)
 
         self._leases = Leases(self._database, settings)
         self._broker = Broker(self._database, settings) if settings.broker_url else None
         self._runner = Runner(self._leases, settings, niceness=settings.training_niceness)
-        self._poller = Loop("poller", self.cache.poll, POLL_S)
+        self._loops = [
+            Loop("poller", self.cache.poll, POLL_S),
+            Loop("recorder", self.recorder.flush, FLUSH_S),
+            Loop("upkeep", Upkeep(self._database, self.jobs, self.traffic, settings).step, UPKEEP_S),
+        ]
         self._dispatcher = Loop("dispatcher", self._dispatch, tick_s(settings))
         self.registry.on_change = self.cache.refresh
         self.jobs.on_submit = self._dispatcher.wake
@@ -47,18 +59,27 @@ class Service:
         self.registry.seed_builtins()
         warm_up()
         self.cache.preload()
-        self._poller.start()
-        self._dispatcher.start()
+        for loop in (*self._loops, self._dispatcher):
+            loop.start()
 
     def stop(self) -> None:
         """Hand back a job that this process is running, and end the threads."""
         self._runner.stop()
         self._dispatcher.stop(self._settings.database_timeout_s + tick_s(self._settings))
-        self._poller.stop(POLL_S)
+        for loop in self._loops:
+            loop.stop(POLL_S)
+        if self.cache.outage is None:
+            self.store_traffic()
         self._database.close()
 
     def health(self) -> Health:
-        return Health(self.cache.database_is_up, None if self._broker is None else bool(self._broker.is_up))
+        fault = self._database.fault or self.cache.outage or self.cache.damage
+        return Health(fault is None, None if self._broker is None else bool(self._broker.is_up), fault)
+
+    def store_traffic(self) -> None:
+        """Store now what this process has recorded, if the database takes it."""
+        with contextlib.suppress(UnavailableError):
+            self.recorder.flush()
 
     def _dispatch(self) -> None:
         if self._broker is not None:

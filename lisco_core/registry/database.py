@@ -3,13 +3,14 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import sqlalchemy as sa
 
 from lisco_core.errors import LiscoError, UnavailableError
 from lisco_core.registry.engines import create_engine
+from lisco_core.registry.faults import DamagedError, StorageError, cause_of, storage_fault
 from lisco_core.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -23,12 +24,35 @@ class Database:
         self._engine = create_engine(settings)
         self._timeout_s = settings.database_timeout_s
         self._is_sqlite = self._engine.dialect.name == "sqlite"
+        self._settings = settings
         self._was_up = True
+        self._faults: dict[type[StorageError], tuple[StorageError, float]] = {}
+        self.file = Path(str(self._engine.url.database)) if self._is_sqlite else None
+
+    @property
+    def fault(self) -> StorageError | None:
+        """What this process found wrong. It stands until ``forget``, because other statements succeed meanwhile."""
+        faults = dict(self._faults)
+        return faults.get(DamagedError, next(iter(faults.values()), (None, 0)))[0]
+
+    def note(self, fault: StorageError) -> StorageError:
+        if type(fault) not in self._faults:
+            log.error("The database needs attention", extra={"cause": fault.message})
+        self._faults[type(fault)] = type(fault)(fault.message), time.monotonic()  # a copy, free of the traceback
+        return fault
+
+    def forget(self, kind: type[StorageError], older_than_s: float = 0) -> None:
+        if kind in self._faults and time.monotonic() - self._faults[kind][1] >= older_than_s:
+            del self._faults[kind]
+            log.info("The database has recovered", extra={"cause": kind.code})
 
     @contextmanager
-    def autocommit(self) -> Iterator[sa.Connection]:
-        """For statements that stand alone. A process that freezes here holds no lock."""
-        with self._connect("AUTOCOMMIT") as connection:
+    def autocommit(self, *, fresh: bool = False) -> Iterator[sa.Connection]:
+        """For statements that stand alone. A process that freezes here holds no lock.
+
+        A ``fresh`` connection has cached no page.
+        """
+        with self._connect("AUTOCOMMIT", fresh) as connection:
             yield connection
 
     @contextmanager
@@ -61,15 +85,23 @@ class Database:
             connection.commit()
 
     @contextmanager
-    def _connect(self, isolation_level: str) -> Iterator[sa.Connection]:
+    def _connect(self, isolation_level: str, fresh: bool = False) -> Iterator[sa.Connection]:
+        engine = create_engine(self._settings) if fresh else self._engine
         try:
-            with self._engine.connect() as connection:
+            with engine.connect() as connection:
                 yield connection.execution_options(isolation_level=isolation_level)
-        except _OUTAGES as error:
+        except (sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
+            if (fault := storage_fault(error)) is not None:
+                raise self.note(fault) from error
+            if not isinstance(error, _OUTAGES):
+                raise
             if self._was_up:
-                log.warning("The database is not answering", extra={"cause": _cause(error)})
+                log.warning("The database is not answering", extra={"cause": cause_of(error)})
             self._was_up = False
             raise UnavailableError("The database is not answering. Try again shortly.") from error
+        finally:
+            if fresh:
+                engine.dispose()
         if not self._was_up:
             log.info("The database is answering again")
         self._was_up = True
@@ -80,24 +112,38 @@ class Database:
         where = self._engine.url.set(query={}).render_as_string(hide_password=True)
         while True:
             try:
-                if self._is_sqlite:
-                    Path(str(self._engine.url.database)).parent.mkdir(0o700, parents=True, exist_ok=True)
+                if self.file is not None:
+                    self.file.parent.mkdir(0o700, parents=True, exist_ok=True)
                 with self.write() as connection:
-                    return _upgrade(connection)
+                    _upgrade(connection)
+                return self._let_file_shrink()
             except (OSError, sa.exc.DatabaseError) as error:
-                raise LiscoError(f"Cannot use the database {where}: {_cause(error)}") from error
+                raise LiscoError(f"Cannot use the database {where}: {cause_of(error)}") from error
+            except StorageError as error:
+                said = f"{cause_of(error.__cause__)}. {error.summary}. {error.advice}"
+                raise type(error)(f"Cannot use the database {where}: {said}") from error
             except UnavailableError as error:
                 if time.monotonic() > deadline:
-                    raise UnavailableError(f"Cannot reach the database {where}: {_cause(error.__cause__)}") from error
+                    raise UnavailableError(f"Cannot reach the database {where}: {cause_of(error.__cause__)}") from error
                 time.sleep(0.2)
+
+    def _let_file_shrink(self) -> None:
+        """Rewrite a SQLite file once, so that it gives freed pages back. If that fails, the next start tries."""
+        if self._is_sqlite:
+            with suppress(UnavailableError), self.autocommit() as connection:
+                if not connection.exec_driver_sql("PRAGMA auto_vacuum").scalar():
+                    connection.exec_driver_sql("PRAGMA auto_vacuum = FULL")
+                    connection.exec_driver_sql("VACUUM")
+                    connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").close()
+
+    def release_space(self) -> None:
+        """Give back now what deleted rows took. The database also does so by itself, later."""
+        statement = "PRAGMA wal_checkpoint(TRUNCATE)" if self._is_sqlite else "VACUUM bundles, job_files, jobs"
+        with suppress(UnavailableError), self.autocommit() as connection:
+            connection.exec_driver_sql(statement).close()
 
     def close(self) -> None:
         self._engine.dispose()
-
-
-def _cause(error: BaseException | None) -> str:
-    """The driver's own words, without the statement."""
-    return " ".join(str(getattr(error, "orig", error)).split())
 
 
 def _upgrade(connection: sa.Connection) -> None:

@@ -33,6 +33,7 @@ def _sqlite(url: sa.URL, timeout_s: float) -> sa.Engine:
     def prepare(connection: sqlite3.Connection, _: Any) -> None:
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA foreign_keys = ON")
+        connection.execute(f"PRAGMA journal_size_limit = {8 * 2**20}")
 
     return engine
 

@@ -9,12 +9,10 @@ import sqlalchemy as sa
 from lisco_core.errors import InvalidInputError, NotFoundError
 from lisco_core.registry.bundle import Bundle, canonical_json, checksum, write_bundle
 from lisco_core.registry.records import DEFAULT_ALIAS, Origin
-from lisco_core.registry.tables import Now, aliases, equals, problems, revision, versions
+from lisco_core.registry.tables import Now, aliases, bundles, equals, problems, revision, versions
 
 _MOST_LISTED = 20
 _LARGEST_VERSION = 2**31 - 1
-
-WITHOUT_BUNDLE = sa.select(*(column for column in versions.c if column is not versions.c.bundle))
 
 
 class NewVersion(NamedTuple):
@@ -39,36 +37,57 @@ class NewVersion(NamedTuple):
             description=document.get("description"),
             trained=model is not None,
             report=model.report.model_dump() if model is not None and model.report else None,
-            document_checksum=hashlib.sha256(canonical_json(document)).hexdigest(),
+            document_checksum=document_checksum(document),
             bundle=write_bundle(document, model),
         )
 
 
+def document_checksum(document: dict[str, Any]) -> str:
+    return hashlib.sha256(canonical_json(document)).hexdigest()
+
+
+def next_version(connection: sa.Connection, name: str) -> int:
+    return (connection.scalar(sa.select(problems.c.last_version).where(problems.c.name == name)) or 0) + 1
+
+
 def insert_version(connection: sa.Connection, new: NewVersion) -> int:
-    number = connection.scalar(
-        problems.update()
-        .where(problems.c.name == new.name)
-        .values(last_version=problems.c.last_version + 1)
-        .returning(problems.c.last_version)
-    )
-    if number is None:
-        number = 1
+    number = next_version(connection, new.name)
+    if number == 1:
         connection.execute(problems.insert().values(name=new.name, last_version=number))
+    else:
+        connection.execute(problems.update().where(problems.c.name == new.name).values(last_version=number))
+    columns = new._asdict()
+    data = columns.pop("bundle")
+    # Written afresh even if it is there, so that uploading a copy mends a damaged one.
+    connection.execute(bundles.delete().where(bundles.c.checksum == checksum(data)))
+    connection.execute(bundles.insert().values(checksum=checksum(data), data=data))
     connection.execute(
         versions.insert().values(
-            **new._asdict(),
-            version=number,
-            created_at=Now(),
-            checksum=checksum(new.bundle),
-            size_bytes=len(new.bundle),
+            **columns, version=number, created_at=Now(), used_at=Now(), checksum=checksum(data), size_bytes=len(data)
         )
     )
     announce_change(connection)
     return number
 
 
+def delete_versions(connection: sa.Connection, which: sa.ColumnElement[bool]) -> int:
+    """Delete versions and the bundles that only they held, and say how many there were."""
+    count = connection.execute(versions.delete().where(which)).rowcount
+    if count:
+        connection.execute(bundles.delete().where(bundles.c.checksum.not_in(sa.select(versions.c.checksum))))
+        announce_change(connection)
+    return count
+
+
+def drop_alias(connection: sa.Connection, name: str, alias: str) -> None:
+    if (left := aliased(connection, name, alias)) is not None:
+        connection.execute(versions.update().filter_by(name=name, version=left.version).values(used_at=Now()))
+        connection.execute(aliases.delete().filter_by(name=name, alias=alias))
+        announce_change(connection)
+
+
 def point_alias(connection: sa.Connection, name: str, alias: str, version: int) -> None:
-    connection.execute(aliases.delete().where(aliases.c.name == name, aliases.c.alias == alias))
+    drop_alias(connection, name, alias)
     connection.execute(aliases.insert().values(name=name, alias=alias, version=version))
     announce_change(connection)
 
@@ -79,8 +98,14 @@ def announce_change(connection: sa.Connection) -> None:
 
 def aliased(connection: sa.Connection, name: str, alias: str = DEFAULT_ALIAS) -> sa.Row[Any] | None:
     """The version behind an alias, if there is one."""
-    query = WITHOUT_BUNDLE.join(aliases).where(equals(aliases.c.name, name), equals(aliases.c.alias, alias))
+    query = sa.select(versions).join(aliases).where(equals(aliases.c.name, name), equals(aliases.c.alias, alias))
     return connection.execute(query).first()
+
+
+def default_version(connection: sa.Connection, name: str) -> int:
+    """The number of the version behind ``default``, or 0 if there is no such problem."""
+    current = aliased(connection, name)
+    return 0 if current is None else current.version
 
 
 def find(connection: sa.Connection, name: str, version: int | None = None, alias: str | None = None) -> sa.Row[Any]:
@@ -91,7 +116,7 @@ def find(connection: sa.Connection, name: str, version: int | None = None, alias
     if version is None:
         row = aliased(connection, name, DEFAULT_ALIAS if alias is None else alias)
     elif 1 <= version <= _LARGEST_VERSION:
-        query = WITHOUT_BUNDLE.where(equals(versions.c.name, name), versions.c.version == version)
+        query = sa.select(versions).where(equals(versions.c.name, name), versions.c.version == version)
         row = connection.execute(query).first()
     if row is not None:
         return row

@@ -1,5 +1,7 @@
 """Problems, their immutable versions and their aliases."""
 
+import contextlib
+import hashlib
 import logging
 import re
 from collections import defaultdict
@@ -8,12 +10,13 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from lisco_core.errors import InvalidInputError
+from lisco_core.errors import ConflictError, InvalidInputError, NotFoundError
 from lisco_core.limits import Limits
 from lisco_core.problems.document import Document, dump_document, parse_document
 from lisco_core.registry import rows, tables
 from lisco_core.registry.bundle import Bundle, read_bundle
 from lisco_core.registry.database import Database
+from lisco_core.registry.faults import DamagedError
 from lisco_core.registry.loading import builtin_names, read_source
 from lisco_core.registry.records import (
     ALIAS_PATTERN,
@@ -24,7 +27,8 @@ from lisco_core.registry.records import (
     VersionKey,
 )
 from lisco_core.registry.rows import NewVersion
-from lisco_core.registry.tables import aliases, versions
+from lisco_core.registry.succession import is_same_program, uncovered_ranges
+from lisco_core.registry.tables import aliases, bundles, jobs, versions
 from lisco_core.solving import Solver
 
 log = logging.getLogger(__name__)
@@ -59,20 +63,33 @@ class Registry:
 
     def register(self, document: Mapping[str, Any] | Document) -> tuple[Registration, bool]:
         """Make the document the current one, and say whether that took a new version."""
-        parsed = parse_document(document, self._limits) if isinstance(document, Mapping) else document
-        bundle = Bundle(dump_document(parsed), None)
-        solver = self._prove(bundle)
-        new = NewVersion.of(bundle, "registered")
-        with self._database.write() as connection:
-            current = rows.aliased(connection, new.name)
-            if current is not None and current.document_checksum == new.document_checksum:
-                number, created = current.version, False
-            else:
-                number, created = rows.insert_version(connection, new), True
-                rows.point_alias(connection, new.name, DEFAULT_ALIAS, number)
+        stored = dump_document(parse_document(document, self._limits))
+        name, number = stored["name"], None
+        while number is None:  # again if `default` moves meanwhile, since the model to keep is another then
+            current, bundle = self.as_registered(stored)
+            solver, new = self._prove(bundle), NewVersion.of(bundle, "registered")
+            with self._database.write() as connection:
+                latest = rows.aliased(connection, name)
+                if latest is not None and latest.document_checksum == new.document_checksum:
+                    number, created = latest.version, False
+                elif rows.default_version(connection, name) == (current.version if current else 0):
+                    number, created = rows.insert_version(connection, new), True
+                    rows.point_alias(connection, name, DEFAULT_ALIAS, number)
         built = solver if created and solver.version == number else None
-        self._changed("Registered a document", built, problem=new.name, version=number)
-        return Registration(name=new.name, version=number, warnings=list(solver.nlp.warnings)), created
+        self._changed("Registered a document", built, problem=name, version=number)
+        warnings = [*solver.nlp.warnings, *(uncovered_ranges(solver) if created else ())]
+        return Registration(name=name, version=number, warnings=warnings), created
+
+    def as_registered(self, document: dict[str, Any]) -> tuple[sa.Row[Any] | None, Bundle]:
+        """The version behind ``default``, and the document with that version's model if it solves the same program."""
+        with self._database.read() as connection:
+            current = rows.aliased(connection, document["name"])
+        if current is not None and current.trained:
+            with contextlib.suppress(DamagedError, NotFoundError):
+                before = self.bundle(current.name, current.version)
+                if is_same_program(before.document, document):
+                    return current, Bundle(document, before.model)
+        return current, Bundle(document, None)
 
     def upload(self, name: str, data: bytes) -> VersionInfo:
         """Store a bundle as the next version of ``name``.
@@ -105,16 +122,38 @@ class Registry:
         return info
 
     def delete(self, name: str) -> None:
-        """Remove every version and alias, and cancel the problem's unfinished jobs."""
+        """Remove every version and alias and the recorded traffic, and cancel the problem's unfinished jobs."""
         with self._database.write() as connection:
             rows.find(connection, name)
-            tables.end_jobs(
-                connection, tables.jobs.c.problem == name, state="cancelled", error="The problem was deleted."
-            )
+            tables.end_jobs(connection, jobs.c.problem == name, state="cancelled", error="The problem was deleted.")
             connection.execute(aliases.delete().where(aliases.c.name == name))
-            connection.execute(versions.delete().where(versions.c.name == name))
-            rows.announce_change(connection)
+            rows.delete_versions(connection, versions.c.name == name)
+            for table in (tables.traffic_samples, tables.traffic_counts):
+                connection.execute(table.delete().where(table.c.problem == name))
         self._changed("Deleted a problem", problem=name)
+        self._database.release_space()
+
+    def delete_version(self, name: str, version: int) -> None:
+        with self._database.write() as connection:
+            (info,) = _describe_versions(connection, [rows.find(connection, name, version)])
+            if info.aliases:
+                raise ConflictError.at(
+                    "version", f"{version} of {name} is named by {', '.join(info.aliases)}. Move or delete that first."
+                )
+            users = sa.select(jobs.c.id).filter_by(problem=name, source_version=version).where(tables.UNFINISHED)
+            if job := connection.scalar(users):
+                raise ConflictError.at("version", f"{version} of {name} is needed by job {job}. Wait, or cancel it.")
+            rows.delete_versions(connection, (versions.c.name == name) & (versions.c.version == version))
+        self._changed("Deleted a version", problem=name, version=version)
+        self._database.release_space()
+
+    def delete_alias(self, name: str, alias: str) -> None:
+        with self._database.write() as connection:
+            rows.find(connection, name, alias=alias)
+            if alias == DEFAULT_ALIAS:
+                raise ConflictError.at("alias", "every problem needs `default`. Move it, or delete the problem.")
+            rows.drop_alias(connection, name, alias)
+        self._changed("Deleted an alias", problem=name, alias=alias)
 
     def problems(self) -> list[ProblemInfo]:
         with self._database.read() as connection:
@@ -128,7 +167,7 @@ class Registry:
     def versions(self, name: str) -> list[VersionInfo]:
         with self._database.read() as connection:
             rows.find(connection, name)
-            query = rows.WITHOUT_BUNDLE.where(versions.c.name == name).order_by(versions.c.version)
+            query = sa.select(versions).where(versions.c.name == name).order_by(versions.c.version)
             return _describe_versions(connection, list(connection.execute(query)))
 
     def version(self, name: str, version: int | None = None, alias: str | None = None) -> VersionInfo:
@@ -137,9 +176,15 @@ class Registry:
 
     def download(self, name: str, version: int) -> bytes:
         with self._database.read() as connection:
-            rows.find(connection, name, version)
-            query = sa.select(versions.c.bundle).filter_by(name=name, version=version)
-            return connection.execute(query).scalar_one()
+            found = rows.find(connection, name, version)
+            query = sa.select(bundles.c.data).where(bundles.c.checksum == found.checksum)
+            data = connection.scalar(query)
+        if data is None or hashlib.sha256(data[: -len(found.checksum)]).hexdigest() != found.checksum:
+            raise DamagedError(
+                f"The database is damaged: version {version} of {name} does not match its checksum. "
+                "Upload a copy of its bundle, delete that version, or restore a backup."
+            )
+        return data
 
     def bundle(self, name: str, version: int) -> Bundle:
         return read_bundle(self.download(name, version), trusted=True)
@@ -172,8 +217,7 @@ class Registry:
     def _prove(self, bundle: Bundle) -> Solver:
         """Build the solver before anything is stored, under the number that it will most likely get."""
         with self._database.autocommit() as connection:
-            query = sa.select(tables.problems.c.last_version).filter_by(name=bundle.document["name"])
-            number = (connection.scalar(query) or 0) + 1
+            number = rows.next_version(connection, bundle.document["name"])
         return bundle.solver(self._limits, number)
 
     def _changed(self, what: str, built: Solver | None = None, **fields: Any) -> None:
@@ -188,7 +232,7 @@ def _describe_problems(connection: sa.Connection, name: str | None = None) -> li
         numbers[row.name].append(row.version)
     for pointer in connection.execute(sa.select(aliases).join(versions).where(chosen)):
         pointers[pointer.name][pointer.alias] = pointer.version
-    defaults = connection.execute(rows.WITHOUT_BUNDLE.join(aliases).where(chosen, aliases.c.alias == DEFAULT_ALIAS))
+    defaults = connection.execute(sa.select(versions).join(aliases).where(chosen, aliases.c.alias == DEFAULT_ALIAS))
     return [
         ProblemInfo(**default._mapping, aliases=pointers[default.name], versions=sorted(numbers[default.name]))
         for default in sorted(defaults, key=lambda default: default.name)

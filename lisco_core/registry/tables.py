@@ -71,7 +71,15 @@ versions = sa.Table(
     sa.Column("kind", sa.Text, nullable=False),
     sa.Column("description", Json),
     sa.Column("report", Json),
-    sa.Column("bundle", sa.LargeBinary, nullable=False),
+    sa.Column("used_at", sa.Double),  # when it was last made, named by an alias or asked for
+)
+
+# Versions with the same content share one row.
+bundles = sa.Table(
+    "bundles",
+    metadata,
+    sa.Column("checksum", sa.Text, primary_key=True),
+    sa.Column("data", sa.LargeBinary, nullable=False),
 )
 
 aliases = sa.Table(
@@ -108,9 +116,13 @@ jobs = sa.Table(
     sa.Column("error", Json),
     sa.Column("options", Json, nullable=False),
     sa.Column("history", Json, nullable=False),
+    sa.Column("traffic", sa.Boolean, nullable=False, server_default=sa.false()),
+    sa.Column("promote", sa.Boolean, nullable=False, server_default=sa.true()),
+    sa.Column("proposal", Json),  # the move of `default` that a job without `promote` held back
+    sa.Column("warnings", Json, nullable=False, server_default="[]"),
 )
 
-# An unfinished job's samples and checkpoint. Apart from `jobs`, because SQLite rewrites whole rows.
+# An unfinished job's inputs and checkpoint. Apart from `jobs`, because SQLite rewrites whole rows.
 job_files = sa.Table(
     "job_files",
     metadata,
@@ -127,13 +139,35 @@ workers = sa.Table(
     sa.Column("expires_at", sa.Double, nullable=False),
 )
 
+# A problem has a fixed number of slots for each kind of request, so its sample cannot grow.
+traffic_samples = sa.Table(
+    "traffic_samples",
+    metadata,
+    sa.Column("problem", sa.Text, primary_key=True),
+    sa.Column("kind", sa.Text, primary_key=True),
+    sa.Column("slot", sa.Integer, primary_key=True, autoincrement=False),
+    sa.Column("layout", sa.Text, nullable=False),  # stands for the parameters' names and shapes
+    sa.Column("parameters", sa.LargeBinary, nullable=False),  # the flat vector, as little-endian doubles
+)
+
+# Each process writes only its own rows, and readers add them up.
+traffic_counts = sa.Table(
+    "traffic_counts",
+    metadata,
+    sa.Column("problem", sa.Text, primary_key=True),
+    sa.Column("minute", sa.Integer, primary_key=True, autoincrement=False, index=True),
+    sa.Column("version", sa.Integer, primary_key=True, autoincrement=False),
+    sa.Column("process", sa.Text, primary_key=True),
+    sa.Column("requests", sa.Integer, nullable=False),
+    sa.Column("outside", sa.Integer, nullable=False),
+    sa.Column("stages", Json, nullable=False),
+    sa.Column("latencies", Json, nullable=False),
+)
+
 UNFINISHED = jobs.c.state.in_(["queued", "running"])
 
 
-def end_jobs(connection: sa.Connection, which: sa.ColumnElement[bool], **outcome: Any) -> int:
-    """End the unfinished jobs among ``which``, drop their files, and say how many there were."""
-    ended = connection.scalars(
-        jobs.update().where(UNFINISHED, which).values(finished_at=Now(), **outcome).returning(jobs.c.id)
-    ).all()
-    connection.execute(job_files.delete().where(job_files.c.job.in_(ended)))
-    return len(ended)
+def end_jobs(connection: sa.Connection, which: sa.ColumnElement[bool], **outcome: Any) -> None:
+    """End the unfinished jobs among ``which``, and drop their files."""
+    connection.execute(jobs.update().where(UNFINISHED, which).values(finished_at=Now(), **outcome))
+    connection.execute(job_files.delete().where(job_files.c.job.not_in(sa.select(jobs.c.id).where(UNFINISHED))))

@@ -22,7 +22,7 @@ def test_the_docs_load_nothing_from_elsewhere(http):
     assert "://" not in page
     assets = re.findall(r'(?:src|href)="([^"]+)"', page)
     assert len(assets) >= 2
-    assert all(http.get(asset).status_code == 200 for asset in assets)
+    assert all(http.get(f"/{asset}").status_code == 200 for asset in assets)
 
 
 def test_every_example_runs(http):

@@ -6,21 +6,11 @@ from pathlib import Path
 
 import psutil
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from app.metrics import MAX_PROBLEM_LABELS, Metrics
-from tests.support.api import SLOW_PROBLEM, SOLVE
+from tests.support.api import SLOW_PROBLEM, SOLVE, projection, samples, total
 from tests.support.server import Server, wait_for
 from tests.support.services import is_alive
-
-
-def samples(text, name):
-    found = (sample for family in text_string_to_metric_families(text) for sample in family.samples)
-    return [sample for sample in found if sample.name == name]
-
-
-def total(text, name, **labels):
-    return sum(sample.value for sample in samples(text, name) if labels.items() <= sample.labels.items())
 
 
 def terminate_during_a_solve(server, time_limit_ms):
@@ -99,3 +89,17 @@ def test_a_solve_that_outlasts_the_shutdown_is_told_to_try_again(tmp_path):
     with Server(tmp_path, shutdown_timeout_s=0.2) as server:
         assert b'"code": "unavailable"' in terminate_during_a_solve(server, time_limit_ms=100_000)
         server.process.wait(60)
+
+
+def test_200_problems_in_rotation_are_each_loaded_once(tmp_path):
+    """benchmarks/service_costs.py times them."""
+    with Server(tmp_path) as server:
+        names = [f"disc{number}" for number in range(200)]
+        for name in names:
+            server.http.post("/problems", json=projection(name)).raise_for_status()
+        loads = server.log.count("Loaded a version")
+        for name in names * 2:
+            answer = server.http.post("/solve", json={"problem": name, "parameters": {"target": [0, 2]}}).json()
+            assert (answer["problem"], answer["status"]) == (name, "solved")
+        assert server.log.count("Loaded a version") == loads
+        assert total(server.http.get("/metrics").text, "lisco_cache_evictions_total") == 0

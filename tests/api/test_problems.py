@@ -98,3 +98,14 @@ def test_a_document_may_be_yaml(http):
     assert "line 2" in refusal(post("name: a\nname: b\n"), 422)
     for wrong in (b"", b"words", b"\xff", b"a: \0", b'name: "\\ud800"', b"a: !!python/name:os.system"):
         refusal(post(wrong), 422)
+
+
+@pytest.mark.parametrize("headers", [{}, {"Content-Type": "application/x-www-form-urlencoded"}])
+def test_yaml_needs_no_content_type(http, headers):
+    text = "# as curl posts it\nname: bare\nvariables: {x: {lower: 3}}\nminimize: x**2\n"
+    assert http.post("/problems", content=text, headers=headers).json()["name"] == "bare"
+    assert http.post("/solve", json={"problem": "bare"}).json()["objective"] == pytest.approx(9, abs=1e-4)
+    if headers:
+        assert "--data-binary" in refusal(
+            http.post("/problems", content=text[19:].replace("\n", ""), headers=headers), 422
+        )

@@ -1,3 +1,4 @@
+import csv
 import json
 import socket
 import subprocess
@@ -133,3 +134,22 @@ def test_serve_names_a_busy_port_and_a_wrong_setting(lisco, monkeypatch):
         assert f"Cannot listen on 127.0.0.1:{port}" in lisco("serve", "--port", port).err
         monkeypatch.setenv("LISCO_MAX_BATCH", "many")
         assert "LISCO_MAX_BATCH" in lisco("serve", "--port", port).err
+
+
+def test_answers_come_as_a_table_a_csv_file_or_a_plot(lisco):
+    Path("log.csv").write_text("t,x_init[0],x_init[1]\n0,3,1\n1,10.5,-2\n")
+    solve = ["solve", "double_integrator", "--parameters", "log.csv"]
+    run = lisco(*solve, "--output", "out.CSV")
+    first, second = csv.DictReader(Path("out.CSV").read_text().splitlines())
+    assert (first["x_init[0]"], first["status"], second["x_init[0]"]) == ("3.0", "solved", "10.5")
+    assert float(first["objective"]) == pytest.approx(OBJECTIVE, abs=1e-4)
+    assert "Warning: log.csv" in run.err and "Warning: The parameter x_init is outside" in run.err
+    assert lisco(*solve, "--format", "table").out.split()[:3] == ["status", "solved_by", "objective"]
+    lisco(*solve, "--output", "json.csv", "--format", "json")
+    assert len(json.loads(Path("json.csv").read_text())["results"]) == 2
+    assert lisco(*solve[:3], '{"x_init": [3, 1]}', "--output", "plot.png").code == 0
+    assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_version_is_the_librarys(lisco):
+    assert lisco("--version").out == f"lisco {lisco_core.__version__}\n"

@@ -5,14 +5,15 @@ import pytest
 import sqlalchemy as sa
 
 from lisco_core.errors import ConflictError
-from lisco_core.jobs import attempt
+from lisco_core.jobs import attempt, judging
 from lisco_core.jobs import leases as leases_module
 from lisco_core.jobs.leases import LeaseLostError, Leases, Verdict
+from lisco_core.problems.document import dump_document, parse_document
 from lisco_core.registry import tables
-from lisco_core.registry.bundle import read_bundle
+from lisco_core.registry.bundle import Bundle, read_bundle
 from lisco_core.registry.rows import NewVersion
 from lisco_core.training.options import TrainingOptions
-from tests.support.stores import clip, only_sqlite, trained_bundle, trained_clip
+from tests.support.stores import clip, limit_of, only_sqlite, trained_bundle, trained_clip
 
 PROMOTE = Verdict(1, True, "It is better.")
 
@@ -152,9 +153,9 @@ def test_promotion(
             registry.register(clip(2))
         return is_better
 
-    monkeypatch.setattr(attempt, "is_no_worse", compare)
+    monkeypatch.setattr(judging, "is_no_worse", compare)
     trainer = attempt.Attempt(leases.claim(job, "runner"), settings)
-    trainer.publish(new, read_bundle(trained_bundle()).solver(), np.zeros((1, 1)))
+    trainer.publish(judging.Candidate(new, read_bundle(trained_bundle()).solver(), {"points": np.zeros((1, 1))}))
     ended = jobs.get(job)
     assert (ended.state, registry.problem("clip").version) == ("succeeded", default)
     assert ended.promoted == (ended.version == default)
@@ -170,3 +171,42 @@ def test_history_stays_bounded_and_even_and_follows_a_resumed_run():
     assert np.diff(steps).max() < 3 * 3000 / attempt.MAX_HISTORY
     resumed = attempt.extend_history(history, {"step": 1000, "elapsed_s": 500})
     assert [point["step"] for point in resumed] == [s for s in steps if s <= 1000] + [1000]
+
+
+@pytest.mark.parametrize("is_overtaken", [False, True])
+def test_a_job_without_promote_moves_default_only_when_told(is_overtaken, leases, job, jobs, registry, new):
+    held = jobs.submit("clip", TrainingOptions(), promote=False).id
+    with pytest.raises(ConflictError, match="queued"):
+        jobs.promote(held)
+    leases.publish(leases.claim(held, "runner"), new, PROMOTE)
+    assert (registry.problem("clip").version, jobs.get(held).awaits_promotion) == (1, True)
+    if is_overtaken:
+        registry.register(clip(2))
+    assert jobs.promote(held).promoted != is_overtaken
+    assert registry.problem("clip").version == (3 if is_overtaken else 2)
+    registry.set_alias("clip", "default", 1)
+    assert not jobs.promote(held).awaits_promotion
+    assert registry.problem("clip").version == 1
+
+
+@only_sqlite
+@pytest.mark.parametrize(
+    ("is_better", "is_overtaken", "default", "trained"),
+    [(True, False, 3, True), (False, False, 2, False), (True, True, 2, False)],
+)
+def test_a_jobs_own_document_is_registered_with_its_result(
+    is_better, is_overtaken, default, trained, leases, jobs, registry, settings, monkeypatch
+):
+    registry.register(clip(5))
+    job = jobs.submit("clip", TrainingOptions(), document=clip()).id
+    assert registry.problem("clip").versions == [1]
+    if is_overtaken:
+        registry.register(clip(7))
+    monkeypatch.setattr(judging, "is_no_worse", lambda *_: is_better)
+    bundle = Bundle(dump_document(parse_document(clip())), trained_clip().model)
+    tests = {"points": np.zeros((1, 1))}
+    candidate = judging.Candidate(NewVersion.of(bundle, "trained"), bundle.solver(), tests, bundle.document, 1)
+    attempt.Attempt(leases.claim(job, "runner"), settings).publish(candidate)
+    problem = registry.problem("clip")
+    assert (problem.version, problem.trained, jobs.get(job).promoted) == (default, trained, trained)
+    assert limit_of(registry.solver("clip", default)) == (7 if is_overtaken else 1)

@@ -6,6 +6,9 @@ import pytest
 from lisco_core.errors import InvalidInputError, NotFoundError
 from lisco_core.registry import tables
 from lisco_core.registry.cache import SolverCache
+from lisco_core.registry.faults import DamagedError
+from lisco_core.registry.footprint import footprint
+from lisco_core.registry.loading import load
 from tests.support.server import wait_for
 from tests.support.stores import clip, limit_of, only_sqlite
 
@@ -102,12 +105,18 @@ def test_a_deleted_problem_never_answers_for_its_successor(cache, registry, gate
 
 def test_a_damaged_version_gives_its_error_and_not_the_old_solver(cache, registry, database):
     cache.load("clip")
+    checksum = registry.version("clip", 1).checksum
     with database.write() as connection:
-        connection.execute(tables.versions.update().filter_by(version=1).values(bundle=b"PK\3\4 rot"))
+        connection.execute(tables.bundles.update().filter_by(checksum=checksum).values(data=b"PK\3\4 rot"))
     registry.set_alias("clip", "default", 1)
     cache.refresh()
-    with pytest.raises(InvalidInputError, match="checksum"):
+    with pytest.raises(DamagedError, match="version 1 of clip does not match its checksum"):
         cache.load("clip")
+    assert "version 1 of clip" in cache.damage.message
+    registry.set_alias("clip", "default", 2)
+    registry.delete_version("clip", 1)
+    cache.refresh()
+    assert cache.damage is None
 
 
 def test_preloading_fills_the_cache_and_evicts_nothing(cache, registry):
@@ -129,3 +138,29 @@ def test_a_process_reads_its_own_writes(make_service):
     assert limit_of(service.cache.get("clip")) == 1
     service.registry.delete("clip")
     assert service.cache.get("clip") is None
+
+
+def test_memory_bounds_the_cache_and_preloading_does_not_thrash(registry, gate):
+    gate.set()
+    for name in "abcde":
+        registry.register(clip(name=name))
+    one = footprint(registry.solver("a", 1))
+    cache, evictions = SolverCache(registry, max_bytes=2.9 * one), []
+    cache.on_evict = lambda: evictions.append(1)
+    for name in "abc":
+        cache.load(name)
+    assert ([name for name in "abcde" if cache.get(name)], len(evictions)) == (["b", "c"], 1)
+    cache.preload()
+    builds = len(gate.builds)
+    cache.preload()
+    assert ([name for name in "abcde" if cache.get(name)], len(gate.builds)) == (["b", "c"], builds)
+    assert cache.bytes <= 2.9 * one
+
+    tiny = SolverCache(registry, max_bytes=1)
+    assert tiny.load("a") is tiny.get("a")
+
+
+def test_a_footprint_grows_with_the_model_and_with_the_problem(settings):
+    weights = sum(array.nbytes for array in load("nonconvex_qp").model.arrays.values())
+    chain = {"name": "chain", "variables": {"x": {"shape": [1000]}}, "minimize": "sum(sin(x[1:] * x[:-1]))"}
+    assert footprint(load(clip())) < min(footprint(load("nonconvex_qp")) - weights, footprint(load(chain)) / 3)

@@ -15,6 +15,10 @@ def registered(registry, document):
     return registration.version, created
 
 
+def is_trained_after(registry, document):
+    return registry.version(registry.register(document)[0].name).trained
+
+
 def test_only_a_changed_document_makes_a_version(registry):
     assert registered(registry, clip(1)) == (1, True)
     assert registered(registry, dict(reversed(clip(1.0).items()))) == (1, False)
@@ -130,3 +134,27 @@ def test_a_low_body_limit_bounds_uploads_and_not_what_is_shipped_or_stored(datab
     assert registry.document("nonconvex_qp", 1)["name"] == "nonconvex_qp"
     with pytest.raises(InvalidInputError, match="LISCO_MAX_BODY_BYTES"):
         registry.upload("copy", registry.download("nonconvex_qp", 1))
+
+
+@only_sqlite
+def test_a_new_description_default_or_range_keeps_the_model(registry):
+    registry.upload("clip", trained_bundle())
+    narrower = clip() | {"description": "new", "parameters": {"p": {"lower": -1, "upper": 1, "default": 0.5}}}
+    registration, created = registry.register(narrower)
+    assert (registration.version, created, registration.warnings) == (2, True, [])
+    assert registry.version("clip").report == trained_clip().model.report
+    assert registry.solver("clip", 2).solve().primal["x"] == pytest.approx(0.5, abs=1e-5)
+
+    [warning] = registry.register(clip() | {"parameters": {"p": {"lower": -2, "upper": 9}}})[0].warnings
+    assert "not trained on the whole range of p" in warning
+    assert registry.solver("clip", 3).solve({"p": 8}).warnings
+    assert not is_trained_after(registry, clip(2))
+
+
+@only_sqlite
+def test_an_mpc_problem_keeps_its_model_for_a_range_and_not_for_a_bound(registry):
+    registry.seed_builtins()
+    document = registry.document("double_integrator", 1)
+    ranged = document.get("parameters", {}) | {"x_init": {"shape": [2], "lower": -1, "upper": 1}}
+    assert is_trained_after(registry, document | {"parameters": ranged})
+    assert not is_trained_after(registry, document | {"controls": {"u": document["controls"]["u"] | {"upper": 1.5}}})

@@ -1,5 +1,7 @@
 """Problems and requests that the tests of the service share."""
 
+from prometheus_client.parser import text_string_to_metric_families
+
 SOLVE = {"problem": "double_integrator", "parameters": {"x_init": [3, 1]}}
 OBJECTIVE = 25.09508
 
@@ -32,3 +34,13 @@ def refusal(response, status, code=None):
     assert all(set(detail) == {"field", "message"} for detail in body["details"])
     assert code in (None, body["code"])
     return body["message"]
+
+
+def samples(text, name):
+    found = (sample for family in text_string_to_metric_families(text) for sample in family.samples)
+    return [sample for sample in found if sample.name == name]
+
+
+def total(text, name, **labels):
+    """The sum of a metric over the series that have these labels."""
+    return sum(sample.value for sample in samples(text, name) if labels.items() <= sample.labels.items())

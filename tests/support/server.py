@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -10,9 +11,16 @@ import time
 from pathlib import Path
 
 import httpx
+import pytest
 
 # The very first start compiles the kernels, possibly beside other work.
 START_TIMEOUT_S = 300
+
+
+def need(program, how_to_get):
+    """The path of a system program. Without it the test is skipped, or fails when CI=true."""
+    found = shutil.which(program, path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
+    return found or (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {program}: {how_to_get}")
 
 
 def free_port():

@@ -1,0 +1,111 @@
+"""What release 0.1.0 stored and generated, against this server. The files in released/ must never be made anew.
+
+Each database holds an untrained, a trained and an uploaded version, a copy under another name, two aliases, a job that
+succeeded, one that failed, and one that was interrupted with its samples and a checkpoint. Beside each is what that
+release's API said of it.
+"""
+
+import gzip
+import importlib
+import json
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from lisco_core.registry.bundle import read_bundle
+from tests.support.cluster import Api
+from tests.support.server import Server
+
+RELEASED = Path(__file__).with_name("released")
+
+
+def unpacked(name):
+    return gzip.decompress((RELEASED / f"{name}.gz").read_bytes())
+
+
+def assert_contains(now, then, where):
+    """Everything that was said then is said now. There may be more fields."""
+    if isinstance(then, dict):
+        for key, value in then.items():
+            assert_contains(now[key], value, f"{where}.{key}")
+    elif isinstance(then, list):
+        for index, (new, old) in enumerate(zip(now, then, strict=True)):
+            assert_contains(new, old, f"{where}[{index}]")
+    else:
+        assert now == then, where
+
+
+@pytest.fixture(scope="module", params=["sqlite", "postgresql"])
+def server(request, tmp_path_factory):
+    home, url = tmp_path_factory.mktemp("upgrade"), ""
+    if request.param == "sqlite":
+        (home / "lisco.db").write_bytes(unpacked("sqlite-0001.db"))
+    else:
+        postgres = request.getfixturevalue("postgres")
+        url = postgres.new_database()
+        restore = [postgres.bin / "pg_restore", "--no-owner", "--dbname", url]
+        subprocess.run(restore, input=unpacked("postgresql-0001.dump"), check=True)
+    with Server(home, database_url=url, training_niceness=0) as running:
+        running.said = json.loads(unpacked(f"{request.param}-answers.json"))
+        yield running
+    assert "Traceback" not in running.log
+
+
+def test_the_database_opens_whole_and_its_interrupted_job_ends(server):
+    api = Api(server, None)
+    [interrupted] = api.call("GET", "/train?problem=copy")["jobs"]
+    assert api.wait(interrupted["id"], lambda job: job["state"] == "succeeded")["version"] == 2
+    api.call("PUT", "/problems/copy/aliases/default", json={"version": 1})
+    assert server.http.delete("/problems/copy/versions/2").status_code == 204
+    for path, then in server.said.items():
+        assert_contains(api.call("GET", path), then, path)
+    for version, limit in zip(server.said["/problems/clip/versions"]["versions"], [2, 1, 1, 1], strict=True):
+        bundle = server.http.get(f"/problems/clip/versions/{version['version']}/bundle").content
+        assert (bundle[-64:].decode(), len(bundle)) == (version["checksum"], version["size_bytes"])
+        assert read_bundle(bundle).solver().solve({"p": 1.5}).primal["x"] == pytest.approx(min(1.5, limit), abs=1e-5)
+    request = {"problem": "clip", "parameters": {"p": 0.5}, "method": "learned"}
+    answer = api.call("POST", "/solve", json=request)
+    assert (answer["status"], answer["version"], answer["iterations"]["newton"]) == ("solved", 3, 0)
+
+
+@pytest.mark.parametrize("server", ["postgresql"], indirect=True)
+def test_a_client_generated_from_that_release_works(server, tmp_path, monkeypatch):
+    (tmp_path / "openapi.json").write_bytes(unpacked("openapi.json"))
+    generator = runpy.run_path(str(Path(__file__).parents[2] / "openapi" / "generate.py"))
+    generator["generate_python"](tmp_path / "client", tmp_path / "openapi.json")
+    # Under another name, because other tests import today's client.
+    (tmp_path / "client" / "lisco_client").rename(tmp_path / "released_client")
+    monkeypatch.syspath_prepend(tmp_path)
+    models = importlib.import_module("released_client.models")
+    client = sys.modules["released_client"].Client(
+        server.url, raise_on_unexpected_status=True, httpx_args={"trust_env": False}
+    )
+
+    def call(operation, *arguments, **keywords):
+        module = importlib.import_module(f"released_client.api.{operation}")
+        response = module.sync_detailed(*arguments, client=client, **keywords)
+        assert response.status_code < 300, response.content
+        return response.parsed
+
+    document = call("problems.get_version", "clip", 3).document.to_dict() | {"name": "fresh"}
+    assert call("problems.register_problem", body=models.Document.from_dict(document)).version == 1
+    job = call("train.submit_job", body=models.TrainRequest(problem="fresh", steps=40))
+    Api(server, None).wait(job.id, lambda job: job["state"] == "succeeded")
+    assert call("train.get_job", job.id).history and call("train.list_jobs").jobs
+    assert call("problems.list_versions", "fresh").versions[1].report.routes["auto"].certified == 1
+    assert call("problems.set_alias", "fresh", "default", body=models.AliasRequest(2)).trained
+    assert call("problems.get_problem", "fresh").sizes.variables == 1 and call("problems.list_problems").problems
+    assert call("problems.download_version", "fresh", 2).payload.read().startswith(b"PK")
+    request = {"problem": "fresh", "parameters": {"p": 3}, "trace": True, "second_order": True, "sensitivities": True}
+    answer = call("solve.solve", body=models.SolveRequest.from_dict(request))
+    assert (answer.status, answer.primal["x"]) == ("solved", pytest.approx(1, abs=1e-5))
+    batch = models.BatchRequest.from_dict({"problem": "fresh", "parameters": [{"p": 0}], "max_iterations": 0})
+    assert len(call("solve.solve_batch", body=batch).results) == 1
+    point = {key: value for key, value in answer.to_dict().items() if key in ("problem", "primal", "dual")}
+    assert call("solve.verify", body=models.VerifyRequest.from_dict(point | {"parameters": {"p": 3}})).certified
+    assert call("monitoring.ready").database
+    call("problems.delete_problem", "fresh")
+    client.get_httpx_client().close()
