@@ -9,6 +9,7 @@ from playwright.sync_api import expect
 from tests.dashboard.browser import follow, heading, plot, press
 from tests.support.api import OBJECTIVE, projection
 from tests.support.server import Server, wait_for
+from tests.support.stores import clip, trained_bundle
 
 MARKUP = '<img src="x" onerror="document.title = 1"><b>bold</b> &amp; <script>alert(1)</script>'
 YAML = """\
@@ -284,3 +285,42 @@ def test_it_asks_for_the_key_and_says_when_there_is_nothing_to_show(page, tmp_pa
         key.press("Escape")
     follow(page, "Problems")
     expect(page.get_by_text("The server does not answer.")).to_be_visible()
+
+
+def test_drift_is_shown_and_retrained_on_and_versions_are_compared_and_deleted(server, page):
+    http, wider = server.http, clip(name="drifter") | {"parameters": {"p": {"lower": -9, "upper": 9}}}
+    http.post("/problems/drifter/versions", content=trained_bundle()).raise_for_status()
+    register(server, wider)
+    page.goto(f"{server.url}/#/traffic/drifter")
+    expect(heading(page, "No recent requests")).to_be_visible()
+    http.post("/solve/batch", json={"problem": "drifter", "parameters": [{"p": n / 10} for n in range(1, 81)]})
+    expect(heading(page, "Requests have drifted")).to_be_visible()
+    assert named(plot(page, "Outside the training range"), "outside")[0]["y"] == [75]
+    assert sum(sum(trace["y"]) for trace in plot(page, "Requests by stage")) == 80
+    assert named(plot(page, "Time in the solver"), "median")[0]["y"][0] > 0
+    press(page, "Retrain on traffic")
+    expect(page.get_by_text("recorded traffic")).to_be_visible()
+    press(page, "Cancel job")
+    expect(heading(page, "Cancelled")).to_be_visible()
+
+    page.goto(f"{server.url}/#/solve/drifter")
+    expect(page.get_by_text("-2 to 2")).to_be_visible()  # what it was trained on, and not the document's range
+    page.get_by_label("Method").select_option("newton")
+    page.get_by_label("p", exact=True).fill("7")
+    solve(page)
+    expect(page.locator(".notice.good").get_by_role("heading")).to_have_text(re.compile("Solved by Newton"))
+
+    register(server, wider | {"minimize": "(x - p)**2 + x**4"})
+    follow(page, "Versions")
+    page.get_by_role("article", name="Version 1").get_by_role("link", name="Compare").click()
+    expect(page.get_by_role("table", name="Training range").get_by_role("cell")).to_have_text(["-9 to 9", "-2 to 2"])
+    press(page, "Solve 100 instances with both")
+    expect(page.get_by_role("row", name=re.compile("^Solved")).get_by_role("cell")).to_have_text(["100%", "100%"])
+    page.set_viewport_size({"width": 360, "height": 740})
+    assert is_within_the_window(page)
+
+    follow(page, "Versions")
+    page.once("dialog", lambda dialog: dialog.accept())
+    page.get_by_role("article", name="Version 1").get_by_role("button", name="Delete").click()
+    expect(page.get_by_text("Version 1 was deleted.")).to_be_visible()
+    assert http.get("/problems/drifter").json()["versions"] == [2, 3]

@@ -31,17 +31,14 @@ function verdict(answer, problem) {
   const { status, solved_by: stage, iterations } = answer;
   const isSolved = status === "solved";
   let remark = isSolved ? "" : answer.message;
-  if (isSolved && stage !== "learned" && stage !== "predictor") {
-    remark = problem.trained
-      ? "The learned solver did not produce this answer."
-      : "This version is untrained, so no learned solver took part.";
-  }
+  if (isSolved && !problem.trained) remark = "This version is untrained, so no learned solver took part.";
+  else if (stage === "ipopt") remark = "The learned solver did not produce this answer.";
   const steps = Object.entries(STEPS)
     .filter(([name]) => iterations[name])
     .map(([name, noun]) => badge(count(iterations[name], noun), name));
   const title = isSolved ? SOLVED_BY[stage] : `Not solved: ${status.replace("_", " ")}`;
   return notice(
-    isSolved ? stage : "bad",
+    !isSolved ? "bad" : stage === "ipopt" ? stage : "good",
     h("div.row", h("h2", title), steps),
     remark && h("p", remark),
     !isSolved && h("p", "The plots show the best point found. It is not a solution."),

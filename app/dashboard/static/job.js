@@ -55,7 +55,7 @@ function certifiedFigure(history) {
 function statusNotice(job) {
   const { state, problem, version, promoted } = job;
   if (state === "queued") return notice("initial", h("h2", "Queued"), h("p", job.waiting_for));
-  if (state === "running") return notice("learned", h("h2", PHASES[job.progress?.phase] ?? "Starting"));
+  if (state === "running") return notice("learned", h("h2", PHASES[job.progress?.phase] ?? "Starting"), h("p", job.waiting_for));
   if (state === "cancelled") return notice("warn", h("h2", "Cancelled"), h("p", "The job made no version."));
   if (state === "failed") return notice("bad", h("h2", "Failed"), h("p.prose", job.error));
   return notice(
@@ -80,7 +80,8 @@ function progressSection(job) {
       Loss: progress?.loss == null ? null : number(progress.loss, 4),
       Recipe: options.recipe,
       Seed: options.seed,
-      "From version": job.source_version,
+      "From version": job.source_version || null,
+      "Trains on": job.traffic ? "recorded traffic" : null,
       Attempt: job.attempt > 1 ? job.attempt : null,
       Submitted: moment(job.created_at),
     }),

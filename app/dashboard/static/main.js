@@ -1,6 +1,7 @@
 // Shows the view that the address names.
 
 import { Api } from "./api.js";
+import { compareView } from "./compare.js";
 import { button, empty, failure, fill, h, link } from "./dom.js";
 import { jobView } from "./job.js";
 import { jobsView } from "./jobs.js";
@@ -8,12 +9,15 @@ import { releasePlots } from "./plot.js";
 import { problemsView } from "./problems.js";
 import { registerView } from "./register.js";
 import { solveView } from "./solve.js";
+import { trafficView } from "./traffic.js";
 import { versionsView } from "./versions.js";
 
 // By the first part of the address: the view without a name after it, and the view with one.
 const VIEWS = new Map([
   ["solve", [solveView, solveView]],
   ["problems", [problemsView, versionsView]],
+  ["traffic", [problemsView, trafficView]],
+  ["compare", [problemsView, compareView]],
   ["register", [registerView, registerView]],
   ["jobs", [jobsView, jobView]],
 ]);

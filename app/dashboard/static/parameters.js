@@ -27,10 +27,13 @@ function inside(lower, upper, offset) {
 
 const sliderStep = (lower, upper) => Number(`1e${Math.floor(Math.log10(upper - lower)) - 2}`);
 
-function rangeText(lower, upper) {
+/** The flat lower and upper ends of what the model was trained on, or without one, of the document's range. */
+export const rangeOf = (info) => [info.trained_lower ?? info.lower, info.trained_upper ?? info.upper].map(flat);
+
+export function rangeText(lower, upper) {
   if (lower === null && upper === null) return "";
-  if (lower === null) return `up to ${number(upper)}`;
-  return upper === null ? `from ${number(lower)}` : `${number(lower)} to ${number(upper)}`;
+  if (lower === null) return `up to ${number(upper, 4)}`;
+  return upper === null ? `from ${number(lower, 4)}` : `${number(lower, 4)} to ${number(upper, 4)}`;
 }
 
 /** Reads numbers as JSON, NumPy, MATLAB or a spreadsheet writes them. One number, or one row, is repeated. */
@@ -65,7 +68,9 @@ function entryInput(label, lower, upper, onSlide) {
   let slider = null;
   if (lower !== null && upper !== null && lower < upper) {
     const step = sliderStep(lower, upper);
-    slider = h("input", { type: "range", min: lower, max: upper, step, "aria-label": `Slider for ${label}` });
+    // A range that came from samples has ragged ends, and a slider counts its steps from the lower one.
+    const min = Number((Math.ceil(lower / step - 1e-9) * step).toPrecision(14));
+    slider = h("input", { type: "range", min, max: upper, step, "aria-label": `Slider for ${label}` });
     slider.addEventListener("input", () => {
       input.value = slider.value;
       onSlide();
@@ -103,7 +108,7 @@ function arrayInput({ name, shape }, lower, upper) {
 class Parameter {
   constructor(info, onSlide) {
     const { name, shape } = (this.info = info);
-    [this.lower, this.upper, this.defaults] = [info.lower, info.upper, info.default].map(flat);
+    [this.lower, this.upper, this.defaults] = [...rangeOf(info), flat(info.default)];
     this.isSeparate = shape.length < 2 && this.lower.length <= MOST_SEPARATE_ENTRIES;
     this.inputs = this.isSeparate
       ? this.lower.map((low, i) => entryInput(shape.length ? `${name}[${i}]` : name, low, this.upper[i], onSlide))

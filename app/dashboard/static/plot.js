@@ -59,8 +59,9 @@ export class Chart {
       paper_bgcolor: colour("card"),
       plot_bgcolor: colour("card"),
       font: { family: getComputedStyle(document.body).fontFamily, size: 11, color: colour("muted") },
+      barmode: "stack",
       showlegend: legend,
-      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+      legend: { orientation: "h", traceorder: "normal", x: 0, y: 1, yanchor: "bottom" },
       xaxis: axis(x),
       yaxis: axis(y),
     };

@@ -24,6 +24,7 @@ function problemCard({ name, kind, description, trained, aliases, versions }) {
       "div.row",
       linkButton("Solve", ["solve", name]),
       linkButton("Versions", ["problems", name]),
+      linkButton("Traffic", ["traffic", name]),
       linkButton("Train", ["jobs"], { problem: name }),
     ),
   );

@@ -115,12 +115,12 @@ function faultList(editor, error) {
   });
 }
 
-function registered({ name, version, warnings: messages }, isNew) {
+function registered({ name, version, trained, warnings: messages }, isNew) {
   return [
     notice(
       "good",
       h("h2", isNew ? `Registered ${name} as version ${version}` : `This is already version ${version} of ${name}`),
-      isNew && h("p", "It solves now by Newton and IPOPT. Training adds the learned solver."),
+      isNew && h("p", trained ? "It keeps the model of the version before it." : "It solves now by Newton and IPOPT. Training adds the learned solver."),
       h("div.row", linkButton("Solve it", ["solve", name]), linkButton("Train it", ["jobs"], { problem: name })),
     ),
     warnings(messages),
@@ -148,7 +148,10 @@ export async function registerView({ api, show, name, query }) {
     const type = draft.trimStart().startsWith("{") ? "application/json" : "application/yaml";
     const response = await api.request("POST", "problems", draft, type);
     editor.mark([]);
-    fill(outcome, registered(await response.json(), response.status === 201));
+    const made = await response.json();
+    const { versions } = await api.get(path`problems/${made.name}/versions`);
+    const trained = versions.find(({ version }) => version === made.version)?.trained;
+    fill(outcome, registered({ ...made, trained }, response.status === 201));
   }
 
   async function upload({ target }) {

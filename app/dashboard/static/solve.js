@@ -157,7 +157,11 @@ export async function solveView({ api, show, name, query }) {
         h("h1", name),
         trainedBadge(problem.trained),
         h("span.muted.grow", sizesText(problem)),
-        h("span", link("Versions", ["problems", name]), " · ", link("Train", ["jobs"], { problem: name })),
+        h(
+          "span",
+          [link("Versions", ["problems", name]), " · ", link("Traffic", ["traffic", name]), " · "],
+          link("Train", ["jobs"], { problem: name }),
+        ),
       ),
       h("p.muted.prose", problem.description),
     ),

@@ -31,6 +31,13 @@ export async function versionsView({ api, show, name }) {
     save(`${name}-${version}.lisco`, await response.blob());
   }
 
+  async function remove(version) {
+    if (!confirm(`Delete version ${version} of ${name} for good?`)) return;
+    await api.request("DELETE", path`problems/${name}/versions/${version}`);
+    await load();
+    tell(notice("good", h("p", `Version ${version} was deleted.`)));
+  }
+
   function versionCard(info, current) {
     const { version, report } = info;
     const verb = version < current.version ? "Roll back to" : "Promote";
@@ -47,11 +54,13 @@ export async function versionsView({ api, show, name }) {
           info !== current && action(`${verb} version ${version}`, () => point("default", version)),
           linkButton("Solve", ["solve", name], { version }),
           linkButton("Document", ["register", name], { version }),
+          info !== current && linkButton("Compare", ["compare", name], { a: current.version, b: version }),
           action("Download", () => download(version)),
+          !info.aliases.length && action("Delete", () => remove(version)),
         ),
       ),
       info.document_checksum !== current.document_checksum &&
-        h("p", badge("another document", "warn"), " Its problem differs from the one that default solves."),
+        h("p", badge("another document", "warn"), " Its document differs from that of default."),
       report
         ? reportSection(report)
         : h("p.muted", info.trained ? "It has a model but no report." : "Untrained: it solves by Newton and IPOPT."),
@@ -86,6 +95,7 @@ export async function versionsView({ api, show, name }) {
         "div.row",
         h("h1", name),
         h("span.muted.grow", sizesText(problem)),
+        linkButton("Traffic", ["traffic", name]),
         linkButton("Train", ["jobs"], { problem: name }),
       ),
       h("p.muted.prose", problem.description),
