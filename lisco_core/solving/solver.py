@@ -14,7 +14,7 @@ from lisco_core.errors import LimitError, LiscoError
 from lisco_core.limits import Limits
 from lisco_core.problems.build import build_nlp
 from lisco_core.problems.document import dump_document
-from lisco_core.problems.inputs.instances import read_instance, read_instances, require_finite
+from lisco_core.problems.inputs.instances import InstanceReader, read_instances, require_finite
 from lisco_core.problems.inputs.values import flatten
 from lisco_core.problems.nlp import Nlp
 from lisco_core.solving.answer import Answer, Certificate
@@ -48,7 +48,7 @@ class Solver:
         self.nlp, self.name, self.version = nlp, nlp.name, version
         self.parameter_names = [block.name for block in nlp.parameters]
         self.kkt = Kkt(nlp)
-        self._flat_shape = (self.kkt.np,)
+        self._flat, self._flat_shape = InstanceReader(nlp).read, (self.kkt.np,)
         self._ipopt = Ipopt(self.kkt)
         self._plain = untrained_model(self.kkt)
         self._use(model)
@@ -126,7 +126,7 @@ class Solver:
         # The hot path, where each line costs a few percent of a small solve.
         request, start = self._read(options) if options else (self._usual, None)
         if not (type(parameters) is _ARRAY and parameters.dtype is _FLOAT and parameters.shape == self._flat_shape):
-            parameters = read_instance(self.nlp, parameters)
+            parameters = self._flat(parameters)
         compiled = request.compiled
         table = _EMPTY((1, compiled.width + request.trace_room))
         if request.given:
@@ -144,9 +144,11 @@ class Solver:
         request, start = self._read(options)
         if not request.plain:
             return None
-        p, compiled = read_instance(self.nlp, parameters), request.compiled
-        table = compiled.table(p[None], self._first_point(start, request))
-        if compiled.run(table, request.quick_plan):
+        p, compiled = self._flat(parameters), request.compiled
+        table = _EMPTY((1, compiled.width))
+        if request.given:
+            table[0, compiled.z] = self._first_point(start, request)
+        if compiled.run(table, request.quick_plan, p):
             return RowAnswer(self._layout, table[0], request)
         require_finite(self.nlp, p)
         return None
@@ -176,7 +178,7 @@ class Solver:
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> Certificate:
         """The certificate of a point from anywhere. Multipliers that are left out count as zero."""
-        p = read_instance(self.nlp, parameters)
+        p = self._flat(parameters)
         require_finite(self.nlp, p)
         w = flatten(self.nlp.variables, primal, "primal")
         return verify(self.compiled, p, w, read_dual(self.kkt, dual, "dual"), check_tolerance(tolerance))

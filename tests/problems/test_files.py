@@ -45,6 +45,10 @@ def test_encodings_and_line_ends(saved, encoding, newline):
         "x_init[0]\tx_init[1]\tmass\n3\t−1.5\t.25\n0.001\t+2\t1200\u00a0\n",
         "Trials of 3 May, second series\n\n" + CLEAN,
         "mass,,\n" + CLEAN,
+        f"```csv\n{CLEAN}```\n",
+        CLEAN.replace("1200", '"1,200.0"').replace("3,", "３,", 1),
+        "x_init[0];x_init[1];mass\n3;-1,5;0,25\n1E-03;2;1\u00a0200\n",
+        "x_init[0];x_init[1];mass\n3;-1,5;0,25\n1E-03;2;1.200,00\n",
         "x_init[0],x_init[1],mass,\n\n3,-1.5,0.25,\n,,,\n1e-3,2,1200,\n\n",
         " MASS , X_Init[1], x_INIT[0]\n0.25, -1.5, 3\n1200, 2, 1e-3\n",
         ",x_init_0,x_init_1,mass\n0,3,-1.5,0.25\n1,1e-3,2,1200\n",
@@ -94,6 +98,21 @@ def test_legacy_code_page_is_read_with_a_note(saved):
         assert read_parameters(saved("p.csv", "Größen\n" + CLEAN, "cp1252"), SHAPES) == ROWS
 
 
+def test_text_in_another_code_page_is_never_garbled(saved):
+    text = "name: oven  # температура печи\nvariables: {x: }\nminimize:\u00a0x**2\n"
+    with pytest.warns(LiscoWarning, match="only ASCII was read"):
+        assert read_document(saved("a.yaml", text.replace("\u00a0", " "), "cp1251"))["minimize"] == "x**2"
+    assert read_document(saved("a.yaml", text))["minimize"] == "x**2"
+    with pytest.raises(InvalidInputError, match="save the file as UTF-8"):
+        read_document(saved("a.yaml", "description: температура печи", "cp1251"))
+
+
+def test_rows_of_units_and_of_totals_are_no_instances(saved):
+    text = "run,x_init[0],x_init[1],mass\n,m,m/s^2,[kg]\na,3,-1.5,0.25\nb,1e-3,2,1200\nTotal,3.001,0.5,1200.25\n"
+    with pytest.warns(LiscoWarning, match="line 2 as a row of units.*line 5 as a row of totals"):
+        assert read_parameters(saved("p.csv", text), SHAPES) == ROWS
+
+
 def test_forecast_has_a_row_for_each_step(saved):
     def read(text):
         return read_parameters(saved("p.csv", text), {"price": (4,), "r": (4, 2), "mass": ()}, ["price", "r"])
@@ -134,6 +153,9 @@ def test_columns_of_matrices_and_of_names_that_look_alike(saved):
         (CLEAN.replace("mass", "X_INIT_0"), "two columns give x_init[0]"),
         ("x_init[1],mass\n1,2\n", "missing: x_init[0]"),
         (CLEAN.replace("-1.5", ""), "line 2, column x_init[1]: the cell is empty"),
+        (CLEAN.replace("3,-1.5,0.25", "nan,nan,nan"), "line 2, column x_init[0]: 'nan'"),
+        (CLEAN.replace("3,-1.5,0.25", "3 m,1 m,2 kg"), "line 2, column x_init[0]: '3 m'"),
+        (CLEAN.replace("1200", '"1.200,5"'), "mixes decimal marks"),
         (CLEAN.replace("-1.5", "nan"), "'nan' is not a number"),
         (CLEAN.replace("1200", "12 kg"), "line 3, column mass: '12 kg'"),
         (CLEAN.replace("1200", "1e999"), "too large"),

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -22,6 +23,10 @@ _NOT_TEXT = {
     b"\x93NUMPY": "a NumPy file",
     b"MATLAB 5.0 MAT": "a MATLAB file",
 }
+# Bytes that are not UTF-8, as surrogateescape shows them. Western text has them among plain letters, and never these.
+_NOT_WESTERN = re.compile("[\udc80-\udcff]{4}|[\udc81\udc83\udc8d\udc8f\udc90\udc9d]|([\udc80-\udcff]{3}.*){2}")
+_UNREADABLE = "\ufffd"
+_FENCED = re.compile(r"\s*```\w*(\n.*\n)```\s*", re.DOTALL)  # as copied from a Markdown page
 
 
 def read_document(path: str | Path, limits: Limits | None = None) -> dict[str, Any]:
@@ -33,6 +38,8 @@ def read_document(path: str | Path, limits: Limits | None = None) -> dict[str, A
         data = _read_json(text) if is_json else read_yaml(text, limits)
         if not isinstance(data, dict):
             raise InvalidInputError(f"a problem document is an object with named fields, not {quote(data)}")
+        if notes and _UNREADABLE in text and _UNREADABLE in repr(data):
+            raise InvalidInputError("some of its text would be lost; save the file as UTF-8")
         return data
 
 
@@ -64,7 +71,7 @@ def _naming(source: str | Path) -> Iterator[list[str]]:
     try:
         yield notes
     except InvalidInputError as error:
-        raise type(error).at(str(source), error.message) from None
+        raise type(error).at(str(source), error.message + "".join(f" ({note})" for note in notes)) from None
     if notes:
         warnings.warn(f"{source}: {'; '.join(notes)}", LiscoWarning, stacklevel=4)
 
@@ -104,23 +111,26 @@ def decode(data: bytes, notes: list[str] | None = None) -> str:
         if not encoding.startswith("utf-8") or b"\0" in data.rstrip(b"\0"):
             name = encoding.removesuffix("-sig").upper()
             raise InvalidInputError(f"line {line} is not valid {name} text; save the file as UTF-8") from None
-        text = "".join(map(_legacy_line, data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
+        text, note = _legacy_text(data)
         if notes is not None:
-            notes.append(f"line {line} is not UTF-8 and was read as Windows-1252, which changes no number")
+            notes.append(f"line {line} is not UTF-8{note}")
     # Joined files keep their byte-order marks, and old tools end a file with Ctrl-Z.
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if fenced := _FENCED.fullmatch(text):
+        text = fenced[1]
     if not text.strip():
         raise InvalidInputError("the file is empty")
     return text
 
 
-def _legacy_line(line: bytes) -> str:
-    """Code pages agree on digits, signs and plain letters, so a wrong guess only garbles accents."""
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace")
+def _legacy_text(data: bytes) -> tuple[str, str]:
+    """The text, and what was assumed. Code pages agree on digits, signs and plain letters."""
+    text = data.removeprefix(codecs.BOM_UTF8).decode(errors="surrogateescape")
+    if _NOT_WESTERN.search(text):
+        return re.sub(r"[^\0-\x7f]+", _UNREADABLE, text), ", and its code page cannot be known: only ASCII was read"
+    text = re.sub("[\udc80-\udcff]", lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252"), text)
+    return text, " and was read as Windows-1252, which changes no number"
 
 
 def _looks_like_json(text: str) -> bool:

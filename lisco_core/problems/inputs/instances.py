@@ -1,5 +1,6 @@
 """The parameters of one instance or of many, in whatever form a Python program holds them."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -7,9 +8,44 @@ import numpy as np
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems.inputs.labels import by_name, labelled
-from lisco_core.problems.inputs.values import as_array, entry_name, flatten
+from lisco_core.problems.inputs.values import as_array, entry_name, flatten, flatten_many, unflatten
 from lisco_core.problems.messages import listing, printable, shape_text
 from lisco_core.problems.nlp import Nlp, Vector
+
+_NUMBERS = frozenset((float, int, np.float64))
+_MOST_LISTED = 100  # numbers, up to which Python's lists are quicker than NumPy
+
+
+class InstanceReader:
+    """``read_instance`` for one problem, with a short cut for a small dict of well-formed values."""
+
+    def __init__(self, nlp: Nlp) -> None:
+        self._nlp = nlp
+        self._names = {block.name for block in nlp.parameters}
+        self._is_small = len(nlp.parameter_default) <= _MOST_LISTED
+        defaults = unflatten(nlp.parameters, nlp.parameter_default)  # NaN where there is none
+        self._blocks = [(name, d.shape, d if d.ndim > 1 else d.tolist()) for name, d in defaults.items()]
+
+    def read(self, given: Any) -> Vector:
+        if type(given) is dict and self._is_small and self._names.issuperset(given):
+            numbers = []
+            for name, shape, default in self._blocks:
+                value = given.get(name, default)
+                if not shape:
+                    numbers.append(value)
+                elif type(value) is list and shape == (len(value),):
+                    numbers += value
+                elif type(value) is np.ndarray and value.shape == shape and value.dtype.kind == "f":
+                    numbers += value.ravel().tolist()
+                else:
+                    break
+            else:
+                try:
+                    if _NUMBERS.issuperset(map(type, numbers)) and math.isfinite(math.fsum(numbers)):
+                        return np.array(numbers, float)
+                except (OverflowError, ValueError):
+                    pass
+        return read_instance(self._nlp, given)
 
 
 def read_instance(nlp: Nlp, given: Any, field: str = "parameters") -> Vector:
@@ -31,6 +67,8 @@ def read_instances(nlp: Nlp, given: Any, field: str = "parameters") -> Vector:
         return _from_columns(nlp, given, field)
     if isinstance(given, Iterable) and not (isinstance(given, str | bytes) or hasattr(given, "__array__")):
         given = list(given)
+        if all(type(row) is dict for row in given):
+            return flatten_many(nlp.parameters, given, field, nlp.parameter_default)
         if not all(type(row) in (list, tuple, float, int) for row in given):  # these cannot hold labels
             given = [read_instance(nlp, row, f"{field}[{number}]") for number, row in enumerate(given)]
     rows = _numbers(given)

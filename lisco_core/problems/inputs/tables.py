@@ -19,6 +19,10 @@ _HEADER_LINES = 50
 _BLANKS = " \t\n\u00a0\u2009\u202f\u200b\u200e\u200f\u2060\ufeff"
 _NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([.,'’ \u00a0\u2009\u202f])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]*)?")
+_PLAIN_SIGNS = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
+_NO_UNIT = re.compile(r"(?!1/).*(?<![\w^*])(?<!\^-)\d|#|-?(nan?|n/a|null|none|inf\w*)$", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
 class _Row(NamedTuple):
@@ -41,10 +45,11 @@ def read_table(
     is_forecast = per_stage and any(entry.name in per_stage for title in titles for entry in stages.meanings(title))
     columns, remarks = (stages if is_forecast else names).match(titles)
     notes += _untitled(titles, rows) + remarks
+    used = sorted(int(column) for places in columns.values() for column in places.flat)
+    rows = _without_units_and_totals(rows, used, notes)
     fixed = [int(c) for name in columns if is_forecast and name not in per_stage for c in columns[name].flat]
     for row, column in itertools.product(rows, fixed):
         row.cells[column] = row.cells[column] or rows[0].cells[column]
-    used = sorted(int(column) for places in columns.values() for column in places.flat)
     table = np.zeros((len(rows), len(titles)))
     table[:, used] = _numbers(rows, used, titles, delimiter)
     values = {name: table[:, columns[name]].tolist() for name in shapes if name in columns}
@@ -132,6 +137,17 @@ def _untitled(titles: list[str], rows: list[_Row]) -> list[str]:
     return notes
 
 
+def _without_units_and_totals(rows: list[_Row], used: list[int], notes: list[str]) -> list[_Row]:
+    cells = [rows[0].cells[column] for column in used]
+    if len(rows) > 1 and any(cells) and not any(map(_NO_UNIT.match, cells)):
+        notes.append(f"skipped line {rows[0].line} as a row of units, which are not converted")
+        rows = rows[1:]
+    while len(rows) > 1 and any(map(_TOTAL.fullmatch, rows[-1].cells)):
+        notes.append(f"skipped line {rows[-1].line} as a row of totals")
+        rows = rows[:-1]
+    return rows
+
+
 def _numbers(rows: list[_Row], used: list[int], titles: list[str], delimiter: str) -> list[list[float]]:
     """The values, provided that the table as a whole leaves no doubt about its decimal mark."""
 
@@ -143,10 +159,15 @@ def _numbers(rows: list[_Row], used: list[int], titles: list[str], delimiter: st
     values: list[list[float]] = [[] for _ in rows]
     for row, numbers in zip(rows, values, strict=True):
         for column in used:
-            cell = row.cells[column].replace("−", "-")
+            cell = row.cells[column]
+            cell = cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)
+            if not _NUMBER.fullmatch(cell) and (grouped := _GROUPED.fullmatch(cell)):
+                cell = cell.replace(grouped[1], "")
+                if grouped[1] in ".,":  # which leaves the other one for decimals
+                    certain.setdefault(".,".replace(grouped[1], ""), row.cells[column])
             if not _NUMBER.fullmatch(cell):
                 problem = f"{quote(cell)} is not a number" if cell else "the cell is empty"
-                raise fault(row, column, f"{problem}; write digits without units or thousands separators")
+                raise fault(row, column, f"{problem}; write a finite number, without a unit")
             numbers.append(float(cell.replace(",", ".")))
             if math.isinf(numbers[-1]):
                 raise fault(row, column, f"{quote(cell)} is too large for floating point")
@@ -155,8 +176,8 @@ def _numbers(rows: list[_Row], used: list[int], titles: list[str], delimiter: st
                 doubtful.setdefault(mark, (row, column))
             elif mark:
                 certain.setdefault(mark, cell)
-                if len(certain) > 1:
-                    raise fault(row, column, f"the table mixes decimal marks: {' and '.join(certain.values())}")
+            if len(certain) > 1:
+                raise fault(row, column, f"the table mixes decimal marks: {' and '.join(certain.values())}")
     decimal = next(iter(certain), "" if delimiter == ";" else ".")
     for mark, (row, column) in doubtful.items():
         if mark != decimal:

@@ -23,6 +23,7 @@ _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
 _FLOAT = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[-+]?\.(inf|nan)", re.IGNORECASE)
 _TAGS = {None, "!"} | {f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "bool", "seq", "map")}
+_LAYOUT = re.compile("^[- \u00a0]+|:\u00a0+", re.MULTILINE)  # where text from a web page has no-break spaces
 _NODE_BYTES = 8  # what a node counts for, beside its text, when an alias repeats it
 
 
@@ -104,6 +105,8 @@ class _Assembler:
 
 def read_yaml(text: str, limits: Limits) -> Any:
     assembler, line = _Assembler(limits), 0
+    if "\u00a0" in text:
+        text = _LAYOUT.sub(lambda blanks: blanks[0].replace("\u00a0", " "), text)
     try:
         for event in yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
             line = event.start_mark.line if event.start_mark else line
