@@ -22,7 +22,7 @@ _KINDS: tuple[Kind, ...] = ("subroutine", "product", "locate", "fetch")
 _LEAST_INSTRUCTIONS = 64  # a shorter subroutine is written out
 _DENSE_ENTRIES, _DENSE_SHARE = 200, 0.3  # and so is a smaller or sparser product
 
-_keeps_calls = ContextVar("keeps_calls", default=False)
+_keeps_calls = ContextVar("keeps_calls", default=True)
 
 
 @contextmanager
@@ -75,7 +75,7 @@ class Subroutine:
 
 def is_dense(matrix: Numbers) -> bool:
     """Whether ``product`` keeps this matrix whole."""
-    return min(matrix.shape) > 1 and np.count_nonzero(matrix) >= max(_DENSE_ENTRIES, _DENSE_SHARE * matrix.size)
+    return min(matrix.shape) > 1 and int(np.count_nonzero(matrix)) >= max(_DENSE_ENTRIES, _DENSE_SHARE * matrix.size)
 
 
 def product(matrix: Numbers, x: ca.SX) -> ca.SX:

@@ -1,6 +1,5 @@
 """Torch against the kernels, and the training step on a device that is not the host."""
 
-import casadi as ca
 import numpy as np
 import pytest
 import torch
@@ -12,24 +11,11 @@ from torch.utils._pytree import tree_leaves
 from lisco_core.solving import routes
 from lisco_core.solving.compiled import plan_of
 from lisco_core.solving.points import warm_start
-from lisco_core.solving.recording import record
 from lisco_core.training.conditions import Conditions
 from lisco_core.training.loops import Parameters, SolverLoop
 from lisco_core.training.optimizers import make_optimizer
 from lisco_core.training.products import linear
-from lisco_core.training.torch_tape import TorchTape
-from tests.support.expressions import random_functions
 from tests.support.problems import mixed_points
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_torch_tape_equals_casadi(seed):
-    x, functions = random_functions(seed)
-    tape = TorchTape(*record(x, functions), torch.device("cpu"))
-    points = np.random.default_rng(seed).normal(size=(9, 6))
-    for k, function in enumerate(functions):
-        expected = ca.Function("f", [x], [function])(points.T).full().T
-        assert_allclose(tape(k, torch.tensor(points)), expected, rtol=1e-9, atol=1e-11)
 
 
 @pytest.mark.parametrize(

@@ -1,33 +1,37 @@
 """LDLᵀ factorisation of a sparse symmetric matrix whose pattern never changes.
 
 There is no pivoting, so the pattern of L is worked out once. The caller keeps the diagonal away from zero.
+
+The columns are taken in panels of up to four that have the same rows below them, so that a dense block costs one
+vector operation for four products. Each entry takes its terms in the order of the columns, as in generated code.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lisco_core.solving.kernels.jit import entry, kernel, vector_kernel
-from lisco_core.solving.kernels.tape import Array, Indices, Integers
+from lisco_core.solving.kernels.jit import entry, kernel
+from lisco_core.solving.kernels.quads import QUAD, less_product, load, store, with_lane, zeros
+from lisco_core.solving.kernels.tape import Array, Indices, Integers, call
 
-_LONG_RUN = 12  # from this many consecutive rows on, a vector loop is quicker than an indexed one
+_SMALLEST_PIVOT = 1e-308  # its inverse is still finite
 
 
 class Pattern(NamedTuple):
-    """The entries of L below the diagonal, by columns, and the same entries by rows."""
+    """The entries of L below the diagonal, by columns."""
 
     column_start: Indices
     row: Indices
-    row_start: Indices
-    column: Indices
-    place: Indices  # for each entry in row order, its position in column order
+    panels: Indices  # (panels + 1, 2): first column, first update
+    updates: Indices  # (updates, 3): first and last column of an earlier panel, and how many of its last rows count
+    code: Integers  # the addresses of generated code to factorise and to substitute, or zeros
 
 
 class Factor(NamedTuple):
     lower: Array  # the matrix below its diagonal before factorising, L after
     diagonal: Array  # likewise the diagonal, then D
-    scratch: Array  # all zero between calls
+    scratch: Array  # four entries for each row, all zero between calls
 
 
 @entry
@@ -59,54 +63,133 @@ def rows_of_factor(start: Integers, above: Integers, limit: int) -> tuple[Indice
     return row_start, columns[:count]
 
 
-@vector_kernel
-def _subtract_multiple(y: Array, x: Array, factor: float) -> None:
-    for i in range(len(x)):
-        y[i] -= factor * x[i]
+@kernel
+def _tail(pattern: Pattern, column: int, count: int) -> Any:
+    """Where the last ``count`` entries of a column begin. Unsigned, which spares the check for negative indices."""
+    return np.uint64(pattern.column_start[np.uint64(column + 1)] - count)
+
+
+@kernel
+def _update(pattern: Pattern, factor: Factor, first: int, last: int, count: int, left: int, right: int) -> None:
+    """Take what the columns from first to last contribute to those from left up to right off the scratch."""
+    y, row, lower, d = factor.scratch, pattern.row, factor.lower, factor.diagonal
+    a, wa, on_a, entries = _tail(pattern, first, count), zeros(), d[np.uint64(first)], range(np.uint64(count))
+    if first == last:
+        for i in entries:
+            if row[a + i] >= right:
+                break
+            wa = with_lane(wa, row[a + i] - left, lower[a + i] * on_a)
+        for i in entries:
+            store(y, row[a + i], less_product(load(y, row[a + i]), lower[a + i], wa))
+        return
+    # A narrower panel repeats its last column, with no weight.
+    third, wb, wc, we = min(first + 2, last), wa, wa, wa
+    b, c, e = _tail(pattern, first + 1, count), _tail(pattern, third, count), _tail(pattern, last, count)
+    on_b, on_c, on_e = d[first + 1], d[third] if third > first + 1 else 0.0, d[last] if last > third else 0.0
+    for i in entries:
+        if row[a + i] >= right:
+            break
+        lane = row[a + i] - left
+        wa, wb = with_lane(wa, lane, lower[a + i] * on_a), with_lane(wb, lane, lower[b + i] * on_b)
+        wc, we = with_lane(wc, lane, lower[c + i] * on_c), with_lane(we, lane, lower[e + i] * on_e)
+    for i in entries:
+        total = less_product(less_product(load(y, row[a + i]), lower[a + i], wa), lower[b + i], wb)
+        store(y, row[a + i], less_product(less_product(total, lower[c + i], wc), lower[e + i], we))
+
+
+@kernel
+def _factorise_panels(pattern: Pattern, factor: Factor) -> None:
+    y, row, lower, panels, updates = factor.scratch, pattern.row, factor.lower, pattern.panels, pattern.updates
+    for panel in range(len(panels) - 1):
+        left, right = np.int64(panels[panel, 0]), np.int64(panels[panel + 1, 0])
+        for u in range(np.uint64(panels[panel, 1]), np.uint64(panels[panel + 1, 1])):
+            first, last, count = np.int64(updates[u, 0]), np.int64(updates[u, 1]), np.int64(updates[u, 2])
+            _update(pattern, factor, first, last, count, left, right)
+        for k in range(left, right):
+            start, end = np.uint64(pattern.column_start[k]), np.uint64(pattern.column_start[k + 1])
+            factor.diagonal[k] += y[QUAD * k + k - left]
+            store(y, k, zeros())
+            inverse = 1 / factor.diagonal[k]
+            for q in range(start, end):
+                lower[q] = (lower[q] + y[np.uint64(QUAD * row[q] + k - left)]) * inverse
+            if k + 1 < right:
+                _update(pattern, factor, k, k, np.int64(end - start), left, right)
+            else:
+                for q in range(start, end):
+                    store(y, row[q], zeros())
 
 
 @kernel
 def factorise(pattern: Pattern, factor: Factor) -> int:
-    """Factorise in place, column by column. Returns how many pivots are positive, or −1 if one is unusable."""
-    lower, diagonal, y, row = factor.lower, factor.diagonal, factor.scratch, pattern.row
-    one, positive = np.uint64(1), 0
-    for k in range(len(diagonal)):
-        entries = range(np.uint64(pattern.column_start[k]), np.uint64(pattern.column_start[k + 1]))
-        pivot = diagonal[k]
-        for t in range(np.uint64(pattern.row_start[k]), np.uint64(pattern.row_start[k + 1])):
-            j, place = np.uint64(pattern.column[t]), np.uint64(pattern.place[t])
-            weight = lower[place] * diagonal[j]
-            pivot -= weight * lower[place]
-            first, end = place + one, np.uint64(pattern.column_start[j + one])
-            if end - first >= _LONG_RUN and row[end - one] - row[first] == end - one - first:
-                _subtract_multiple(y[row[first] :], lower[first:end], weight)
-            else:
-                for q in range(first, end):
-                    y[row[q]] -= weight * lower[q]
-        inverse = 1 / pivot
-        for q in entries:
-            lower[q] = (lower[q] + y[row[q]]) * inverse
-            y[row[q]] = 0.0
-        diagonal[k] = pivot
-        if not (math.isfinite(inverse) and math.isfinite(pivot)):
-            return -1
+    """Factorise in place. Returns how many pivots are positive, or −1 if one is unusable."""
+    address = pattern.code[0]
+    if address:
+        call(address, (factor.lower, factor.diagonal, factor.scratch))
+    else:
+        _factorise_panels(pattern, factor)
+    positive = usable = 0
+    for k in range(len(factor.diagonal)):
+        pivot = factor.diagonal[k]
         positive += pivot > 0
-    return positive
+        usable += (abs(pivot) > _SMALLEST_PIVOT) & (abs(pivot) < math.inf)
+    return positive if usable == len(factor.diagonal) else -1
+
+
+@kernel
+def _shared_rows(pattern: Pattern, left: int, right: int) -> tuple[Any, ...]:
+    """How many rows a panel's columns can take together, and where those begin in each. None if it is narrow."""
+    if right - left < QUAD:
+        return 0, np.uint64(0), np.uint64(0), np.uint64(0), np.uint64(0)
+    count = np.int64(pattern.column_start[right] - pattern.column_start[right - 1])
+    a, b = _tail(pattern, left, count), _tail(pattern, left + 1, count)
+    return count, a, b, _tail(pattern, left + 2, count), _tail(pattern, left + 3, count)
+
+
+@kernel
+def _forward(pattern: Pattern, lower: Array, x: Array, left: int, right: int) -> None:
+    """Take the panel's unknowns out of the equations below them."""
+    row, (shared, a, b, c, e) = pattern.row, _shared_rows(pattern, left, right)
+    for k in range(left, right):
+        known = x[np.uint64(k)]
+        for q in range(np.uint64(pattern.column_start[np.uint64(k)]), _tail(pattern, k, shared)):
+            x[row[q]] = less_product(x[row[q]], lower[q], known)
+    if shared:
+        xa, xb, xc, xe = x[left], x[left + 1], x[left + 2], x[left + 3]
+        for i in range(np.uint64(shared)):
+            total = less_product(less_product(x[row[a + i]], lower[a + i], xa), lower[b + i], xb)
+            x[row[a + i]] = less_product(less_product(total, lower[c + i], xc), lower[e + i], xe)
+
+
+@kernel
+def _backward(pattern: Pattern, lower: Array, x: Array, left: int, right: int) -> None:
+    """Find the panel's unknowns from those below them."""
+    row, (shared, a, b, c, e) = pattern.row, _shared_rows(pattern, left, right)
+    if shared:
+        xa, xb, xc, xe = x[left], x[left + 1], x[left + 2], x[left + 3]
+        for back in range(shared):
+            i = np.uint64(shared - 1 - back)
+            known = x[row[a + i]]
+            xa, xb = less_product(xa, lower[a + i], known), less_product(xb, lower[b + i], known)
+            xc, xe = less_product(xc, lower[c + i], known), less_product(xe, lower[e + i], known)
+        x[left], x[left + 1], x[left + 2], x[left + 3] = xa, xb, xc, xe
+    for k in range(right - 1, left - 1, -1):
+        total, q, start = x[np.uint64(k)], _tail(pattern, k, shared), pattern.column_start[np.uint64(k)]
+        while q > start:
+            q -= np.uint64(1)
+            total = less_product(total, lower[q], x[row[q]])
+        x[np.uint64(k)] = total
 
 
 @kernel
 def substitute(pattern: Pattern, factor: Factor, b: Array) -> None:
-    """Overwrite b with the solution of L D Lᵀ x = b."""
-    lower, row, column, place = factor.lower, pattern.row, pattern.column, pattern.place
-    for k in range(len(b)):
-        total = b[k]
-        for t in range(np.uint64(pattern.row_start[k]), np.uint64(pattern.row_start[k + 1])):
-            total -= lower[place[t]] * b[column[t]]
-        b[k] = total
-    for k in range(len(b)):
+    """Overwrite b with the solution of L D Lᵀ x = b. The factor is only read."""
+    address, panels = pattern.code[1], pattern.panels
+    if address:
+        call(address, (factor.lower, factor.diagonal, b))
+        return
+    for panel in range(len(panels) - 1):
+        _forward(pattern, factor.lower, b, np.int64(panels[panel, 0]), np.int64(panels[panel + 1, 0]))
+    for k in range(len(factor.diagonal)):
         b[k] /= factor.diagonal[k]
-    for k in range(len(b) - 1, -1, -1):
-        total = b[k]
-        for q in range(np.uint64(pattern.column_start[k]), np.uint64(pattern.column_start[k + 1])):
-            total -= lower[q] * b[row[q]]
-        b[k] = total
+    for panel in range(len(panels) - 2, -1, -1):
+        _backward(pattern, factor.lower, b, np.int64(panels[panel, 0]), np.int64(panels[panel + 1, 0]))

@@ -53,8 +53,7 @@ def lay_out_matrix(kkt: "Kkt", system: System) -> Matrix:
 
 def new_newton_work(kkt: "Kkt") -> NewtonWork:
     nz, ng = kkt.nz, kkt.nz - kkt.first_lam
-    storage = np.zeros(nz + len(kkt.pattern.row))
-    factor = Factor(lower=storage[nz:], diagonal=storage[:nz], scratch=np.zeros(nz))
+    storage, factor = kkt.new_factor()
     return NewtonWork(np.zeros(len(kkt.entry_row)), storage, factor, *map(np.zeros, (ng, ng, nz, nz, ng, ng)))
 
 

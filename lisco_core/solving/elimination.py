@@ -1,0 +1,82 @@
+"""Plans the factorisation of a symmetric matrix: the order of its pivots, the pattern of L, and its panels."""
+
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+import scipy.sparse as sp
+
+from lisco_core.errors import LimitError
+from lisco_core.solving.kernels.ldl import Pattern, rows_of_factor
+from lisco_core.solving.kernels.quads import QUAD
+from lisco_core.solving.kernels.tape import Integers
+
+_MAX_FACTOR_ENTRIES = 20_000_000
+_WORTH_FILLING = 16  # entries in a column, from which it joins a panel even if that adds zeros to L
+
+
+class Elimination(NamedTuple):
+    pattern: Pattern
+    position: Integers  # of each row in the order of pivots
+    place: Integers  # of each entry in the factor's storage: the diagonal comes first, then L
+
+
+def plan_elimination(n: int, entry_row: Integers, entry_column: Integers) -> Elimination:
+    """For the matrix with these entries in its lower triangle."""
+    lower = sp.csc_array((np.ones(len(entry_row)), (entry_row, entry_column)), shape=(n, n))
+    whole = sp.csc_array(lower + lower.T + sp.eye_array(n))
+    whole.sort_indices()
+    position = np.argsort(ca.Sparsity(n, n, whole.indptr.tolist(), whole.indices.tolist()).amd())
+    i, j = position[entry_row], position[entry_column]
+    row, column = np.maximum(i, j), np.minimum(i, j)
+    upper = sp.csc_array((np.ones(len(row)), (column, row)), shape=(n, n))
+    row_start, columns = rows_of_factor(
+        upper.indptr.astype(np.int64), upper.indices.astype(np.int64), _MAX_FACTOR_ENTRIES
+    )
+    if len(columns) > _MAX_FACTOR_ENTRIES:
+        raise LimitError(
+            f"The problem couples too many unknowns: its KKT matrix has a factor of more than "
+            f"{_MAX_FACTOR_ENTRIES:,} entries."
+        )
+    # An entry is known by its column times n plus its row.
+    entries = np.sort(columns.astype(np.int64) * n + np.repeat(np.arange(n), np.diff(row_start)))
+    first_columns = _panels(n, entries)
+    panel_of = np.repeat(np.arange(len(first_columns) - 1), np.diff(first_columns))
+    for gap in range(1, QUAD):
+        inside = np.flatnonzero(panel_of[gap:] == panel_of[:-gap]) * (n + 1) + gap
+        at = np.searchsorted(entries, inside)
+        missing = entries.take(at, mode="clip") != inside
+        entries = np.insert(entries, at[missing], inside[missing])
+    column_start = np.searchsorted(entries, np.arange(n + 1) * n)
+    first_updates, updates = _updates(column_start, entries // n, entries % n, first_columns, panel_of)
+    arrays = column_start, entries % n, np.column_stack([first_columns, first_updates]), updates
+    pattern = Pattern._make([*(array.astype(np.uint32, order="C") for array in arrays), np.zeros(2, np.int64)])
+    return Elimination(pattern, position, np.where(row == column, row, n + np.searchsorted(entries, column * n + row)))
+
+
+def _panels(n: int, entries: Integers) -> Integers:
+    """The first column of each panel, and then n. A column joins the one before it if they agree below both."""
+    column, row = np.divmod(entries, n)
+    lengths, is_next = np.bincount(column, minlength=n), row == column + 1
+    has_next = np.bincount(column[is_next], minlength=n)
+    # If the lengths match, each other entry lies as far before its twin in the next column as that is long.
+    twin = row.take(np.arange(len(row)) + np.r_[lengths[1:], 0][column], mode="clip")
+    differs = np.bincount(column[~is_next & (row != twin)], minlength=n)
+    joins = (
+        (np.diff(lengths) == -has_next[:-1]) & (differs[:-1] == 0) & ((has_next > 0) | (lengths >= _WORTH_FILLING))[:-1]
+    )
+    run_start = np.maximum.accumulate(np.where(np.r_[False, joins], 0, np.arange(n)))
+    return np.r_[np.flatnonzero((np.arange(n) - run_start) % QUAD == 0), n]
+
+
+def _updates(
+    column_start: Integers, column: Integers, row: Integers, first_columns: Integers, panel_of: Integers
+) -> tuple[Integers, Integers]:
+    """For each panel, the earlier panels that have rows in it, as ``Pattern`` lists them."""
+    places = np.flatnonzero(column == first_columns[panel_of + 1][column] - 1)
+    last, target = column[places], panel_of[row[places]]
+    is_first = (np.diff(last, prepend=-1) != 0) | (np.diff(target, prepend=-1) != 0)
+    order = np.argsort(target[is_first], kind="stable")
+    places, last, target = (each[is_first][order] for each in (places, last, target))
+    updates = np.column_stack([first_columns[panel_of[last]], last, column_start[last + 1] - places])
+    return np.searchsorted(target, np.arange(len(first_columns))), updates

@@ -1,0 +1,111 @@
+"""From routines to LLVM's text, from that to object code, and from that into memory."""
+
+import sys
+from collections.abc import Sequence
+from functools import cache
+
+import llvmlite.binding as llvm
+
+from lisco_core.solving.machine.opcodes import LANES, OPERANDS, Op, Step
+from lisco_core.solving.machine.routines import Access, Piece, Routine
+from lisco_core.solving.machine.writer import Writer
+
+STEP_PARAMETERS = "step", "instructions", "indices", "numbers", "values", "result"
+_FACTOR_PARAMETERS = "lower", "diagonal", "result"
+_PIECE_PARAMETERS = "values", "numbers", "registers", "result", "lane_values", "lane_numbers", "lane_indices"
+
+
+@cache
+def processor() -> tuple[str, str, str]:
+    """The triple, name and features of this machine."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def native_width() -> int:
+    features = processor()[2].split(",")
+    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+def _machine(effort: int) -> llvm.TargetMachine:
+    triple, name, features = processor()
+    near = sys.platform == "linux" and triple.startswith("x86_64")  # constants then need no 64-bit address
+    model = {"reloc": "pic", "codemodel": "small"} if near else {}
+    return llvm.Target.from_triple(triple).create_target_machine(name, features, effort, jit=True, **model)
+
+
+def object_code(functions: Sequence[str], declarations: set[str]) -> bytes:
+    """The text is already what we want, so it skips LLVM's optimiser."""
+    machine, context = _machine(1), llvm.create_context()
+    with llvm.parse_assembly("\n".join([*functions, *sorted(declarations)]), context) as module:
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.verify()
+        return machine.emit_object(module)
+
+
+def load(code: bytes, names: Sequence[str]) -> tuple[llvm.ExecutionEngine, list[int]]:
+    """The functions' addresses, which are valid while the engine lives."""
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(0), use_lmm=True)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine, [engine.get_function_address(name) for name in names]
+
+
+def step_field(code: Writer, column: Step) -> str:
+    return code.read("%step", column.value, "i64")
+
+
+def registers_of(code: Writer) -> str:
+    """The first cache line at or after the step's place in the values."""
+    address = code.value(f"ptrtoint ptr {code.at('%values', step_field(code, Step.PLACE))} to i64")
+    aligned = code.value(f"and i64 {code.value(f'add i64 {address}, {8 * LANES - 1}')}, {-8 * LANES}")
+    return code.value(f"inttoptr i64 {aligned} to ptr")
+
+
+def translate(routines: Sequence[Routine]) -> bytes:
+    """Object code in which routine k is the function ``routine{k}``."""
+    functions: list[str] = []
+    declarations: set[str] = set()
+    for k, routine in enumerate(routines):
+        parameters = _PIECE_PARAMETERS if routine.is_step else _FACTOR_PARAMETERS
+        for i, piece in enumerate(routine.pieces):
+            code = Writer(f"piece{k}_{i}", parameters, routine.width, declarations)
+            _write_piece(code, piece)
+            functions.append(code.text().replace("define", "define internal", 1))
+        code = Writer(f"routine{k}", STEP_PARAMETERS if routine.is_step else parameters, 1, declarations)
+        arguments = {name: f"%{name}" for name in parameters}
+        if routine.is_step:
+            arguments["registers"] = registers_of(code)
+        with code.loop(0, routine.instances, routine.width) as (lane, _):
+            if routine.is_step:
+                for name, kind in (("values", "double"), ("numbers", "double"), ("indices", "i32")):
+                    arguments[f"lane_{name}"] = code.at(f"%{name}", lane, kind)
+            for i in range(len(routine.pieces)):
+                code.do(f"call void @piece{k}_{i}({', '.join(f'ptr {each}' for each in arguments.values())})")
+        functions.append(code.text())
+    return object_code(functions, declarations)
+
+
+def _write_piece(code: Writer, piece: Piece) -> None:
+    names: list[str] = []
+    for op, *given in piece:
+        if op is Access.READ:
+            name = code.read(f"%{given[0]}", given[1])
+        elif op is Access.WRITE:
+            code.write(f"%{given[0]}", given[1], name := names[given[2]])
+        elif op == Op.CONSTANT:
+            name = code.number(given[0])
+        elif op == Op.INPUT:
+            name = code.gather("%values", code.at("%lane_indices", given[0], "i32"))
+        elif op == Op.LOCATE:
+            name = code.locate(code.at("%numbers", given[1]), given[2], names[given[0]])
+        elif op == Op.FETCH:
+            name = code.fetch(code.at("%numbers", given[1]), names[given[0]])
+        else:
+            name = code.apply(op, *(names[k] for k in given[: OPERANDS[op]]))
+        names.append(name)

@@ -1,0 +1,82 @@
+"""The operations of graphs and of programs, and the layout of a tape's steps."""
+
+from enum import IntEnum, auto
+
+LANES = 8  # instances of a pattern that the interpreter runs side by side
+TILE = 4  # rows of a matrix that a product sums at a time
+
+
+class Op(IntEnum):
+    """An instruction is (op, target, a, b, c). Unless noted all are registers, and the name is CasADi's."""
+
+    MUL_ADD = auto()  # a·b + c
+    MUL_SUB = auto()  # a·b − c
+    SUB_MUL = auto()  # c − a·b
+    ADD = auto()
+    SUB = auto()
+    MUL = auto()
+    DIV = auto()
+    ATAN2 = auto()
+    POW = auto()
+    HYPOT = auto()
+    COPYSIGN = auto()
+    FMIN = auto()  # unlike C's, these two keep a NaN: an undefined expression must not look defined
+    FMAX = auto()
+    LT = auto()
+    LE = auto()
+    EQ = auto()
+    NE = auto()
+    AND = auto()
+    OR = auto()
+    IF_ELSE_ZERO = auto()
+    NEG = auto()
+    SIN = auto()
+    COS = auto()
+    TAN = auto()
+    ASIN = auto()
+    ACOS = auto()
+    ATAN = auto()
+    SINH = auto()
+    COSH = auto()
+    TANH = auto()
+    ASINH = auto()
+    ACOSH = auto()
+    ATANH = auto()
+    EXP = auto()
+    EXPM1 = auto()
+    LOG = auto()
+    LOG1P = auto()
+    SQRT = auto()
+    ERF = auto()
+    FABS = auto()
+    SIGN = auto()
+    NOT = auto()
+    LOCATE = auto()  # the cell of a among the c edges from numbers[b] on
+    FETCH = auto()  # numbers[b + a]
+    CONSTANT = auto()  # numbers[a]
+    LOAD = auto()  # numbers[a + instance]
+    INPUT = auto()  # values[indices[a + instance]]
+    STORE = auto()  # values[b + instance] = a
+    PRODUCT = auto()  # of b rows by c columns: indices[a:] lists where it is in numbers, its inputs, its outputs
+    CALL = auto()  # this and the next are in graphs only
+    PART = auto()  # one output of a call or a product
+
+
+# How many registers each operation reads, from a on. A product lists its own.
+OPERANDS = {op: 3 if op < Op.ADD else 2 if op < Op.NEG else int(op <= Op.FETCH or op == Op.STORE) for op in Op}
+
+
+class Step(IntEnum):
+    """The columns of a tape's steps. A step is a program, or the sums that end a function.
+
+    A program runs the instructions from FIRST to END for COUNT instances, with its registers in the values, on the
+    first cache line from PLACE on. Sums have COUNT results. Term t, from FIRST to END, is ``numbers[t]`` times a
+    value, and ``indices[PLACE:]`` pairs each term's value with its result. The first COUNT terms begin one each.
+    """
+
+    CODE = 0  # the address of the function that does it
+    IS_SUM = 1
+    FIRST = 2
+    END = 3
+    COUNT = 4
+    PLACE = 5

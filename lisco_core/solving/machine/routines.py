@@ -1,0 +1,165 @@
+"""Unrolls the steps of a tape, a factorisation and a substitution into straight lines of operations.
+
+Nothing here depends on LLVM. A routine is cut into pieces that share values only through memory, since the time
+that a compiler takes grows faster than the length of a function.
+"""
+
+from enum import Enum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lisco_core.solving.machine.opcodes import LANES, OPERANDS, Op, Step
+
+_PIECE = 600  # operations
+
+
+class Access(Enum):
+    READ = "read"  # array, offset
+    WRITE = "write"  # array, offset, value
+
+
+# Each entry is an operation and its operands, which are earlier entries by number. CONSTANT holds its value, INPUT
+# an offset in the indices, and LOCATE and FETCH what the tape has. An array named lane_* begins at the first lane.
+Piece = list[tuple[Any, ...]]
+
+
+class Routine(NamedTuple):
+    """Its pieces run in turn, on ``width`` instances at a time."""
+
+    pieces: list[Piece]
+    is_step: bool  # or else it works on a factor
+    instances: int = 1
+    width: int = 1
+
+
+class _Lines:
+    """Scalar pieces. A value that was written in the current piece is not read again."""
+
+    def __init__(self) -> None:
+        self.pieces: list[Piece] = [[]]
+        self._written: dict[tuple[str, int], int] = {}
+
+    def add(self, *entry: Any) -> int:
+        self.pieces[-1].append(entry)
+        return len(self.pieces[-1]) - 1
+
+    def read(self, array: str, offset: int) -> int:
+        known = self._written.get((array, offset))
+        return self.add(Access.READ, array, offset) if known is None else known
+
+    def write(self, array: str, offset: int, value: int) -> None:
+        self._written[array, offset] = self.add(Access.WRITE, array, offset, value)
+
+    def may_cut(self) -> None:
+        if len(self.pieces[-1]) >= _PIECE:
+            self.pieces.append([])
+            self._written.clear()
+
+
+def program(step: NDArray[Any], instructions: NDArray[Any], numbers: NDArray[Any], width: int) -> Routine:
+    listed = [(Op(op), *rest) for op, *rest in instructions[step[Step.FIRST] : step[Step.END]].tolist()]
+    parts = [listed[first : first + _PIECE] for first in range(0, len(listed), _PIECE)]
+    needed_after, live = [], set[int]()
+    for part in reversed(parts):
+        needed_after.append(set(live))
+        for op, target, *operands in reversed(part):
+            live.discard(target)
+            live.update(operands[: OPERANDS[op]])
+    pieces = []
+    again: dict[int, tuple[Any, ...]] = {}  # for a register that holds a constant, how to get it without the register
+    for part, needed in zip(parts, reversed(needed_after), strict=True):
+        lines, held = _Lines(), dict[int, int]()
+        last_write = {target: k for k, (_, target, *_) in enumerate(part)}
+        for k, (op, target, *operands) in enumerate(part):
+            for i, register in enumerate(operands[: OPERANDS[op]]):
+                if register not in held:
+                    held[register] = lines.add(*again.get(register, (Access.READ, "registers", LANES * register)))
+                operands[i] = held[register]
+            if op == Op.STORE:
+                lines.write("lane_values", operands[1], operands[0])
+            elif op in (Op.CONSTANT, Op.LOAD):
+                a = operands[0]
+                again[target] = (op, float(numbers[a])) if op == Op.CONSTANT else (Access.READ, "lane_numbers", a)
+                held.pop(target, None)
+            else:
+                again.pop(target, None)
+                held[target] = lines.add(op, *operands)
+                if target in needed and last_write[target] == k:
+                    lines.write("registers", LANES * target, held[target])
+        pieces += lines.pieces
+    instances = int(step[Step.COUNT])
+    return Routine(pieces, True, instances, min(width, 1 << (instances - 1).bit_length()))
+
+
+def sums(step: NDArray[Any], indices: NDArray[Any], numbers: NDArray[Any]) -> Routine:
+    weights = numbers[step[Step.FIRST] : step[Step.END]].tolist()
+    pairs = indices[step[Step.PLACE] :][: 2 * len(weights)].reshape(-1, 2).tolist()
+    by_result: list[list[tuple[float, int]]] = [[] for _ in range(step[Step.COUNT])]
+    for weight, (source, result) in zip(weights, pairs, strict=True):
+        by_result[result].append((weight, source))
+    lines = _Lines()
+    for result, terms in enumerate(by_result):
+        total = None
+        for weight, source in terms:
+            value = lines.read("values", source)
+            if total is None:
+                total = value if weight == 1 else lines.add(Op.MUL, lines.add(Op.CONSTANT, weight), value)
+            elif abs(weight) == 1:
+                total = lines.add(Op.ADD if weight > 0 else Op.SUB, total, value)
+            else:
+                total = lines.add(Op.MUL_ADD, lines.add(Op.CONSTANT, weight), value, total)
+        assert total is not None
+        lines.write("result", result, total)
+        lines.may_cut()
+    return Routine(lines.pieces, True)
+
+
+def _by_rows(column_start: NDArray[Any], row: NDArray[Any]) -> list[list[tuple[int, int]]]:
+    """The column and the place of each entry in each row of L."""
+    rows: list[list[tuple[int, int]]] = [[] for _ in column_start[1:]]
+    columns = np.repeat(np.arange(len(rows)), np.diff(column_start))
+    for place, (i, j) in enumerate(zip(row.tolist(), columns.tolist(), strict=True)):
+        rows[i].append((j, place))
+    return rows
+
+
+def factorisation(column_start: NDArray[Any], row: NDArray[Any]) -> Routine:
+    """What ``kernels.ldl`` computes, in the same order for each entry."""
+    lines, start, row_of = _Lines(), column_start.tolist(), row.tolist()
+    for k, entries in enumerate(_by_rows(column_start, row)):
+        change: dict[int, int] = {}
+        for j, place in entries:
+            weight = lines.add(Op.MUL, lines.read("lower", place), lines.read("diagonal", j))
+            for q in range(place, start[j + 1]):
+                before = change[row_of[q]] if row_of[q] in change else lines.add(Op.CONSTANT, 0.0)
+                change[row_of[q]] = lines.add(Op.SUB_MUL, lines.read("lower", q), weight, before)
+        pivot = lines.read("diagonal", k)
+        if entries:
+            lines.write("diagonal", k, pivot := lines.add(Op.ADD, pivot, change[k]))
+        inverse = lines.add(Op.DIV, lines.add(Op.CONSTANT, 1.0), pivot)
+        for q in range(start[k], start[k + 1]):
+            entry = lines.read("lower", q)
+            entry = lines.add(Op.ADD, entry, change[row_of[q]]) if row_of[q] in change else entry
+            lines.write("lower", q, lines.add(Op.MUL, entry, inverse))
+        lines.may_cut()
+    return Routine(lines.pieces, False)
+
+
+def substitution(column_start: NDArray[Any], row: NDArray[Any]) -> Routine:
+    lines, start, row_of = _Lines(), column_start.tolist(), row.tolist()
+    for k, entries in enumerate(_by_rows(column_start, row)):
+        if entries:
+            total = lines.read("result", k)
+            for j, place in entries:
+                total = lines.add(Op.SUB_MUL, lines.read("lower", place), lines.read("result", j), total)
+            lines.write("result", k, total)
+            lines.may_cut()
+    for k in reversed(range(len(start) - 1)):
+        total = lines.add(Op.DIV, lines.read("result", k), lines.read("diagonal", k))
+        for q in reversed(range(start[k], start[k + 1])):
+            total = lines.add(Op.SUB_MUL, lines.read("lower", q), lines.read("result", row_of[q]), total)
+        lines.write("result", k, total)
+        lines.may_cut()
+    return Routine(lines.pieces, False)

@@ -1,0 +1,298 @@
+"""A graph of scalar operations, which merges equal nodes and folds constants as it grows."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lisco_core.errors import LimitError
+from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.machine.opcodes import Op
+
+# Plain integers, which the loops over nodes compare quicker.
+ADD, SUB, MUL, DIV, NEG, CONSTANT, INPUT, PRODUCT, CALL, PART, MASK = (
+    Op[name].value
+    for name in ("ADD", "SUB", "MUL", "DIV", "NEG", "CONSTANT", "INPUT", "PRODUCT", "CALL", "PART", "IF_ELSE_ZERO")
+)
+ZERO, ONE = 0, 1  # the first two nodes of every graph
+
+_LEAST_PRODUCT = 64  # entries; a smaller product is written out
+_ENTRIES_PER_NODE = 16  # what an entry of a matrix or of an array of constants counts for, against a node
+_LARGEST_POWER = 16  # up to which a whole power becomes multiplications
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A matrix or a table. Nodes that use the same numbers share one."""
+
+    array: Array
+
+    @cached_property
+    def transposed(self) -> "Data":
+        return Data(self.array.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Callee:
+    graph: "Graph"
+    outputs: list[int]
+
+
+class Allowance:
+    """The nodes that all graphs of a problem may have between them."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = self.left = limit
+
+    def spend(self, nodes: int) -> None:
+        self.left -= nodes
+        if self.left < 0:
+            raise LimitError(
+                f"The problem and its derivatives need more than {self.limit:,} distinct scalar operations "
+                "(LISCO_MAX_OPERATIONS). If a term couples many variables, as sum(x)**2 does, give its inner part "
+                "a variable and an equality of its own."
+            )
+
+
+class Graph:
+    """Nodes are numbered in an order of evaluation.
+
+    The detail of a node is an input's number, a constant's value, the ``Data`` of a product or a table, a call's
+    ``Callee`` or a part's number. In a pattern, a constant may be an array with a value for each instance.
+    """
+
+    def __init__(self, allowance: Allowance) -> None:
+        self.allowance = allowance
+        self.op: list[int] = [CONSTANT, CONSTANT]
+        self.args: list[tuple[int, ...]] = [(), ()]
+        self.detail: list[Any] = [0.0, 1.0]
+        self._known: dict[Any, int] = {0.0: ZERO, 1.0: ONE}
+
+    def fork(self, allowance: Allowance) -> "Graph":
+        """A copy to add to."""
+        other = Graph(allowance)
+        other.op, other.args, other.detail = self.op.copy(), self.args.copy(), self.detail.copy()
+        other._known = self._known.copy()
+        return other
+
+    def append(self, op: int, args: tuple[int, ...], detail: Any = None) -> int:
+        """A new node, exactly as given."""
+        node = len(self.op)
+        if not node & 1023:
+            self.allowance.spend(1024)
+        self.op.append(op)
+        self.args.append(args)
+        self.detail.append(detail)
+        return node
+
+    def node(self, op: int, args: tuple[int, ...], detail: Any = None) -> int:
+        key = op, args, detail
+        node = self._known.get(key)
+        if node is None:
+            node = self._known[key] = self.append(op, args, detail)
+        return node
+
+    def constant(self, value: Any) -> int:
+        if isinstance(value, np.ndarray) and (value != value[0]).any():
+            self.allowance.spend(len(value) // _ENTRIES_PER_NODE)
+            key: Any = value.tobytes()
+        else:
+            key = value = float(value[0] if isinstance(value, np.ndarray) else value)
+        node = self._known.get(key)
+        if node is None:
+            node = self._known[key] = self.append(CONSTANT, (), value)
+        return node
+
+    # Signs move outward through these five, until a sum or a result takes them up.
+
+    def neg(self, a: int) -> int:
+        if self.op[a] == CONSTANT:
+            return self.constant(-self.detail[a])
+        return self.args[a][0] if self.op[a] == NEG else self.node(NEG, (a,))
+
+    def add(self, a: int, b: int) -> int:
+        if a == ZERO or b == ZERO:
+            return a + b
+        left, right = self.op[a], self.op[b]
+        if right == NEG:
+            return self.sub(a, self.args[b][0])
+        if left == NEG:
+            return self.sub(b, self.args[a][0])
+        if left == right == CONSTANT:
+            return self._folded(operator.add, a, b)
+        return self.node(ADD, (a, b) if a < b else (b, a))
+
+    def sub(self, a: int, b: int) -> int:
+        if a == ZERO or b == ZERO:
+            return self.neg(b) if b else a
+        left, right = self.op[a], self.op[b]
+        if right == NEG:
+            return self.add(a, self.args[b][0])
+        if left == NEG:
+            return self.neg(self.add(self.args[a][0], b))
+        return self._folded(operator.sub, a, b) if left == right == CONSTANT else self.node(SUB, (a, b))
+
+    def mul(self, a: int, b: int) -> int:
+        if a > b:
+            a, b = b, a
+        if a <= ONE:
+            return b if a else ZERO
+        left, right = self.op[a], self.op[b]
+        if left == NEG:
+            return self.neg(self.mul(self.args[a][0], b))
+        if right == NEG:
+            return self.neg(self.mul(a, self.args[b][0]))
+        if left == CONSTANT or right == CONSTANT:
+            if left == right:
+                return self._folded(operator.mul, a, b)
+            factor, other = (self.detail[a], b) if left == CONSTANT else (self.detail[b], a)
+            if type(factor) is float and factor == -1:
+                return self.neg(other)
+        return self.node(MUL, (a, b))
+
+    def div(self, a: int, b: int) -> int:
+        if self.op[b] == CONSTANT:
+            inverse = self._folded(np.divide, ONE, b)
+            if np.isfinite(self.detail[inverse]).all():
+                return self.mul(a, inverse)
+        if self.op[a] == NEG:
+            return self.neg(self.div(self.args[a][0], b))
+        return self.node(DIV, (a, b))
+
+    def _folded(self, function: Any, a: int, b: int) -> int:
+        return self.constant(function(self.detail[a], self.detail[b]))
+
+    def power(self, a: int, b: int) -> int:
+        exponent = self.detail[b]
+        if self.op[b] != CONSTANT or type(exponent) is not float or exponent % 1 or not abs(exponent) <= _LARGEST_POWER:
+            return self.node(Op.POW, (a, b))
+        result = ONE
+        for bit in f"{abs(int(exponent)):b}":
+            result = self.mul(self.mul(result, result), a if bit == "1" else ONE)
+        return result if exponent >= 0 else self.div(ONE, result)
+
+    def product(self, matrix: Data, args: Sequence[int]) -> list[int]:
+        """The entries of ``matrix @ args``."""
+        used = [k for k, a in enumerate(args) if a != ZERO]
+        array = matrix.array if len(used) == len(args) else matrix.array[:, used]
+        args = [args[k] for k in used]
+        self.allowance.spend(len(array) if array is matrix.array else array.size // _ENTRIES_PER_NODE)
+        if all(self.op[a] == CONSTANT and type(self.detail[a]) is float for a in args):
+            return [self.constant(value) for value in (array @ [self.detail[a] for a in args]).tolist()]
+        if len(args) < 3 or array.size < _LEAST_PRODUCT:
+            sums = [ZERO] * len(array)
+            for column, a in zip(array.T.tolist(), args, strict=True):
+                sums = [self.add(s, self.mul(self.constant(entry), a)) for s, entry in zip(sums, column, strict=True)]
+            return sums
+        whole = self.node(PRODUCT, tuple(args), matrix if array is matrix.array else Data(array))
+        return [
+            self.node(PART, (whole,), k) if count else ZERO for k, count in enumerate(np.count_nonzero(array, axis=1))
+        ]
+
+    def apply(self, op: int, args: Sequence[Any], detail: Any = None) -> Any:
+        """The node for an operation of another graph. Calls are written out, and they and products give lists."""
+        if op == MUL:
+            return self.mul(*args)
+        if op == ADD:
+            return self.add(*args)
+        if op == SUB:
+            return self.sub(*args)
+        if op == PART:
+            return args[0][detail]
+        if op == CONSTANT:
+            return self.constant(detail)
+        if op == DIV:
+            return self.div(*args)
+        if op == NEG:
+            return self.neg(*args)
+        if op == PRODUCT:
+            return self.product(detail, args)
+        if op == CALL:
+            self.allowance.spend(len(detail.graph.op) // 4)  # even if it adds nothing, it takes time
+            return self.take_over(detail.graph, range(len(detail.graph.op)), detail.outputs, args)
+        if op == MASK and args[1] == ZERO:
+            return ZERO
+        return self.power(*args) if op == Op.POW else self.node(op, tuple(args), detail)
+
+    def take_over(self, other: "Graph", nodes: Iterable[int], outputs: Sequence[int], inputs: Any) -> list[int]:
+        """Copy these nodes of another graph, with ``inputs`` for its inputs, and return the copies of ``outputs``."""
+        ours: dict[int, Any] = {}
+        for node in nodes:
+            op, detail = other.op[node], other.detail[node]
+            ours[node] = inputs[detail] if op == INPUT else self.apply(op, [ours[a] for a in other.args[node]], detail)
+        return [ours[node] for node in outputs]
+
+    def ancestors(self, nodes: Iterable[int]) -> list[int]:
+        """These nodes and all that they are computed from, in order."""
+        found = set(nodes)
+        for node in range(max(found, default=0), ONE, -1):
+            if node in found:
+                found.update(self.args[node])
+        return sorted(found)
+
+    def scaling(self, node: int) -> tuple[Any, int] | None:
+        """The factor and the operand, if the node is a constant multiple of another."""
+        op, args = self.op[node], self.args[node]
+        if op == NEG:
+            return -1.0, args[0]
+        if op == MUL and self.op[args[0]] == CONSTANT:
+            return self.detail[args[0]], args[1]
+        if op == MUL and self.op[args[1]] == CONSTANT:
+            return self.detail[args[1]], args[0]
+        return None
+
+    def linearity(self) -> tuple[list[bool], list[bool]]:
+        """For each node, whether it is linear in its operands, and whether it is affine in the inputs."""
+        linear, affine, ops = list[bool](), list[bool](), self.op
+        for op, args in zip(ops, self.args, strict=True):
+            if op == MUL:
+                is_linear = ops[args[0]] == CONSTANT or ops[args[1]] == CONSTANT
+            else:
+                is_linear = op in (ADD, SUB, NEG, PRODUCT) or (op == PART and ops[args[0]] == PRODUCT)
+            linear.append(is_linear)
+            if is_linear:
+                affine.append(affine[args[0]] and affine[args[-1]] and (op != PRODUCT or all(affine[a] for a in args)))
+            else:
+                affine.append(op in (INPUT, CONSTANT))
+        return linear, affine
+
+    def linear_terms(self, outputs: Sequence[int], opens: Sequence[bool]) -> dict[int, dict[int, Any]]:
+        """Each output as a weighted sum, multiplied out through the linear nodes that ``opens`` marks.
+
+        Returns for each node of those sums its weight in each output. Constants are multiples of ONE.
+        """
+        weights: dict[int, dict[int, Any]] = {}
+        by_part: dict[int, dict[int, Any]] = {}  # for each product and output, the weights on the product's operands
+
+        def hand_down(node: int, terms: dict[int, Any], factor: Any) -> None:
+            if self.op[node] == CONSTANT:
+                node, factor = ONE, factor * self.detail[node]
+            self.allowance.spend(len(terms) >> 3)
+            into = weights.setdefault(node, {})
+            for output, weight in terms.items():
+                into[output] = into.get(output, 0.0) + weight * factor
+
+        for output, node in enumerate(outputs):
+            hand_down(node, {output: 1.0}, 1.0)
+        for node in range(max(outputs, default=0), ONE, -1):
+            op, args = self.op[node], self.args[node]
+            if op == PRODUCT and node in by_part:
+                sums = by_part.pop(node)
+                columns = (v[:, 0].tolist() if v.shape[1] == 1 else list(v) for v in sums.values())
+                for arg, column in zip(args, zip(*columns, strict=True), strict=True):
+                    hand_down(arg, dict(zip(sums, column, strict=True)), 1.0)
+            elif opens[node] and node in weights:
+                terms = weights.pop(node)
+                if op == PART:
+                    row, sums = self.detail[args[0]].array[self.detail[node], :, None], by_part.setdefault(args[0], {})
+                    for output, weight in terms.items():
+                        sums[output] = sums.get(output, 0.0) + row * weight
+                elif scaling := self.scaling(node):
+                    hand_down(scaling[1], terms, scaling[0])
+                else:
+                    hand_down(args[0], terms, 1.0)
+                    hand_down(args[1], terms, 1.0 if op == ADD else -1.0)
+        return weights

@@ -1,0 +1,191 @@
+"""Lays out a tape. Each function is some programs, which store what their instances compute, and then sums."""
+
+from collections.abc import Sequence
+from itertools import pairwise, permutations
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from lisco_core.solving.kernels.dense import aligned_zeros, pack
+from lisco_core.solving.kernels.tape import Array, Integers, LinearPart, Tape, run_rows
+from lisco_core.solving.machine.interpreter import interpreter
+from lisco_core.solving.machine.opcodes import LANES, Step
+from lisco_core.solving.recording.graph import CONSTANT, INPUT, ONE, ZERO, Graph
+from lisco_core.solving.recording.programs import Assembler, padded
+
+# A block of linear terms leaves the tape when it has this many entries and this share of them is not zero.
+_DENSE_ENTRIES, _DENSE_SHARE = 400, 0.15
+# An affine output needs no program if it has so few terms, or so few instances, that lanes would gain nothing.
+_FEW_TERMS, _FEW_INSTANCES = 3, 3
+
+DenseBlock = tuple[int, int, Array]  # first output, first input, matrix
+
+
+class Recorded(NamedTuple):
+    tape: Tape
+    values: Array  # to copy for each thread: room for the inputs, the constants 1 and 0, and working memory
+    blocks: list[DenseBlock]  # to add to the results of the first function
+    operations: int
+
+    def batch(self, function: int, inputs: Array) -> Array:
+        """One function for each row of ``inputs``, without the dense blocks."""
+        results = np.empty((len(inputs), self.tape.steps[self.tape.functions[function + 1] - 1, Step.COUNT]))
+        run_rows(self.tape, function, self.values.copy(), np.require(inputs, float, ["C", "W"]), results)
+        return results
+
+
+class Writer:
+    def __init__(self, inputs: int) -> None:
+        self.one, self.zero, self.first_free = inputs, inputs + 1, inputs + 2
+        self.assembler, self.operations = Assembler(), 0
+        self._prelude: list[list[int]] = []
+
+    def program(self, graph: Graph, sources: Any, stores: dict[int, int], count: int) -> list[int]:
+        """The step that stores these nodes for ``count`` instances."""
+        first = len(self.assembler.instructions)
+        self.operations += self.assembler.program(graph, sources, stores) * padded(count) // 4
+        return [0, False, first, len(self.assembler.instructions), count, 0]
+
+    def prelude(self, graph: Graph, sources: Integers, nodes: list[int]) -> Integers:
+        """Make every function begin by storing these nodes, and return their places."""
+        stores = {node: self.first_free + LANES * k for k, node in enumerate(dict.fromkeys(nodes))}
+        if stores:
+            self._prelude = [self.program(graph, sources, stores, 1)]
+            self.first_free += LANES * len(stores)
+        return np.array([stores[node] for node in nodes], np.int64)
+
+    def finish(self, functions: Sequence[tuple["Sums", int]], blocks: list[DenseBlock]) -> Recorded:
+        """``functions`` pairs each function's sums with their number."""
+        assembler, rows, starts = self.assembler, [], [0]
+        registers = max(sums.first_free for sums, _ in functions)
+        for sums, count in functions:
+            rows += [[*step[:-1], registers] for step in self._prelude + sums.programs]
+            result, source, weight = sums.in_turns(count)
+            first, place = assembler.numbers.add(weight), assembler.indices.add(np.column_stack([source, result]))
+            rows.append([0, True, first, first + len(weight), count, place])
+            starts.append(len(rows))
+            self.operations += len(weight)
+        steps = np.array(rows, np.int64)
+        steps[:, Step.CODE] = np.take(interpreter(), steps[:, Step.IS_SUM])
+        tape = Tape(
+            steps=steps,
+            functions=np.array(starts, np.int64),
+            instructions=np.array(assembler.instructions, np.uint32).reshape(-1, 5),
+            indices=assembler.indices.array(),
+            numbers=assembler.numbers.array(),
+        )
+        values = np.zeros(registers + LANES * (assembler.registers + 1))
+        values[self.one] = 1
+        return Recorded(tape, values, blocks, self.operations + sum(block[2].size for block in blocks) // 4)
+
+
+class Sums:
+    """The results of one function, as terms: each adds a multiple of a value to a result."""
+
+    def __init__(self, writer: Writer) -> None:
+        self._writer, self.first_free = writer, writer.first_free
+        self.programs: list[list[int]] = []
+        self._terms = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
+
+    def add(self, result: Any, source: Any, weight: Any) -> None:
+        """The arguments broadcast. Terms for a negative result are dropped."""
+        result, source, weight = np.broadcast_arrays(result, source, weight)
+        counts = (result >= 0) & (weight != 0)
+        self._terms.append((result[counts].astype(np.int64), source[counts].astype(np.int64), weight[counts]))
+
+    def add_nodes(self, graph: Graph, sources: Sequence[Integers], nodes: list[int], results: Integers) -> None:
+        """Add node k of a pattern, in instance i, to ``results[k, i]``."""
+        if not nodes:
+            return
+        count = results.shape[1]
+        terms = _terms(graph, nodes, count)
+        if not terms:
+            return
+        distinct = {node: k for k, node in enumerate(dict.fromkeys(node for _, node, _ in terms))}
+        places, stores = np.full((len(distinct), count), self._writer.one), {}
+        for node, k in distinct.items():
+            if graph.op[node] == INPUT:
+                places[k] = sources[graph.detail[node]]
+            elif node != ONE:
+                stores[node], places[k] = self.first_free, self.first_free + np.arange(count)
+                self.first_free += padded(count)
+        if stores:
+            self.programs.append(self._writer.program(graph, sources, stores, count))
+        graph.allowance.spend(len(terms) * count // 8)
+        weights = np.empty((len(terms), count))
+        for k, term in enumerate(terms):
+            weights[k] = term[2]
+        self.add(results[[term[0] for term in terms]], places[[distinct[term[1]] for term in terms]], weights)
+
+    def _joined(self) -> tuple[Integers, Integers, Array]:
+        result, source, weight = map(np.concatenate, zip(*self._terms, strict=True))
+        return result, source, weight
+
+    def renumber(self) -> Integers:
+        """Number the results that have terms from zero on, and return what they were called."""
+        result, source, weight = self._joined()
+        names, result = np.unique(result, return_inverse=True)
+        self._terms = [(result, source, weight)]
+        return names
+
+    def _matrix(self, count: int) -> sp.csr_array:
+        result, source, weight = self._joined()
+        matrix = sp.csr_array((weight, (result, source)), shape=(count, self.first_free))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def split_dense(self, result_edges: Sequence[int], input_edges: Sequence[int]) -> list[DenseBlock]:
+        """Take out the dense blocks of terms, on the grid that the edges make."""
+        terms, blocks = self._matrix(result_edges[-1]).tocoo(), []
+        row, column, stays = terms.row, terms.col, np.ones(terms.nnz, bool)
+        for top, bottom in pairwise(result_edges):
+            for left, right in pairwise(input_edges):
+                inside = (row >= top) & (row < bottom) & (column >= left) & (column < right)
+                i, j = row[inside].astype(np.int64), column[inside].astype(np.int64)
+                if len(i) >= _DENSE_ENTRIES and len(i) >= _DENSE_SHARE * (np.ptp(i) + 1) * (np.ptp(j) + 1):
+                    matrix = sp.coo_array((terms.data[inside], (i - i.min(), j - j.min()))).toarray()
+                    blocks.append((int(i.min()), int(j.min()), matrix))
+                    stays &= ~inside
+        self._terms = [(row[stays], column[stays], terms.data[stays])]
+        return blocks
+
+    def in_turns(self, count: int) -> tuple[Integers, Integers, Array]:
+        """The first term of every result, then the second terms and so on, so that no addition waits for the last."""
+        self.add(np.flatnonzero(np.diff(self._matrix(count).indptr) == 0), self._writer.zero, 1.0)
+        matrix = self._matrix(count)
+        result = np.repeat(np.arange(count), np.diff(matrix.indptr))
+        order = np.argsort(np.arange(matrix.nnz) - matrix.indptr[result], kind="stable")
+        return result[order], matrix.indices[order], matrix.data[order]
+
+
+def _terms(graph: Graph, nodes: list[int], count: int) -> list[tuple[int, int, Any]]:
+    """Triples of a number among ``nodes``, a node and a weight, which leave little for a program to compute."""
+    linear, affine = graph.linearity()
+    opened: dict[int, list[tuple[int, int, Any]]] = {}
+    candidates = [k for k, node in enumerate(nodes) if affine[node] and graph.op[node] != CONSTANT]
+    for leaf, weights in graph.linear_terms([nodes[k] for k in candidates], linear).items():
+        for number, weight in weights.items():
+            opened.setdefault(candidates[number], []).append((candidates[number], leaf, weight))
+    terms = []
+    for k, node in enumerate(nodes):
+        if k in opened and (len(opened[k]) <= _FEW_TERMS or count <= _FEW_INSTANCES):
+            terms += opened[k]
+        elif node != ZERO:
+            factor: Any = 1.0
+            while scaling := graph.scaling(node):
+                factor, node = factor * scaling[0], scaling[1]
+            terms.append((k, ONE, factor * graph.detail[node]) if graph.op[node] == CONSTANT else (k, node, factor))
+    return terms
+
+
+def linear_part(blocks: Sequence[DenseBlock]) -> LinearPart:
+    mirrored, span = np.zeros((0, 0)), (0, 0, 0, 0)
+    for (top, left, matrix), other in permutations(blocks, 2):
+        if top > left and other[:2] == (left, top) and np.array_equal(matrix, other[2].T):
+            rows, columns = matrix.shape
+            mirrored = aligned_zeros((rows + -rows % 4, columns + -columns % 8), np.float64)
+            mirrored[:rows, :columns], span = matrix, (top, top + rows, left, left + columns)
+            blocks = [block for block in blocks if block[:2] not in ((top, left), (left, top))]
+    corners = np.array([block[:2] for block in blocks], np.int64).reshape(-1, 2)
+    return LinearPart(pack([block[2] for block in blocks], np.float64), corners, mirrored, span)
