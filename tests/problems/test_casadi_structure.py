@@ -73,7 +73,7 @@ def test_dense_layers_stay_matrices(kind, is_called):
     x = ca.MX.sym("x", 6, 3) if is_called else kind.sym("x", 6, 3)
     g = network(x) if is_called else (ca.tanh(A @ x + bias).T @ B).T
     matrices = imported(ca.vec(x), g)["constants"].values()
-    assert sorted(np.shape(matrix) for matrix in matrices) == [(6, 40), (40, 6)]
+    assert sorted(np.shape(matrix) for matrix in matrices if np.ndim(matrix) == 2) == [(6, 40), (40, 6)]
 
 
 @pytest.mark.parametrize("kind", [ca.SX, ca.MX])

@@ -116,6 +116,32 @@ def test_random_graphs_come_back_bit_for_bit():
         np.testing.assert_array_equal(ours, theirs)
 
 
+def test_repeated_stages_come_back_bit_for_bit_and_are_written_once():
+    def stages(count, seed):
+        random, x = np.random.default_rng(seed), ca.SX.sym("x", 3 * count + 3)
+        forms = [ca.plus, ca.minus, ca.times, ca.fmax, ca.atan2, ca.hypot, lambda a, b: ca.if_else(a < b, a, b**2)]
+        # The last entry is the same in all stages, and the one before it is a number of each stage's own.
+        nodes = [x[:-3][::3], x[1:-2][::3], x[3:][::3], ca.SX(random.normal(size=count)), ca.repmat(x[-1], count)]
+        for _ in range(30):
+            nodes.append(random.choice(forms)(*(nodes[i] for i in random.integers(len(nodes), size=2))))
+        return x, ca.vec(ca.horzcat(*nodes[-8:]).T)
+
+    for seed in range(20):
+        x, g = stages(15, seed)
+        ours, theirs = values_after_import(x, g, np.random.default_rng(seed).normal(size=(48, 3)))
+        np.testing.assert_allclose(ours, theirs, rtol=1e-13 if "hypot" in str(g) else 0, atol=1e-14)
+    x = ca.SX.sym("x", 3000)
+    document = from_casadi({"x": x, "g": x[1:] - ca.sin(x[:-1]) * x[0]}, name="band", ubg=0)
+    assert document["constraints"]["g"] == "-1e+20 <= x[1:3000] - sin(x[0:2999])*x[0] <= 0"
+
+
+def test_chain_that_is_deeper_than_a_document_may_nest():
+    x = deep = ca.SX.sym("x", 15)
+    for _ in range(500):
+        deep = 1 - ca.cos(deep + 2)
+    np.testing.assert_array_equal(*values_after_import(x, ca.vertcat(deep, ca.cos(deep[0])), np.arange(15)))
+
+
 def test_deep_graphs_give_short_flat_documents():
     x = ca.SX.sym("x", 1000)
     shared, leaning = x[0], x[0]

@@ -8,16 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lisco_core.errors import InvalidInputError
-from lisco_core.limits import Limits
 from lisco_core.problems import symbolic
 from lisco_core.problems.document import dump_document, parse_document
 from lisco_core.problems.fields import NO_BOUND
+from lisco_core.problems.importing.arrays import Entry
 from lisco_core.problems.importing.graph import Graph, Ids
 from lisco_core.problems.importing.guesses import guesses
 from lisco_core.problems.importing.printing import Writer
 from lisco_core.problems.importing.reading import Reader
 from lisco_core.problems.importing.refusals import reason
-from lisco_core.problems.language.source import Source
 from lisco_core.problems.messages import listing, shape_text, unknown
 from lisco_core.problems.nlp import Vector
 
@@ -110,15 +109,12 @@ def from_casadi(
     data: dict[str, Any] = {"name": name, "description": description}
     data["variables"] = _declarations(read.variables, x_fields)
     data["parameters"] = _declarations(read.parameters, p_fields)
-    implicit, writer = _IMPLICIT, Writer([*read.variables, *read.parameters], reader.matrices)
+    implicit, writer = _IMPLICIT, Writer([*read.variables, *read.parameters], reader.constants)
     if rows.graph.equations:
         implicit = writer.reserve(_IMPLICIT, read.constraints)
         data["variables"][implicit] = _implicit_variable(rows.graph, x_fields, p_fields)
     data |= _expressions(read, rows, writer, implicit) | writer.sections
-    document, limits = parse_document(data), Limits()
-    if 2 * writer.nesting > limits.max_nesting:
-        Source(document, limits)  # refuses here, and not at registration, what nests too deep
-    return dump_document(document)
+    return dump_document(parse_document(data))
 
 
 def _read_dict(nlp: Mapping[str, Any], lbg: Any, ubg: Any) -> _Problem:
@@ -304,36 +300,36 @@ def _implicit_variable(graph: Graph, x: Mapping[str, Vector], p: Mapping[str, Ve
 
 
 def _expressions(problem: _Problem, rows: _Rows, writer: Writer, implicit: str) -> dict[str, Any]:
-    graph, outputs = rows.graph, [[rows.f]]
-    for places in problem.constraints.values():
+    graph, sides = rows.graph, {}
+    for name, places in problem.constraints.items():
         limits = [_limits(graph, rows.low[i], rows.body[i], rows.high[i]) for i in places.tolist()]
-        outputs += [[row[side] for row in limits] for side in range(3)]
+        sides[name] = [[row[side] for row in limits] for side in range(3)]
     entries, starts, residuals = _entries(problem.variables) + _entries(problem.parameters), {}, list[int]()
     for node, equations in graph.equations.items():
         starts[node] = len(entries) + len(residuals)
         residuals += equations
-    entries += [f"{implicit}[{index}]" for index in range(len(residuals))]
-    ([objective], *texts), definitions = writer.write(graph, [*outputs, residuals], dict(enumerate(entries)), starts)
-    constraints = {}
-    for number, name in enumerate(problem.constraints):
-        low, body, high = texts[3 * number : 3 * number + 3]
-        constraints[name] = f"{_side(low)} <= [{', '.join(body)}] <= {_side(high)}"
     if residuals:
-        constraints[implicit] = f"[{', '.join(texts[-1])}] == 0"
+        entries += [Entry(implicit, place, len(residuals)) for place in range(len(residuals))]
+        sides[implicit] = [[graph.constant(0)], residuals, [graph.constant(0)]]
+    needed = [rows.f, *(node for three in sides.values() for side in three for node in side)]
+    arrays = writer.arrays(graph, needed, dict(enumerate(entries)), starts)
+    outputs = [arrays.scalar(rows.f)]
+    for low, body, high in sides.values():
+        outputs += [arrays.broadcastable(low), arrays.vector(body), arrays.broadcastable(high)]
+    (objective, *texts), definitions = writer.write(arrays.graph, outputs)
+    constraints = {name: " <= ".join(texts[3 * number : 3 * number + 3]) for number, name in enumerate(sides)}
     return {"minimize": objective, "constraints": constraints, "definitions": definitions}
 
 
-def _side(entries: list[str]) -> str:
-    return entries[0] if len(set(entries)) == 1 else f"[{', '.join(entries)}]"
-
-
-def _entries(layout: Layout) -> list[str]:
-    texts = {
-        int(place): name + (shape_text(index) if index else "")
+def _entries(layout: Layout) -> list[Entry]:
+    entries = {
+        int(place): Entry(name, index[0], len(places))
+        if len(index) == 1
+        else Entry(name + shape_text(index) * bool(index))
         for name, places in layout.items()
         for index, place in np.ndenumerate(places)
     }
-    return [texts[place] for place in range(len(texts))]
+    return [entries[place] for place in range(len(entries))]
 
 
 def _declarations(layout: Layout, fields: Mapping[str, Vector]) -> dict[str, Any]:

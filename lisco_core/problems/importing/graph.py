@@ -11,6 +11,8 @@ from lisco_core.problems.nlp import Vector
 
 # Beside CasADi's own operations. PICK takes one entry of the vector that another gives.
 CALL, PRODUCT, LOOKUP, IMPLICIT, PICK = range(-5, 0)
+# Only in a graph of vectors: a name, chosen entries of a vector, a vector of scalars, and vectors end to end.
+NAMED, GATHER, LIST, CONCAT = range(-9, -5)
 # What documents cannot express, unless constants make it a number.
 UNWRITTEN = frozenset((ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_ERFINV))
 
@@ -130,16 +132,16 @@ class Routine:
         return [results[node] for node in self.outputs]
 
 
-class Matrices:
-    """The constant factors of a problem's products. Equal ones are one."""
+class Constants:
+    """The arrays of a problem. Equal ones are one."""
 
     def __init__(self) -> None:
         self._known: dict[Hashable, Data] = {}
 
-    def __call__(self, matrix: Vector) -> Data:
-        key = matrix.shape, matrix.tobytes()
+    def __call__(self, array: Vector, name: str) -> Data:
+        key = array.shape, array.tobytes()
         if key not in self._known:
-            self._known[key] = Data("constants", "matrix", matrix)
+            self._known[key] = Data("constants", name, array)
         return self._known[key]
 
 
@@ -148,7 +150,7 @@ class LookUp(NamedTuple):
 
     table: Data
     orders: tuple[int, ...]
-    has_several: bool = False  # it gives a vector, and not one number
+    columns: int = 0  # if it gives a vector, and not one number
 
 
 def folded(operation: int, operands: Sequence[float]) -> float:

@@ -81,7 +81,7 @@ class Tables:
         bases = []
         for i, length in enumerate(source.lengths):
             axis = source._replace(axes=[source.axes[i]], degrees=source.degrees and [source.degrees[i]])
-            lookup = LookUp(self._table(axis, np.eye(length)), orders[i : i + 1], has_several=True)
+            lookup = LookUp(self._table(axis, np.eye(length)), orders[i : i + 1], columns=length)
             bases.append(graph.vector(LOOKUP, [point[i]], lookup, length))
         results = []
         for output in range(source.outputs):

@@ -6,10 +6,10 @@ import casadi as ca
 import numpy as np
 
 from lisco_core.problems import calls
-from lisco_core.problems.importing.graph import PICK, PRODUCT, Graph, Matrices
+from lisco_core.problems.importing.graph import PICK, PRODUCT, Constants, Graph
 
 
-def restore_products(graph: Graph, matrices: Matrices) -> None:
+def restore_products(graph: Graph, constants: Constants) -> None:
     """Row i of A x is ((a_i0 x_0 + a_i1 x_1) + a_i2 x_2) + …, so the rows are the sums with one sequence of x.
 
     A product is appended after the nodes that use it, so nothing may be added to the graph afterwards.
@@ -40,6 +40,6 @@ def restore_products(graph: Graph, matrices: Matrices) -> None:
                 table[-1].append(terms[term])
         matrix = np.array([[factor for factor, _ in reversed(row)] for row in table])
         if calls.is_dense(matrix) and np.isfinite(matrix).all():
-            nodes.append((PRODUCT, tuple(x for _, x in reversed(table[0])), matrices(matrix)))
+            nodes.append((PRODUCT, tuple(x for _, x in reversed(table[0])), constants(matrix, "matrix")))
             for index, end in enumerate(ends):
                 nodes[end] = PICK, (len(nodes) - 1,), index

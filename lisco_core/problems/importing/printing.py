@@ -2,22 +2,26 @@
 
 import math
 import re
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import casadi as ca
 
 from lisco_core.errors import InvalidInputError
+from lisco_core.problems.importing.arrays import Arrays, Entry
 from lisco_core.problems.importing.graph import (
     CALL,
-    IMPLICIT,
-    LOOKUP,
+    CONCAT,
+    GATHER,
+    LIST,
+    NAMED,
     PICK,
     PRODUCT,
+    Constants,
     Data,
     Graph,
     Ids,
-    Matrices,
     Routine,
 )
 from lisco_core.problems.importing.layers import restore_products
@@ -75,7 +79,8 @@ _NAMED_FORMS = {
     "COPYSIGN": _template("(abs(#0)*where(#1 < 0, -1, 1))"),
 }
 _FORMS = {getattr(ca, f"OP_{name}"): form for name, form in _NAMED_FORMS.items()}
-_USES = {operation: [p[0] for p in form.parts if not isinstance(p, str)] for operation, form in _FORMS.items()}
+_ARGUMENT = "a"
+_DEEPEST = 120  # well within the default limit on nesting
 
 # Pieces, which are joined only at the end so that a long sum takes linear time; the precedence; and how deep it nests.
 _Text = tuple[list[str], int, int]
@@ -84,10 +89,10 @@ _Text = tuple[list[str], int, int]
 class Writer:
     """Collects the constants, tables and functions that the texts use, under names that the document has free."""
 
-    def __init__(self, taken: Iterable[str], matrices: Matrices) -> None:
+    def __init__(self, taken: Iterable[str], constants: Constants) -> None:
         self.sections: dict[str, dict[str, Any]] = {"constants": {}, "tables": {}, "functions": {}}
-        self.nesting = 0  # a generous estimate of how deep the texts nest
-        self._taken, self._matrices = {*taken, *FUNCTIONS, "map", "previous", "pi", "None"}, matrices
+        self._taken, self._constants = {*taken, *FUNCTIONS, "map", "previous", "pi", "None", _ARGUMENT}, constants
+        self._counts: Counter[str] = Counter()
         self._names: dict[Data | Routine, str] = {}
         self._prefix = "t"
         while any(re.fullmatch(rf"{self._prefix}\d+", name) for name in self._taken):
@@ -96,72 +101,66 @@ class Writer:
     def reserve(self, wish: str, avoided: Container[str] = ()) -> str:
         """A free name that is like the wish."""
         stem = re.sub(r"[^A-Za-z0-9_]|^(?=\d)", "_", wish)[:50]
-        name, count = stem, 1
+        name = stem
         while name in self._taken or name in avoided or re.fullmatch(rf"{self._prefix}\d+", name):
-            count += 1
-            name = f"{stem}_{count}"
+            self._counts[stem] += 1
+            name = f"{stem}_{self._counts[stem] + 1}"
         self._taken.add(name)
         return name
 
-    def write(
-        self, graph: Graph, outputs: Sequence[Ids], inputs: Mapping[int, str], implicit: Mapping[int, int] | None = None
-    ) -> tuple[list[list[str]], dict[str, str]]:
-        """The text of every entry of every output, and the definitions that those texts use.
+    def arrays(self, graph: Graph, outputs: Ids, inputs: Mapping[int, Entry], implicit: Mapping[int, int]) -> Arrays:
+        restore_products(graph, self._constants)
+        return Arrays(graph, outputs, inputs, implicit, self._constants)
 
-        A subexpression with several uses becomes a definition, so the text grows as the graph does. ``implicit`` says
-        at which input the variables of each IMPLICIT begin.
+    def write(self, graph: Graph, outputs: Ids) -> tuple[list[str], dict[str, str]]:
+        """The text of each output, and the definitions that those texts use.
+
+        A subexpression with several uses becomes a definition, so the text grows as the graph does.
         """
-        restore_products(graph, self._matrices)
-        nodes, uses = graph.nodes, [0] * len(graph.nodes)
-        order = graph.reached(node for output in outputs for node in output)
-        for output in outputs:
-            for node in output:
-                uses[node] += 1
-        for node in order:
-            operation, operands, _ = nodes[node]
-            if operands and operation >= 0 and operation not in _USES:
-                raise refused_operation(operation)
-            for place in _USES.get(operation) or range(len(operands) * (operation != IMPLICIT)):
-                uses[operands[place]] += 1
+        forms = {node: self._form(*graph.nodes[node]) for node in graph.reached(outputs)}
+        uses = Counter(outputs)
+        for node, form in forms.items():
+            uses.update(graph.nodes[node][1][part[0]] for part in form.parts if not isinstance(part, str))
         texts: dict[int, _Text] = {}
-        names: dict[int, str] = {}
         definitions: dict[str, str] = {}
+        for node, form in forms.items():
+            operation, operands, _ = graph.nodes[node]
+            given = [texts[operand] for operand in operands]
+            if operation in (ca.OP_ADD, ca.OP_MUL) and len(given[1][0]) > max(len(given[0][0]), 20):
+                given.reverse()  # exact, and a + (b + (c + …)) loses its nesting
+            pieces, precedence, depth = _compose(form, given)
+            if operation == PICK and len(given[0][0]) == 1 and len(pieces) == 2:
+                texts[node] = ["".join(pieces)], _ATOM, 2  # x[3] is as short as a name
+            elif operands and (uses[node] > 1 or depth > _DEEPEST):
+                name = f"{self._prefix}{len(definitions)}"
+                definitions[name] = "".join(pieces)
+                # A definition that is named only once counts as if it were written in its place.
+                texts[node] = [name if uses[node] > 1 else f"[{name}, {name}][0]"], _ATOM, 1
+            else:
+                texts[node] = pieces, precedence, depth
+        return ["".join(texts[node][0]) for node in outputs], definitions
 
-        def name(node: int) -> str:
-            return names.setdefault(node, f"{self._prefix}{len(names)}")
-
-        for node in order:
-            operation, operands, detail = nodes[node]
-            if operation == ca.OP_INPUT:
-                texts[node] = [inputs[detail]], _ATOM, 0
-            elif operation == ca.OP_CONST:
-                texts[node] = [_number(detail)], _UNARY if detail < 0 else _ATOM, 1
-            elif operation == PICK and implicit and operands[0] in implicit:
-                texts[node] = [inputs[implicit[operands[0]] + detail]], _ATOM, 0
-            elif operation == PICK:
-                depth = texts[operands[0]][2] if uses[operands[0]] == 1 and operands[0] in texts else 0
-                texts[node] = [f"{name(operands[0])}[{detail}]"], _ATOM, depth
-            elif operation != IMPLICIT:
-                given = [texts[operand] for operand in operands]
-                text = _compose(operation, given) if operation >= 0 else self._structure(operation, given, detail)
-                if text[2] > self.nesting:
-                    self.nesting = text[2]
-                is_vector = operation < 0 and (operation != LOOKUP or detail.has_several)
-                if is_vector or uses[node] > 1:
-                    definitions[name(node)] = "".join(text[0])
-                    text = [name(node)], _ATOM, text[2] + 1 if is_vector else 0
-                texts[node] = text
-        return [["".join(texts[node][0]) for node in output] for output in outputs], definitions
-
-    def _structure(self, operation: int, operands: list[_Text], detail: Any) -> _Text:
-        listed, depth = ", ".join("".join(text[0]) for text in operands), 2 + max(text[2] for text in operands)
-        if operation == CALL:
-            return [f"{self._declared(detail)}([{listed}])"], _ATOM, depth
+    def _form(self, operation: int, operands: tuple[int, ...], detail: Any) -> _Form:
+        if operation in _FORMS:
+            return _FORMS[operation]
+        if operation == ca.OP_CONST:
+            return _Form(_UNARY if detail < 0 else _ATOM, (_number(detail),))
+        if operation >= 0:
+            raise refused_operation(operation)
+        if operation in (NAMED, PICK, GATHER):
+            text = self._declared(detail) if isinstance(detail, Data) else detail
+            return _Form(_ATOM, (text,) if operation == NAMED else ((0, _ATOM), f"[{text}]"))
         if operation == PRODUCT:
-            return [f"{self._declared(detail)} @ [{listed}]"], _PRODUCT, depth
-        orders = detail.orders[0] if len(detail.orders) == 1 else list(detail.orders)
-        derivative = f", derivative={orders}" if any(detail.orders) else ""
-        return [f"{self._declared(detail.table)}({listed}{derivative})"], _ATOM, depth
+            return _Form(_PRODUCT, (f"{self._declared(detail)} @ ", (0, _ATOM)))
+        if operation in (LIST, CONCAT):
+            opening, closing = ("[", "]") if operation == LIST else ("concat(", ")")
+        elif operation == CALL:
+            opening, closing = f"{self._declared(detail)}(", ")"
+        else:
+            orders = detail.orders[0] if len(detail.orders) == 1 else list(detail.orders)
+            opening, closing = f"{self._declared(detail.table)}(", f", derivative={orders}" * any(detail.orders) + ")"
+        listed: list[Any] = [part for place in range(len(operands)) for part in (", ", (place, _SUM))]
+        return _Form(_ATOM, (opening, *listed[1:], closing))
 
     def _declared(self, part: Data | Routine) -> str:
         if part in self._names:
@@ -170,20 +169,17 @@ class Writer:
         if isinstance(part, Data):
             self.sections[part.section][name] = part.content
             return name
-        inputs = {index: f"a[{place}]" for place, index in enumerate(part.inputs)}
-        [results], definitions = self.write(part.graph, [part.computed], inputs)
-        returns = f"[{', '.join(results)}]"
-        self.sections["functions"][name] = {"arguments": ["a"], "definitions": definitions, "returns": returns}
+        inputs = {index: Entry(_ARGUMENT, place, len(part.inputs)) for place, index in enumerate(part.inputs)}
+        arrays = self.arrays(part.graph, part.computed, inputs, {})
+        [returns], definitions = self.write(arrays.graph, [arrays.vector(part.computed)])
+        self.sections["functions"][name] = {"arguments": [_ARGUMENT], "definitions": definitions, "returns": returns}
         return name
 
 
-def _compose(operation: int, operands: list[_Text]) -> _Text:
-    if operation in (ca.OP_ADD, ca.OP_MUL) and len(operands[1][0]) > max(len(operands[0][0]), 20):
-        operands.reverse()  # exact, and a + (b + (c + …)) loses its nesting
-    precedence, parts = _FORMS[operation]
+def _compose(form: _Form, operands: list[_Text]) -> _Text:
     pieces: list[str] = []
-    deepest, nests = 0, 3 if precedence >= _UNARY else 0  # at most, as in where(a, where(b, …))
-    for part in parts:
+    deepest = 0
+    for part in form.parts:
         if isinstance(part, str):
             pieces.append(part)
             continue
@@ -196,7 +192,8 @@ def _compose(operation: int, operands: list[_Text]) -> _Text:
         else:
             pieces = own  # a text of several pieces has no other use, and so can grow in place
         deepest = max(deepest, depth)
-    return pieces, precedence, deepest + nests
+    # No form nests its operands more than three deep, as where(a, 1, where(b, …)) nearly does.
+    return pieces, form.precedence, deepest + 3 * (form.precedence >= _UNARY)
 
 
 def _number(value: float) -> str:

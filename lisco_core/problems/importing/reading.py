@@ -15,7 +15,7 @@ import numpy as np
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems import calls
-from lisco_core.problems.importing.graph import PRODUCT, Graph, Ids, Matrices, Routine
+from lisco_core.problems.importing.graph import PRODUCT, Constants, Graph, Ids, Routine
 from lisco_core.problems.importing.integrators import Integrator
 from lisco_core.problems.importing.interpolants import Tables, read_linear, read_spline
 from lisco_core.problems.importing.refusals import refused_expansion, refused_function
@@ -40,7 +40,7 @@ class _Cut(NamedTuple):
 
 class Reader:
     def __init__(self) -> None:
-        self.matrices, self._tables = Matrices(), Tables()
+        self.constants, self._tables = Constants(), Tables()
         self._routines: dict[Hashable, Routine] = {}
         self._formulas: dict[Hashable, ca.Function] = {}
         self._kept: dict[int, ca.Function] = {}  # so that no other function takes the address of one
@@ -226,7 +226,7 @@ class Reader:
 
     def _product(self, node: Any, matrix: Vector, other: Any, addend: Any, is_left: bool) -> _Cut:
         """``addend`` plus the matrix times the other factor's columns, or else times its rows."""
-        data, (rows, inner) = self.matrices(matrix), matrix.shape
+        data, (rows, inner) = self.constants(matrix, "matrix"), matrix.shape
 
         def apply(graph: Graph, given: list[Ids]) -> list[Ids]:
             columns = _split(given[0], [inner] * (len(given[0]) // inner))
