@@ -6,16 +6,18 @@ from typing import Any
 import numba
 import numpy as np
 
-from lisco_core.solving.kernels.dense import PADDING, aligned_zeros, pack
+from lisco_core.solving.kernels.anderson import History
+from lisco_core.solving.kernels.dense import PADDING, aligned_zeros
 from lisco_core.solving.kernels.engine import Parts, solve_table
 from lisco_core.solving.kernels.linear_system import lay_out_matrix, new_newton_work
-from lisco_core.solving.kernels.networks import Layers, Networks, NetworkWork
+from lisco_core.solving.kernels.networks import NetworkWork
 from lisco_core.solving.kernels.pinned import Pinned
 from lisco_core.solving.kernels.state import HEAD, LANE, Duals, Kind, Plan, System, Work
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model
 from lisco_core.solving.routes import GIVEN, NO_LIMIT, Route, encode
+from lisco_core.solving.weights import lay_out_networks
 
 _BATCH_LANES = 16
 _NOTHING = np.zeros(0)
@@ -61,13 +63,13 @@ class Compiled:
             settings.epsilon,
             settings.rho,
         )
-        self.nets = _networks(model)
+        self.nets, self._factors = lay_out_networks(kkt, model)
         further = model.arrays["second_starts"] if settings.auto_second_start else np.zeros((0, kkt.nw))
         self.second_starts = np.pad(further, ((0, 0), (0, kkt.nz - kkt.nw)))
         self._duals = Duals(rows.dual.astype(np.uint32), rows.sign, self.width)
         self._matrix = lay_out_matrix(kkt, self.system)
         columns = np.diff(kkt.pattern.column_start).astype(float)
-        self.operations = len(kkt.values) + len(self.nets.step.matrices.values) / 8 + columns @ columns / 2  # per step
+        self.operations = kkt.operations + len(self.nets.step.matrices.values) / 8 + columns @ columns / 2  # per step
         # Engines wait here between calls. A deque's pop and append are atomic.
         self._idle = deque([self._new_engine(1)])
         self._idle_wide: deque[Pinned] = deque()
@@ -102,7 +104,8 @@ class Compiled:
         return table[0]
 
     def _new_engine(self, lanes: int) -> Pinned:
-        kkt, every = self.kkt, (self.nets.predictor.matrices, self.nets.step.matrices, self.nets.lookup.matrices)
+        kkt, nets, memory = self.kkt, self.nets, self.settings.memory
+        every = [layers.matrices for layers in (nets.predictor, nets.step, nets.lookup, nets.factors.lookup)]
         nz, ng = kkt.nz, kkt.nz - kkt.first_lam
 
         def rows(length: int, dtype: type = np.float64) -> Any:
@@ -116,44 +119,14 @@ class Compiled:
             dphi_dlam=rows(ng),
             anchor=rows(nz),
             best=rows(nz),
+            scaled_lam=np.zeros(ng),
             lane=np.zeros(lanes, LANE),
             live=np.zeros(lanes, np.int64),
         )
-        widest = max([kkt.np, 2 * len(self.nets.kept), *(size for m in every for size in (*m.inputs, *m.outputs))])
-        network_work = NetworkWork(*(rows(widest, np.float32) for _ in range(3)))
+        widest = max([kkt.np, 2 * len(nets.kept), *(size for m in every for size in (*m.inputs, *m.outputs))])
+        a, b, x = (rows(widest, np.float32) for _ in range(3))
+        moves, points = np.zeros((2, lanes, memory, len(nets.kept)))
+        history = History(moves, points, np.zeros((lanes, memory, memory)), np.zeros((memory, memory + 1)))
+        network_work = NetworkWork(a, b, x, history)
         newton_work = new_newton_work(kkt)
         return Pinned(Parts(self.system, self._duals, self.nets, self._matrix, work, network_work, newton_work))
-
-
-def _layers(weights: list[Any], biases: list[Any]) -> Layers:
-    padded = np.zeros((len(biases), max(map(len, biases), default=0)), np.float32)
-    for row, bias in zip(padded, biases, strict=True):
-        row[: len(bias)] = bias
-    return Layers(pack(weights, np.float32, compact=True), padded)
-
-
-def _lookup(model: Model, name: str) -> Layers:
-    """‖q − x‖² − ‖x‖² is linear in x, so one layer finds the nearest of the points q in the named array."""
-    if name not in model.arrays:
-        return _layers([], [])
-    points = (model.arrays[name] - model.arrays["p_center"]) * model.arrays["p_gain"]
-    return _layers([-2 * points], [(points**2).sum(axis=1)])
-
-
-def _networks(model: Model) -> Networks:
-    settings, (weights, biases) = model.settings, model.layers()
-    count = settings.predictor_layers
-    linear_term, weights = (weights[-1:], weights[:-1]) if count else ([], weights)
-    vectors = ("nominal", "p_center", "p_gain", "p_lower", "p_upper")
-    return Networks(
-        predictor=_layers(weights[:count], biases[:count]),
-        linear_term=pack(linear_term, np.float32),  # the bulk of a prediction, so it is not rounded
-        step=_layers(weights[count:], biases[count:]),
-        lookup=_lookup(model, "start_p"),
-        stored=np.ascontiguousarray(model.arrays.get("start_z", np.zeros((0, 0))), np.float32),
-        gated_layers=settings.gated_layers,
-        kept=model.arrays["kept"].astype(np.uint32),
-        **{name: np.array(model.arrays[name], float) for name in vectors},
-        gamma=settings.gamma,
-        clip=settings.clip or np.inf,
-    )

@@ -12,7 +12,9 @@ from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.report import Report
 from lisco_core.solving.routes import Route, is_sound, learned_then_newton
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_READABLE = 1, 2  # a model of version 1 is one of version 2 that leaves the later settings at their defaults
+_MOST_FACTOR_ENTRIES = 40_000_000
 
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=0, le=10_000)]
@@ -32,11 +34,18 @@ class ModelSettings(BaseModel):
     predictor_layers: Count = 0
     step_layers: Count = 0
     gated_layers: Count = 0
-    auto_learned_steps: Count = 0
+    clamp: bool = False  # the predictor's negative multipliers of inequalities are raised to zero
+    factors: Annotated[int, Field(ge=0, le=256)] = 0  # stored ones, in place of a dense P
+    memory: Annotated[int, Field(ge=0, le=32)] = 0  # of Anderson acceleration
+    auto_learned_steps: Count = 0  # these two give `auto`'s route where there is no `route`
     auto_second_start: bool = False
     route: Route | None = None  # of `auto`; empty where the untrained route is the best
     rivals: tuple[Route, ...] = ()  # further routes that `auto` runs, to keep the best minimum
     report: Report | None = None
+
+    @property
+    def has_learned_step(self) -> bool:
+        return bool(self.step_layers or self.factors)
 
     @property
     def auto_route(self) -> Route:
@@ -53,6 +62,9 @@ class Model:
     - ``p_center``, ``p_gain``, ``p_lower`` and ``p_upper``, as long as p;
     - ``weight.K`` for each layer: the predictor's perceptron, the step's, U and V of each gated layer, P, and the
       predictor's linear term; and ``bias.K`` for the layers of the two perceptrons;
+    - ``start_p`` and ``start_z``, if there are stored answers: rows of p, and of z as the predictor would give it;
+    - with ``factors``, which take P's place, a row for each in ``factor_p``, in ``factor_z``, over the kept entries
+      and in the solver's units, and in ``factor_activity`` and ``factor_compliance``, over the kept inequalities;
     - with ``auto_second_start``, ``second_starts``: rows of w.
     """
 
@@ -87,6 +99,7 @@ class Model:
             predictor_layers=0,
             step_layers=0,
             gated_layers=0,
+            factors=0,
             auto_learned_steps=0,
             auto_second_start=False,
             route=None,
@@ -100,9 +113,9 @@ class Model:
     @classmethod
     def from_parts(cls, meta: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Self:
         version = meta.get("format_version")
-        if version != FORMAT_VERSION:
+        if version not in _READABLE:
             raise InvalidInputError(
-                f"The model has format version {version!r}, and this LISCO reads {FORMAT_VERSION}. Upgrade LISCO."
+                f"The model has format version {version!r}, and this LISCO reads up to {FORMAT_VERSION}. Upgrade LISCO."
             )
         try:
             return cls(ModelSettings.model_validate(meta), dict(arrays))
@@ -114,7 +127,7 @@ class Model:
         """The weights and the biases, in order."""
         s = self.settings
         biased = s.predictor_layers + s.step_layers
-        count = biased + (2 * s.gated_layers + 1 if s.gated_layers else 0) + bool(s.predictor_layers)
+        count = biased + 2 * s.gated_layers + bool(s.gated_layers and not s.factors) + bool(s.predictor_layers)
         return [self._array(f"weight.{k}", 2) for k in range(count)], [self._array(f"bias.{k}") for k in range(biased)]
 
     def _array(self, name: str, dimensions: int = 1) -> NDArray[Any]:
@@ -137,7 +150,7 @@ class Model:
             require(name, np.isfinite(self.arrays[name]).all())
         kept = self._array("kept")
         require("kept", kept.dtype.kind == "i" and np.array_equal(kept[: kkt.first_lam], np.arange(kkt.first_lam)))
-        require("kept", ((kept[kkt.first_lam :] >= kkt.first_lam) & (kept[kkt.first_lam :] < kkt.nz)).all())
+        require("kept", (np.diff(kept) > 0).all() and (kept >= 0).all() and (kept < kkt.nz).all())
 
         s, n = self.settings, len(kept)
         require("second starts", not s.auto_second_start or self._array("second_starts", 2).shape[1] == kkt.nw)
@@ -147,7 +160,7 @@ class Model:
             require("stored answers", np.isfinite(p).all() and np.isfinite(z).all())
         for route in filter(None, (s.auto_route, *s.rivals)):
             require("route", is_sound(route) and all(stage.kind != "given" for stage in route))
-            require("route", s.step_layers > 0 or all(stage.kind != "learned" for stage in route))
+            require("route", s.has_learned_step or all(stage.kind != "learned" for stage in route))
         require("route", all(s.rivals))
         weights, biases = self.layers()
         biased = len(biases)
@@ -155,7 +168,16 @@ class Model:
         require("biases", all(len(b) == len(w) for w, b in zip(weights, biases, strict=False)))
         require("number of layers", s.step_layers > 0 or s.gated_layers == s.auto_learned_steps == 0)
         rank = len(weights[biased]) if s.gated_layers else 0
-        features = (2 * n - kkt.first_lam if s.gated_layers else n) + 1 + kkt.np
+        inequalities = n - kkt.first_lam
+        features = (inequalities if s.factors else n + inequalities if s.gated_layers else n) + 1 + kkt.np
+        if s.factors:
+            for name, width in {"p": kkt.np, "z": n, "activity": inequalities, "compliance": inequalities}.items():
+                array = self._array(f"factor_{name}", 2)
+                require(f"factor_{name}", array.shape == (s.factors, width) and np.isfinite(array).all())
+            activity, compliance = self.arrays["factor_activity"], self.arrays["factor_compliance"]
+            require("factor_activity", ((activity > 0) & (activity <= 1) & (compliance > 0)).all())
+            require("number of factors", (s.factors - 1) * (kkt.nz + len(kkt.pattern.row)) <= _MOST_FACTOR_ENTRIES)
+            require("number of layers", bool(s.step_layers) == bool(s.gated_layers))
         for layers, inputs, outputs in (
             (weights[: s.predictor_layers], kkt.np, n),
             (weights[s.predictor_layers : biased], features, rank * s.gated_layers or n),
@@ -165,6 +187,6 @@ class Model:
                 not layers or [inputs, *map(len, layers)] == [*(w.shape[1] for w in layers), outputs],
             )
         if s.gated_layers:
-            expected = [(rank, n), (n, rank)] * s.gated_layers + [(n, n)]
+            expected = [(rank, n), (n, rank)] * s.gated_layers + [(n, n)] * (not s.factors)
             require("gated layers", rank > 0 and [w.shape for w in weights[biased:]][: len(expected)] == expected)
-        require("linear term", not s.predictor_layers or weights[-1].shape == (n, kkt.np))
+        require("linear term", not s.predictor_layers or weights[-1].shape in ((n, kkt.np), (n, 0)))

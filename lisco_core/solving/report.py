@@ -8,27 +8,47 @@ from pydantic import BaseModel, Field
 class RouteReport(BaseModel):
     """One route over the feasible held-out parameters. Steps and times count failed solves too."""
 
+    points: int | None = Field(None, description="How many there was time for. Null in reports of older versions.")
     certified: float = Field(description="The share that this route certified, 0 to 1.")
     median_steps: float
     p99_steps: float
     median_time_ms: float
+    mean_time_ms: float | None = None
     p99_time_ms: float
     median_kkt_error: float
 
 
-class Report(BaseModel):
-    """The record of a training run."""
+class Gain(BaseModel):
+    """The other's time over that of the trained `auto`, on the same points. Above 1, training paid."""
 
+    points: int
+    median: float
+    mean: float
+
+
+class Report(BaseModel):
+    """The record of a training run. The fields that may be null are so in reports of older versions."""
+
+    summary: str | None = Field(None, description="What training gained, in words.")
+    over_untrained: Gain | None = None
+    over_ipopt: Gain | None = Field(None, description="Against IPOPT with its own defaults, from the document's guess.")
+    route: str | None = Field(None, description="The stages of `auto`, before the untrained route as its safety net.")
+    rivals: list[str] = Field([], description="Routes that `auto` runs as well, to keep the best minimum.")
+    learned_step: str | None = Field(None, description="What it is made of: a network, stored factors, or both.")
     recipe: str
     seed: int
     device: str
     steps: int
+    answers: int | None = Field(None, description="Certified answers that the run collected to learn from.")
     training_time_s: float
     hyperparameters: dict[str, Any] = Field(description="Every value that the run used.")
     tolerance: float
     held_out: int = Field(description="How many held-out parameter vectors were drawn.")
     infeasible: float = Field(description="The share of them that no route, IPOPT included, could solve.")
-    routes: dict[str, RouteReport] = Field(description="By method: `learned`, `newton`, `auto`, `ipopt`.")
+    routes: dict[str, RouteReport] = Field(
+        description="By method: `learned`, `newton`, `auto`; and `ipopt`, run plainly."
+    )
+    untrained: RouteReport | None = Field(None, description="`auto` with no model.")
     auto_learned_steps: int = Field(description="The most learned steps that `auto` takes before Newton.")
     auto_second_start: bool = Field(
         False,

@@ -76,7 +76,7 @@ def make_request(
     nlp, settings = compiled.kkt.nlp, compiled.settings
     if method not in get_args(Method):
         raise InvalidInputError.at("method", f"{method!r} is unknown. Use {', '.join(get_args(Method))}.")
-    if method == "learned" and not settings.step_layers:
+    if method == "learned" and not settings.has_learned_step:
         raise InvalidInputError.at(
             "method", f"this version of {nlp.name} is not trained. Train it, or use auto, newton or ipopt."
         )

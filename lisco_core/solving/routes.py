@@ -45,7 +45,7 @@ Route = tuple[Stage, ...]
 GIVEN, PREDICTOR, NEAREST = Stage("given"), Stage("predictor"), Stage("nearest")
 SEMISMOOTH = Stage("semismooth", 100)
 COLD: Route = Stage("interior", 200), SEMISMOOTH
-WARM: Route = Stage("warm", 50, 1e-3), SEMISMOOTH
+WARM: Route = Stage("warm", 50, 1e-3), Stage("semismooth", 10)
 
 # An untrained model's prediction is the document's guess, which may be far off.
 UNTRAINED: Route = PREDICTOR, *COLD

@@ -1,30 +1,20 @@
-"""A look at the problem before training.
+"""A look at the problem before the networks are made: its units, a nominal point, and the inequalities that matter."""
 
-A few instances, solved untrained, give units and a nominal point. A survey by Newton's method then shows which
-parameters are feasible and which inequalities ever matter. No solution is ever a training target.
-"""
-
-import time
-from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from lisco_core.errors import TrainingError
-from lisco_core.solving import Model, Solver, routes
-from lisco_core.solving.compiled import plan_of
-from lisco_core.solving.kernels.state import Column
+from lisco_core.solving import Solver
 from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.solving.kkt import Kkt
-from lisco_core.solving.model import ModelSettings
-from lisco_core.solving.points import warm_start
+from lisco_core.training.answers import Answers, nearest_rows
+from lisco_core.training.collecting import Collector
+from lisco_core.training.recipes import MOST_CONVEXIFIED
 from lisco_core.training.sampling import Source
-from lisco_core.training.scaling import choose_units
+from lisco_core.training.scaling import Units
 
-_PILOTS, _FEWEST_PILOTS, _MOST_TRIES = 32, 4, 200
-_SURVEY_CHUNK, _SURVEY_STEPS = 256, 40
 _ALL_FEASIBLE = 0.98
+_MOST_POOL_NUMBERS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -34,41 +24,49 @@ class Calibration:
     z_unit: Array
     objective_factor: Array
     nominal: Array
-    nominal_p: Array
     kept: Integers  # the entries of z, less the multipliers of inequalities that are never near their limit
-    hessian: Array  # for the convexification, in the user's units
-    feasible: Array  # parameters to train on; none if nearly all are feasible
+    hessian: Array  # for the convexification, in the user's units; empty without it
+    feasible: Array  # parameters to train on; none if nearly all of the ranges are feasible
     validation: Array  # feasible parameters, for the share certified so far
 
 
-def calibrate(solver: Solver, source: Source, work: float, seconds: float, tick: Callable[[], None]) -> Calibration:
-    """``work`` bounds the survey in operations, which is repeatable; ``seconds`` bounds all of it in time."""
-    kkt, deadline = solver.kkt, time.monotonic() + seconds
-    p, z = _pilots(solver, source, deadline, tick)
-    z_unit, factor = choose_units(kkt, z, p)
-    width = np.where(source.upper > source.lower, source.upper - source.lower, 1)
-    middle = int(np.linalg.norm((p - p.mean(axis=0)) / width, axis=1).argmin())
-    central = solver.solve(p.mean(axis=0), max_iterations=1000)
-    solved = central.status == "solved"
-    nominal_p, nominal = (p.mean(axis=0), warm_start(kkt, central)) if solved else (p[middle], z[middle])
-
-    arrays = Model.plain(kkt).arrays | {"z_unit": z_unit, "nominal": nominal}
-    scaled = solver.with_model(Model(ModelSettings(objective_factor=factor), arrays))
-    feasible, share, near = _survey(scaled, source, p, z, work, deadline, tick)
+def calibrate(solver: Solver, source: Source, collector: Collector, convexify: bool) -> Calibration:
+    """From the answers so far, and in the units that the collector has found quickest."""
+    kkt, answers, units = solver.kkt, collector.answers, collector.units
+    rows, scaled = answers.spread(32), (answers.p[:4096] - source.center) * source.gain
+    middle = nearest_rows(scaled, scaled.mean(axis=0, keepdims=True))
+    is_whole_box = source.samples is None and answers.found >= _ALL_FEASIBLE * collector.tried
     return Calibration(
-        z_unit=z_unit,
-        objective_factor=np.array(factor),
-        nominal=nominal,
-        nominal_p=nominal_p,
-        kept=np.r_[np.arange(kkt.first_lam), kkt.first_lam + np.flatnonzero(near)],
-        hessian=_typical_hessian(kkt, z, p),
-        feasible=feasible[:0] if share >= _ALL_FEASIBLE else feasible,
-        validation=feasible[-128:],
+        z_unit=units.z_unit,
+        objective_factor=np.array(units.objective_factor),
+        nominal=answers.z(middle)[0],
+        kept=np.r_[np.arange(kkt.first_lam), kkt.first_lam + np.flatnonzero(_come_near(answers, units))],
+        hessian=_typical_hessian(kkt, answers.z(rows), answers.p[rows]) if convexify else np.zeros((0, 0)),
+        feasible=answers.p[answers.spread(0 if is_whole_box else max(_MOST_POOL_NUMBERS // kkt.np, 1000))],
+        validation=answers.p[-128:].copy(),
     )
 
 
+def calibrate_for_paper(solver: Solver, p: Array, z: Array, convexify: bool) -> Calibration:
+    """The paper's recipe works in the user's units, on every row. Of the pilots it needs at most their Hessian."""
+    kkt = solver.kkt
+    hessian = _typical_hessian(kkt, z, p) if convexify else np.zeros((0, 0))
+    return Calibration(np.ones(kkt.nz), np.array(1.0), np.zeros(kkt.nz), np.arange(kkt.nz), hessian, p[:0], p)
+
+
+def _come_near(answers: Answers, units: Units) -> Array:
+    """For each inequality, whether it binds or may bind somewhere in the ranges."""
+    first = answers.kkt.first_lam
+    values = answers.values[:, first:]
+    highest, usual = values.max(axis=0), np.median(values[answers.spread(256)].clip(max=0), axis=0)
+    # Allow for excursions larger than any seen, the more so the fewer points were seen.
+    margin = (highest - usual) * (0.2 + 10 / np.sqrt(len(answers)))
+    return highest + margin + 1e-3 / (units.objective_factor * units.z_unit[first:]) > 0
+
+
 def _typical_hessian(kkt: Kkt, z: Array, p: Array) -> Array:
-    """The pilots' mean: the objective's if that is positive definite, as in the paper, else the Lagrangian's."""
+    """The mean at solutions: the objective's if that is positive definite, as in the paper, else the Lagrangian's."""
+    assert kkt.nw <= MOST_CONVEXIFIED
 
     def mean(points: Array) -> Array:
         entries = np.nan_to_num(kkt.entries(points, p), posinf=0, neginf=0).mean(axis=0)
@@ -76,60 +74,3 @@ def _typical_hessian(kkt: Kkt, z: Array, p: Array) -> Array:
 
     of_objective = mean(z * (np.arange(kkt.nz) < kkt.nw))
     return of_objective if np.linalg.eigvalsh(of_objective)[0] > 0 else mean(z)
-
-
-def _pilots(solver: Solver, source: Source, deadline: float, tick: Callable[[], None]) -> tuple[Array, Array]:
-    solved: list[tuple[Array, Array]] = []
-    failures, needs_ipopt = [], False
-    for p in source.draw(_MOST_TRIES):
-        # Once Newton has shown that it copes, its failures are not worth IPOPT's time.
-        copes = len(solved) >= _FEWEST_PILOTS and not needs_ipopt
-        answer = solver.solve(p, method="newton" if copes else "auto", max_iterations=1000)
-        needs_ipopt |= answer.solved_by == "ipopt"
-        if answer.status == "solved":
-            solved.append((p, warm_start(solver.kkt, answer)))
-        else:
-            failures.append(answer)
-        tick()
-        if len(solved) == _PILOTS or (len(solved) >= _FEWEST_PILOTS and needs_ipopt and time.monotonic() > deadline):
-            break
-    if len(solved) < _FEWEST_PILOTS:
-        status = Counter(answer.status for answer in failures).most_common(1)[0][0]
-        example = next(answer for answer in failures if answer.status == status)
-        raise TrainingError(
-            f"Only {len(solved)} of {_MOST_TRIES} sampled parameter vectors could be solved. Narrow the ranges, "
-            f"soften the constraints or train on `samples`. The commonest outcome was {status}: {example.message}"
-        )
-    return np.array([p for p, _ in solved]), np.array([z for _, z in solved])
-
-
-def _survey(
-    solver: Solver, source: Source, p: Array, z: Array, work: float, deadline: float, tick: Callable[[], None]
-) -> tuple[Array, float, Array]:
-    """Feasible parameters, their share of those tried, and which inequalities come near their limit."""
-    kkt, compiled = solver.kkt, solver.compiled
-    g = kkt.conditions_at(z, p)[:, kkt.first_lam :]
-    usual, highest = np.median(g, axis=0), g.max(axis=0)
-    feasible, tried, found = [p], 0, 0
-    plan = plan_of(routes.learned_then_newton(0), 1e-6)
-    again = plan_of((routes.GIVEN, routes.Stage("interior", _SURVEY_STEPS), routes.SEMISMOOTH), 1e-6)
-    most = min(1e6 / max(kkt.np, 8), np.inf if source.samples is None else 4 * len(source.samples))
-    while work > 0 and found < most and (not tried or time.monotonic() < deadline):
-        table = compiled.table(source.draw(_SURVEY_CHUNK))
-        compiled.run(table, plan)
-        # The instances that stall are the hard ones, which training needs most.
-        retried = compiled.table(table[table[:, Column.CERTIFIED] == 0, compiled.p], kkt.guess)
-        compiled.run(retried, again)
-        both = np.concatenate([table, retried])
-        work -= (compiled.operations + 1000) * (both[:, Column.NEWTON].sum() + len(both))
-        good = both[both[:, Column.CERTIFIED] == 1]
-        g = kkt.conditions_at(good[:, compiled.z], good[:, compiled.p])[:, kkt.first_lam :]
-        highest = np.maximum(highest, g.max(axis=0, initial=-np.inf))
-        feasible.append(good[:, compiled.p])
-        tried, found = tried + len(table), found + len(good)
-        tick()
-        if tried >= 8192 and found >= _ALL_FEASIBLE * tried:
-            break
-    # Allow for excursions larger than any seen, the more so the fewer points were seen.
-    margin = (highest - usual) * (0.2 + 30 / np.sqrt(found + 1)) + 1e-3 / compiled.system.r_factor[kkt.first_lam :]
-    return np.concatenate(feasible), found / max(tried, 1), highest + margin > 0

@@ -6,23 +6,27 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model, ModelSettings
 from lisco_core.training import preconditioning
+from lisco_core.training.answers import Answers
 from lisco_core.training.calibration import Calibration
 from lisco_core.training.conditions import Conditions
+from lisco_core.training.fitting import Fit, whitening
 from lisco_core.training.loops import Parameters, SolverLoop, predictor_step
-from lisco_core.training.loss import Loss
-from lisco_core.training.networks import Predictor, Step
+from lisco_core.training.loss import FactorLoss, Loss
+from lisco_core.training.networks import FactorStep, Predictor, Step
 from lisco_core.training.options import TrainingOptions
-from lisco_core.training.recipes import choose_recipe
+from lisco_core.training.recipes import Recipe
 from lisco_core.training.sampling import Source
 
-_PREDICTOR_GAIN = 0.1
 _HESSIAN_SHIFT = 1e-3
+_MOST_STORED, _FEWEST_STORED, _MOST_STORED_NUMBERS, _MOST_LOOKUP_NUMBERS = 1024, 16, 500_000, 100_000
+_STORED = "stored."  # in a state, before the names of the model's arrays that are no weights
 
 
 class Learner(torch.nn.Module):
@@ -34,29 +38,28 @@ class Learner(torch.nn.Module):
         calibration: Calibration,
         source: Source,
         options: TrainingOptions,
+        recipe: Recipe,
         device: torch.device,
     ) -> None:
         super().__init__()
-        self.kkt, self.paper = kkt, options.recipe == "paper"
-        kept = np.arange(kkt.nz) if self.paper else calibration.kept
-        self.recipe = recipe = choose_recipe(options, len(kept), kkt.np)
+        self.kkt, self.paper, self.recipe = kkt, options.recipe == "paper", recipe
+        self.calibration, kept = calibration, np.arange(kkt.nz) if self.paper else calibration.kept
         arrays: dict[str, Any] = Model.plain(kkt).arrays | {"p_lower": source.lower, "p_upper": source.upper}
         self.arrays = arrays
+        self.stored: dict[str, NDArray[Any]] = {}  # the answers, and the points of the factors
         self.factor, pool = recipe.objective_factor, source.samples
         if self.paper:
             arrays["z_unit"][kkt.nw :] /= self.factor
             random_start = np.random.default_rng(options.seed).standard_normal(kkt.nz) * arrays["z_unit"]
             arrays["nominal"] = np.zeros(kkt.nz) if options.predictor else random_start
         else:
-            self.factor, half = float(calibration.objective_factor), (source.upper - source.lower) / 2
-            nominal = np.zeros(kkt.nz)
+            self.factor, nominal = float(calibration.objective_factor), np.zeros(kkt.nz)
             nominal[kept] = calibration.nominal[kept]
             arrays |= {"z_unit": calibration.z_unit, "nominal": nominal, "kept": kept}
-            arrays["p_center"] = source.lower + half
-            arrays["p_gain"] = np.divide(1, half, out=np.zeros_like(half), where=half > 0)
+            arrays |= {"p_center": source.center, "p_gain": source.gain}
             pool = calibration.feasible if len(calibration.feasible) else pool
 
-        tensor = partial(torch.tensor, device=device)
+        self._tensor = tensor = partial(torch.tensor, device=device)
         rows = np.zeros((0, kkt.np)) if pool is None else pool
         self.sampler = Parameters(
             *map(tensor, (source.lower, source.upper, rows, arrays["p_center"], arrays["p_gain"]))
@@ -69,62 +72,105 @@ class Learner(torch.nn.Module):
         self.loss = Loss(conditions, recipe.epsilon, recipe.rho, recipe.omega)
         self._nominal = tensor((arrays["nominal"] / unit)[kept])
 
-        self.predictor = Predictor(recipe, kkt.np, self._nominal) if options.predictor else None
-        self.step = Step(recipe, kkt.np, self._nominal, kkt.first_lam)
+        size = len(kept)
+        outputs, clamp_from = (size, size) if self.paper else (min(size, recipe.predictor_width + 32), kkt.first_lam)
+        self.predictor = Predictor(recipe, kkt.np, self._nominal, outputs, clamp_from) if options.predictor else None
+        self.step = (FactorStep if recipe.factors else Step)(recipe, kkt.np, self._nominal, kkt.first_lam)
+        self._samples = source.samples
         self.to(device)
-        if self.predictor and not self.paper:
-            self._precondition_predictor(self.predictor, tensor(calibration.nominal_p))
 
-    def _precondition_predictor(self, predictor: Predictor, nominal_p: Tensor) -> None:
-        """Fit (∇L, h) at the nominal point as a linear function of p."""
-        p = self.sampler.draw(1024 + 4 * self.kkt.np)
-        r = self.loss.residual(self._nominal.repeat(len(p), 1), p).r.nan_to_num(0, 0, 0).cpu().numpy()
-        r[:, self.kkt.first_lam :] = 0
-        inputs = np.c_[self.sampler.as_input(p).cpu().numpy(), np.ones(len(p))]
-        fit = np.linalg.lstsq(inputs, r / _PREDICTOR_GAIN, rcond=1e-4)[0].T
-        inverse = self._inverse(self._nominal[None], nominal_p[None])
-        predictor.precondition(_PREDICTOR_GAIN * inverse, np.ascontiguousarray(fit[:, :-1]), fit[:, -1])
+    @property
+    def is_fitted(self) -> bool:
+        return self.predictor is not None and self.predictor.outer is not None
 
     @torch.no_grad()
     def start(self, p: Tensor) -> Tensor:
         """Where the learned solver begins."""
-        if self.predictor:
+        if self.predictor and (self.paper or self.is_fitted):
             return self.predictor(self.sampler.as_input(p))
         nominal = self._nominal.repeat(len(p), 1)
         return torch.randn_like(nominal) if self.paper else nominal
 
-    def _inverse(self, z: Tensor, p: Tensor) -> Array:
-        """The preconditioner for the mean KKT matrix and the mean activities over the rows of z and p."""
-        kkt, kept, unit = self.kkt, self.arrays["kept"], self.arrays["z_unit"]
-        full = np.zeros((len(z), kkt.nz))
-        full[:, kept] = z.cpu().numpy() * unit[kept]
-        entries = np.nan_to_num(kkt.entries(full[:128], p[:128].cpu().numpy()), posinf=0, neginf=0).mean(axis=0)
-        matrix = self.factor * kkt.symmetric(entries)[kept][:, kept].toarray() * unit[kept] * unit[kept, None]
-        activity = self.loss.residual(z, p).activity.nanmean(0).nan_to_num(0.5).cpu().numpy()
-        return preconditioning.preconditioner(matrix, kkt.nw, activity, _HESSIAN_SHIFT)
+    def predict(self, p: Array) -> Array:
+        """The same as whole rows of z, in the user's units."""
+        kept, z = self.arrays["kept"], np.zeros((len(p), self.kkt.nz))
+        z[:, kept] = self.start(self._tensor(p)).cpu().numpy() * self.arrays["z_unit"][kept]
+        return z
 
     def predictor_loop(self) -> Callable[[], Tensor]:
+        """On the KKT loss."""
         assert self.predictor is not None
         return partial(predictor_step, self.predictor, self.loss, self.sampler, self.recipe)
 
+    def fit(self, answers: Answers) -> Fit:
+        assert self.predictor is not None
+        if self._samples is not None and self.predictor.whitening is None:
+            matrix = whitening(self._samples * self.arrays["p_gain"])
+            self.predictor.whitening = None if matrix is None else self._tensor(matrix).float()
+        inputs = self.sampler.as_input(self._tensor(answers.p))
+        return Fit(self.predictor, answers, inputs, self.arrays["kept"], self.arrays["z_unit"], self.factor)
+
+    @torch.no_grad()
+    def take_hidden_layers(self, other: "Learner") -> None:
+        """Of the other's predictor, where they have the same shape. What they have learned holds in any units."""
+        assert self.predictor is not None and other.predictor is not None
+        for ours, theirs in zip(self.predictor.core.linears[:-1], other.predictor.core.linears, strict=False):
+            if ours.weight.shape == theirs.weight.shape:
+                ours.load_state_dict(theirs.state_dict())
+
+    def store_answers(self, answers: Answers) -> None:
+        """A bounded set, for the model to keep as further starts."""
+        kept, kkt = self.arrays["kept"], self.kkt
+        room = min(_MOST_STORED, _MOST_STORED_NUMBERS // len(kept), _MOST_LOOKUP_NUMBERS // kkt.np)
+        rows = answers.spread(max(room, _FEWEST_STORED))
+        offsets = ((answers.z(rows) - self.arrays["nominal"]) / self.arrays["z_unit"])[:, kept]
+        self.stored |= {"start_p": answers.p[rows], "start_z": offsets.astype(np.float32)}
+
     def fit_preconditioner(self) -> None:
-        """Set the step's P for the points that the solver will start from."""
-        if self.recipe.gated_layers:
-            p = self.sampler.draw(1024)
-            self.step.outer.copy_(torch.tensor(self._inverse(self.start(p), p)))
+        """Set a dense P for the mean KKT matrix and the mean activities where the solver will start."""
+        if not self.recipe.gated_layers or self.recipe.factors:
+            return
+        kkt, kept, unit = self.kkt, self.arrays["kept"], self.arrays["z_unit"]
+        p = self.sampler.draw(1024)
+        some = p[:128].cpu().numpy()
+        entries = np.nan_to_num(kkt.entries(self.predict(some), some), posinf=0, neginf=0).mean(axis=0)
+        matrix = self.factor * kkt.symmetric(entries)[kept][:, kept].toarray() * unit[kept] * unit[kept, None]
+        activity = self.loss.residual(self.start(p), p).activity.nanmean(0).nan_to_num(0.5).cpu().numpy()
+        self.step.outer.copy_(torch.tensor(preconditioning.preconditioner(matrix, kkt.nw, activity, _HESSIAN_SHIFT)))
 
     def solver_loop(self) -> Callable[[], Tensor]:
-        outer = self.step.outer
-        if len(outer) and self.recipe.metric_power:
+        loss, outer = self.loss, self.step.outer
+        if isinstance(self.step, FactorStep):
+            loss = FactorLoss(loss.conditions, self.kkt, self.arrays | self.stored, self.factor, outer.device)
+            p = self.sampler.draw(4 * self.recipe.batch_size)
+            self.step.prepare(loss.centers, loss.activity, loss.residual(self.start(p), p).r)
+        elif len(outer) and self.recipe.metric_power:
             metric = preconditioning.metric(outer.double().cpu().numpy(), self.recipe.metric_power)
-            self.loss.metric = outer.new_tensor(metric)
-        return SolverLoop(self.step, self.loss, self.sampler, self.start, self.recipe).step
+            loss.metric = outer.new_tensor(metric)
+        return SolverLoop(self.step, loss, self.sampler, self.start, self.recipe).step
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        weights = {name: tensor.cpu().numpy() for name, tensor in self.state_dict().items()}
+        return weights | {_STORED + name: array for name, array in self.stored.items()}
+
+    def restore(self, state: dict[str, NDArray[Any]]) -> None:
+        """Unlike ``load_state_dict`` it takes the shapes too, which depend on how far the run had come."""
+        for name, array in state.items():
+            path, _, leaf = name.rpartition(".")
+            if name.startswith(_STORED):
+                self.stored[leaf] = array
+            elif isinstance(old := getattr(self.get_submodule(path), leaf), torch.nn.Parameter):
+                old.data = self._tensor(array)
+            else:
+                setattr(self.get_submodule(path), leaf, self._tensor(array))
 
     @torch.no_grad()
     def export(self) -> Model:
-        recipe, arrays = self.recipe, dict(self.arrays)
-        first, last = self.predictor.layers() if self.predictor else ([], [])
-        for k, (weight, bias) in enumerate([*first, *self.step.layers(), *last]):
+        recipe, arrays = self.recipe, self.arrays | self.stored
+        predicts = self.predictor and (self.paper or self.is_fitted)
+        first, last = self.predictor.layers(self._nominal) if self.predictor and predicts else ([], [])
+        step = self.step.layers()
+        for k, (weight, bias) in enumerate([*first, *step, *last]):
             arrays[f"weight.{k}"] = weight.detach().cpu().numpy().copy()
             if bias is not None:
                 arrays[f"bias.{k}"] = bias.detach().cpu().numpy().copy()
@@ -134,8 +180,11 @@ class Learner(torch.nn.Module):
             rho=recipe.rho,
             gamma=recipe.gamma,
             clip=None if self.paper else recipe.clip,  # the paper clips in training only
+            clamp=not self.paper,
             predictor_layers=len(first),
-            step_layers=recipe.solver_depth + 1,
-            gated_layers=recipe.gated_layers,
+            step_layers=recipe.solver_depth + 1 if step else 0,
+            gated_layers=recipe.gated_layers if step else 0,
+            factors=len(arrays.get("factor_p", ())),
+            memory=recipe.memory,
         )
         return Model(settings, arrays)

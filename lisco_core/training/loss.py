@@ -1,11 +1,14 @@
 """The paper's self-supervised loss, log(½‖r‖² + σ), and its gradient in z."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from lisco_core.solving.factors import StoredFactors, row_weights
+from lisco_core.solving.kkt import Kkt
+from lisco_core.training.answers import nearest_rows
 from lisco_core.training.conditions import Conditions
 
 
@@ -65,3 +68,46 @@ class Loss:
             gradient[:, nw:].sub_(u[:, nw:], alpha=self.omega)
         gradient[:, first:] += through_lam
         return gradient.nan_to_num_(0, 0, 0), size
+
+
+class FactorLoss(Loss):
+    """The same loss of the residual as a stored factor preconditions it, which is about the distance to the solution.
+
+    That residual's Jacobian is near the identity, and the gradient takes it as such, much as the paper's takes a
+    fixed Hessian. So a singular KKT matrix cannot make it grow, and it needs no second derivatives.
+
+    The substitutions run on the host whatever the device: each row of a sparse factor waits for earlier ones.
+    """
+
+    def __init__(
+        self, conditions: Conditions, kkt: Kkt, arrays: dict[str, Any], factor: float, device: torch.device
+    ) -> None:
+        self.conditions = conditions
+        p, z, activity, compliance = (arrays[f"factor_{name}"] for name in ("p", "z", "activity", "compliance"))
+        self._stored = StoredFactors(kkt, arrays["z_unit"], factor, arrays["kept"])
+        for point in zip(z, p, activity, strict=True):
+            self._stored.add(*point)
+        on_device = p, activity, *row_weights(activity, compliance), arrays["p_center"], arrays["p_gain"]
+        p, activity, self._on_lam, self._on_g, self._center, self._gain = (
+            torch.tensor(array, device=device) for array in on_device
+        )
+        self.centers, self.activity = self._as_input(p), activity.float()
+
+    def _as_input(self, p: Tensor) -> Tensor:
+        return ((p - self._center) * self._gain).float()
+
+    def residual(self, z: Tensor, p: Tensor) -> Residual:
+        first, which = self.conditions.first_lam, nearest_rows(self.centers, self._as_input(p))
+        r = self.conditions.values(z, p)
+        free, held = self._on_lam[which] * z[:, first:], -self._on_g[which] * r[:, first:]
+        r[:, first:] = -torch.minimum(free, held)
+        binds = (held < free).to(r.dtype)
+        solved = self._stored.solve(which.cpu().numpy(), r.cpu().numpy())
+        return Residual(torch.from_numpy(solved).to(r.device), -binds, 1 - binds)
+
+    def weighted(self, r: Tensor) -> tuple[Tensor, Tensor]:
+        return r, 0.5 * torch.linalg.vecdot(r, r)
+
+    def gradient(self, z: Tensor, p: Tensor, at: Residual, sigma: Tensor | float) -> tuple[Tensor, Tensor]:
+        size = self.weighted(at.r)[1]
+        return (at.r / (size + sigma)[:, None]).nan_to_num_(0, 0, 0), size

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, softsign
 
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.training.answers import nearest_rows
 from lisco_core.training.loss import Residual
 from lisco_core.training.products import linear
 from lisco_core.training.recipes import Recipe
@@ -30,40 +30,51 @@ class Perceptron(nn.Module):
 
 
 class Predictor(nn.Module):
-    """z = z₀ + P (MLP(p) + S p), or just MLP(p), as in the paper, when there is no P.
+    """z = z₀ + B MLP(W p) + S p, with negative multipliers of inequalities raised to zero.
 
-    The fixed S makes the untrained predictor one preconditioned step from z₀, so the perceptron has only the
-    curvature and the changes of active set left to learn.
+    A fit sets z₀, the basis B, the trend S and the whitening W. The paper's recipe has only MLP(p).
     """
 
     nominal: Tensor
     outer: Tensor | None
+    whitening: Tensor | None  # symmetric
     slope: Tensor
 
-    def __init__(self, recipe: Recipe, parameters: int, nominal: Tensor) -> None:
+    def __init__(self, recipe: Recipe, parameters: int, nominal: Tensor, outputs: int, clamp_from: int) -> None:
         super().__init__()
-        self.core = Perceptron(parameters, recipe.predictor_width, recipe.predictor_depth, len(nominal))
+        self.core = Perceptron(parameters, recipe.predictor_width, recipe.predictor_depth, outputs)
+        self.clamp_from = clamp_from
         self.register_buffer("nominal", nominal)
         self.register_buffer("outer", None)
-        self.register_buffer("slope", torch.zeros(len(nominal), parameters))
+        self.register_buffer("whitening", None)
+        self.register_buffer("slope", torch.zeros(len(nominal), 0))
 
     @torch.no_grad()
-    def precondition(self, outer: Array, slope: Array, offset: Array) -> None:
+    def set_basis(self, nominal: Tensor, outer: Tensor, slope: Tensor) -> None:
+        """The hidden layers keep what they have learned. S may have no columns."""
         weight, bias = self.core.layers()[-1]
-        self.outer, self.slope = weight.new_tensor(outer), weight.new_tensor(slope)
+        self.nominal, self.outer, self.slope = nominal.to(self.nominal), outer.to(weight), slope.to(weight).contiguous()
         weight.zero_()
-        bias.copy_(weight.new_tensor(offset))
+        bias.zero_()
+
+    def whitened(self, p: Tensor) -> Tensor:
+        return p if self.whitening is None else p @ self.whitening
 
     def forward(self, p: Tensor) -> Tensor:
-        x = self.core(p)
-        return self.nominal + (x if self.outer is None else linear(torch.addmm(x, p, self.slope.T), self.outer))
+        x = self.core(self.whitened(p))
+        if self.outer is not None:
+            x = torch.addmm(linear(x, self.outer), p[:, : self.slope.shape[1]], self.slope.T)
+        z = self.nominal + x
+        z[:, self.clamp_from :].clamp_(min=0)
+        return z
 
-    def layers(self) -> tuple[list[Layer], list[Layer]]:
-        """The perceptron's, with P folded in, and the linear term."""
+    def layers(self, origin: Tensor) -> tuple[list[Layer], list[Layer]]:
+        """For z − origin: the perceptron's, with W and B folded in, and the linear term."""
         *hidden, (weight, bias) = self.core.layers()
-        if self.outer is None:
-            return [*hidden, (weight, bias)], [(self.slope, None)]
-        return [*hidden, (self.outer @ weight, self.outer @ bias)], [(self.outer @ self.slope, None)]
+        hidden[0] = self.whitened(hidden[0][0]), hidden[0][1]
+        if self.outer is not None:
+            weight, bias = self.outer @ weight, self.outer @ bias
+        return [*hidden, (weight, (self.nominal - origin + bias).float())], [(self.slope, None)]
 
 
 class Step(nn.Module):
@@ -82,11 +93,12 @@ class Step(nn.Module):
         self.gamma, self.clip, self.first_lam = recipe.gamma, recipe.clip, first_lam
         count, rank, size = recipe.gated_layers, recipe.rank, len(nominal)
         inputs, outputs = (2 * size - first_lam, count * rank) if count else (size, size)
+        inputs, outputs = (size - first_lam, max(count * rank, 1)) if recipe.factors else (inputs, outputs)
         self.core = Perceptron(inputs + 1 + parameters, recipe.solver_width, recipe.solver_depth, outputs)
         self.down = nn.ParameterList(nn.Linear(size, rank, bias=False).weight for _ in range(count))
         self.up = nn.ParameterList(torch.zeros(size, rank) for _ in range(count))
         self.register_buffer("nominal", nominal)
-        self.register_buffer("outer", torch.eye(size if count else 0))
+        self.register_buffer("outer", torch.eye(size if count and not recipe.factors else 0))
 
     def forward(self, z: Tensor, at: Residual, p: Tensor) -> Tensor:
         norm = torch.linalg.vector_norm(at.r, dim=1, keepdim=True) + 1e-30
@@ -97,11 +109,49 @@ class Step(nn.Module):
             x[:, self.first_lam :] /= (at.dphi_dlam - at.dphi_dg).float()
             offset = softsign((z - self.nominal).float())
             gates = self.core(torch.cat([offset, at.activity.float(), 0.1 * size, p], 1))
-            for gate, down, up in zip(gates.chunk(len(self.down), 1), self.down, self.up, strict=True):
-                x = x + linear(gate * linear(x, down), up)
-            x = linear(x, self.outer)
+            x = linear(self._corrected(x, gates), self.outer)
         return x * (self.gamma * norm.clamp(max=self.clip)).float()
+
+    def _corrected(self, x: Tensor, gates: Tensor) -> Tensor:
+        for gate, down, up in zip(gates.chunk(len(self.down), 1), self.down, self.up, strict=True):
+            x = x + linear(gate * linear(x, down), up)
+        return x
 
     def layers(self) -> list[Layer]:
         gated = [(weight, None) for pair in zip(self.down, self.up, strict=True) for weight in pair]
-        return [*self.core.layers(), *gated, *([(self.outer, None)] if gated else [])]
+        return [*self.core.layers(), *gated, *([(self.outer, None)] if len(self.outer) else [])]
+
+
+class FactorStep(Step):
+    """A stored factor's step with low-rank corrections, for what the factor cannot know: how the Jacobian differs
+    here. The gates see how the activities and p differ from the factor's.
+
+    Its residual is that of ``FactorLoss``, which is minus that step.
+    """
+
+    @property
+    def is_used(self) -> bool:
+        return any(bool(up.any()) for up in self.up)
+
+    @torch.no_grad()
+    def discard(self) -> None:
+        for up in self.up:
+            up.zero_()
+
+    @torch.no_grad()
+    def prepare(self, centers: Tensor, activity: Tensor, residuals: Tensor) -> None:
+        """Learn where the factors are. A network that has not begun looks along the main directions of such steps."""
+        self._centers, self._activity = centers, activity
+        if not self.is_used:
+            x = torch.nn.functional.normalize(residuals.nan_to_num(0, 0, 0), dim=1).float()
+            for down in self.down:
+                directions = torch.svd_lowrank(x, min(len(down), *x.shape))[2].T
+                down[: len(directions)] = directions
+
+    def forward(self, z: Tensor, at: Residual, p: Tensor) -> Tensor:
+        norm, which = torch.linalg.vector_norm(at.r, dim=1, keepdim=True) + 1e-30, nearest_rows(self._centers, p)
+        features = [at.activity.float() - self._activity[which], 0.1 * norm.log().float(), p - self._centers[which]]
+        return self._corrected((at.r / -norm).float(), self.core(torch.cat(features, 1))) * (self.gamma * norm).float()
+
+    def layers(self) -> list[Layer]:
+        return super().layers() if self.is_used else []

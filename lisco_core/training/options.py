@@ -24,6 +24,9 @@ class Hyperparameters(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     batch_size: Annotated[int, Field(ge=1, le=65_536)] | None = None
+    fit_batch_size: Annotated[int, Field(ge=1, le=65_536)] | None = Field(
+        None, description="Answers in one step of fitting the predictor."
+    )
     learning_rate: Annotated[float, Field(gt=0, le=1)] | None = None
     optimizer: Literal["soap", "adam"] | None = None
     predictor_share: Annotated[float, Field(gt=0, lt=1)] | None = Field(None, description="Of the budget.")
@@ -36,6 +39,12 @@ class Hyperparameters(BaseModel):
         description="Low-rank corrections before the preconditioner. 0 gives the paper's plain perceptron.",
     )
     rank: Annotated[int, Field(ge=1, le=1024)] | None = Field(None, description="Of each gated layer.")
+    factors: Annotated[int, Field(ge=0, le=256)] | None = Field(
+        None, description="The most stored sparse factors that precondition the learned step. 0 gives a dense matrix."
+    )
+    memory: Annotated[int, Field(ge=0, le=32)] | None = Field(
+        None, description="Earlier learned steps that Anderson acceleration mixes. 0 turns it off."
+    )
     epsilon: Annotated[float, Field(ge=1e-100, le=1e-3)] | None = Field(None, description="Smoothing ε of φ.")
     rho: Annotated[float, Field(gt=0, le=1)] | None = Field(None, description="Penalisation ρ of φ.")
     sigma: Small | None = Field(None, description="Offset σ in the loss.")

@@ -4,16 +4,18 @@ import numpy as np
 
 from lisco_core.problems.nlp import Nlp
 from lisco_core.solving.kernels.tape import Array
+from lisco_core.training.answers import nearest_rows
 from lisco_core.training.options import sampling_box
 
 HELD_OUT = 1000
+_NEIGHBOURS_AMONG = 256
 
 
 class Source:
     """Draws parameters for training, and keeps others back for the report."""
 
-    def __init__(self, nlp: Nlp, samples: Array | None, seed: int) -> None:
-        self._random = np.random.default_rng([seed, 0])
+    def __init__(self, nlp: Nlp, samples: Array | None, seed: int, resumed_at: int = 0) -> None:
+        self._random, self._used = np.random.default_rng([seed, 0, resumed_at]), 0
         apart = np.random.default_rng([seed, 1])
         self.samples = None
         if samples is None:
@@ -27,8 +29,20 @@ class Source:
                 distinct[:count],
                 distinct[count:] if len(distinct) > 1 else distinct,
             )
+        half = (self.upper - self.lower) / 2
+        self.center, self.gain = self.lower + half, np.divide(1, half, out=np.zeros_like(half), where=half > 0)
 
     def draw(self, count: int) -> Array:
-        if self.samples is not None:
-            return self.samples[self._random.integers(len(self.samples), size=count)]
-        return self._random.uniform(self.lower, self.upper, (count, len(self.lower)))
+        """New parameters. Samples come once each, and after them points on lines between near ones."""
+        if self.samples is None:
+            return self._random.uniform(self.lower, self.upper, (count, len(self.lower)))
+        unused = self.samples[self._used : self._used + count]
+        self._used += len(unused)
+        return np.concatenate([unused, self._blends(self.samples, count - len(unused))])
+
+    def _blends(self, samples: Array, count: int) -> Array:
+        order = self._random.permutation(len(samples))
+        split = min(_NEIGHBOURS_AMONG, len(samples) // 2)
+        others, points = samples[order[: max(split, 1)]], samples[self._random.choice(order[split:], count)]
+        near = others[nearest_rows((others - self.center) * self.gain, (points - self.center) * self.gain)]
+        return (points + self._random.uniform(-0.3, 1, (count, 1)) * (near - points)).clip(self.lower, self.upper)

@@ -13,7 +13,7 @@ import lisco_core
 from benchmarks.qp_instance import document_from_arrays
 from lisco_core import InvalidInputError
 from lisco_core.registry.loading import BUILTIN_DIRECTORY
-from lisco_core.solving import Model
+from lisco_core.solving import Model, routes
 from tests.support.problems import MIXED, mixed_points, reference
 
 START = {"x_init": [3, 1]}
@@ -59,7 +59,7 @@ def test_learned_never_falls_back(solver):
 
 
 def test_auto_moves_on_from_a_learned_stage_that_stalls(solver):
-    useless = solver.with_model(solver.model.changed(gamma=-1.0, auto_learned_steps=30))
+    useless = solver.with_model(solver.model.changed(gamma=-1.0, route=routes.learned_then_newton(30)))
     answer = useless.solve(START)
     assert answer.solved_by == "newton"
     assert 0 < answer.iterations["learned"] < 10
@@ -196,5 +196,5 @@ def test_model_of_another_shape_is_refused(solver, qp):
                 solver.with_model(Model.from_parts(meta, arrays | broken))
     with pytest.raises(InvalidInputError, match="kept"):
         solver.with_model(Model.from_parts(meta, arrays | {"kept": arrays["kept"] * 2}))
-    with pytest.raises(InvalidInputError, match="format version 2"):
-        Model.from_parts(meta | {"format_version": 2}, arrays)
+    with pytest.raises(InvalidInputError, match="format version 3"):
+        Model.from_parts(meta | {"format_version": 3}, arrays)

@@ -2,11 +2,12 @@ import pytest
 import torch
 
 import lisco_core
-from lisco_core.training.calibration import calibrate
+from lisco_core.training.anchors import place_factors
 from lisco_core.training.learner import Learner
 from lisco_core.training.options import TrainingOptions
-from lisco_core.training.sampling import Source
+from lisco_core.training.recipes import choose_recipe
 from tests.support.problems import MIXED
+from tests.training.helpers import calibrated
 
 
 @pytest.fixture(scope="package")
@@ -16,13 +17,18 @@ def solver():
 
 @pytest.fixture(scope="package")
 def make_learner(solver):
-    source = Source(solver.nlp, None, 0)
-    calibration = calibrate(solver, source, 1, float("inf"), lambda: None)
+    source, collector, calibration = calibrated(solver)
 
     def make(recipe="default", predictor=True, **hyperparameters):
         torch.manual_seed(0)
         small = {"batch_size": 16, "predictor_width": 24, "solver_width": 40}
         options = TrainingOptions(recipe=recipe, predictor=predictor, hyperparameters=small | hyperparameters)
-        return Learner(solver.kkt, calibration, source, options, torch.device("cpu"))
+        chosen = choose_recipe(options, len(calibration.kept), solver.kkt.np, 100)
+        learner = Learner(solver.kkt, calibration, source, options, chosen, torch.device("cpu"))
+        if predictor and recipe == "default":
+            learner.fit(collector.answers)
+        if chosen.factors:
+            learner.stored |= place_factors(collector.answers, calibration, source.gain, chosen.factors, 1e9)
+        return learner
 
     return make

@@ -20,12 +20,20 @@ from tests.support.problems import mixed_points
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"recipe": "paper"}, {"predictor": False}, {"gated_layers": 0}, {"rank": 5, "solver_depth": 2}],
+    [
+        {},
+        {"recipe": "paper"},
+        {"predictor": False},
+        {"gated_layers": 0},
+        {"rank": 5, "solver_depth": 2},
+        {"factors": 3},
+    ],
 )
 @torch.no_grad()
 def test_compiled_networks_equal_torch(solver, make_learner, options):
     learner = make_learner(**options)
     learner.fit_preconditioner()
+    loss = learner.solver_loop().__self__.loss
     for weight in learner.parameters():
         weight += 0.1 * torch.randn_like(weight)
     learner.step.clip = np.inf if learner.paper else learner.step.clip
@@ -34,7 +42,7 @@ def test_compiled_networks_equal_torch(solver, make_learner, options):
 
     p = torch.tensor(mixed_points(19))
     z = learner.start(p)
-    stepped = z + learner.step(z, learner.loss.residual(z, p), learner.sampler.as_input(p))
+    stepped = z + learner.step(z, loss.residual(z, p), learner.sampler.as_input(p))
     assert (stepped - z).norm(dim=1).min() > 1e-3
 
     # The trace has the KKT error of every iterate, including those that are not the best.
@@ -47,7 +55,8 @@ def test_compiled_networks_equal_torch(solver, make_learner, options):
         full[:, solver.kkt.pairs] = np.stack([net, -net], axis=2).clip(min=0)
         values, first = solver.kkt.conditions_at(full, p.numpy()), solver.kkt.first_lam
         lam, g = full[:, first:], values[:, first:]
-        assert_allclose(table[:, column], np.c_[abs(values[:, :first]), g, -lam, abs(lam * g)].max(1), rtol=2e-4)
+        errors = np.c_[abs(values[:, :first]), g, -lam, abs(lam * g)].max(1)
+        assert_allclose(table[:, column], errors, rtol=2e-4, atol=3e-5)  # the kernels' weights have 16 bits
     best = np.where((table[:, -1] < table[:, -2])[:, None], stepped, z) * unit[kept]
     nw = solver.kkt.nw
     assert_allclose(table[:, compiled.w], best[:, :nw], rtol=1e-4, atol=1e-4)
@@ -66,10 +75,11 @@ def test_large_products_equal_torchs_own():
     assert_close(torch.autograd.grad(ours, tensors), torch.autograd.grad(theirs, tensors), atol=1e-3, rtol=1e-3)
 
 
-def test_torch_path_gives_the_compiled_paths_gradients(make_learner):
+@pytest.mark.parametrize("options", [{}, {"factors": 3}])
+def test_torch_path_gives_the_compiled_paths_gradients(make_learner, options):
     gradients = []
     for compiled in (True, False):
-        learner = make_learner()
+        learner = make_learner(**options)
         learner.loss.conditions.compiled = compiled
         learner.predictor_loop()()
         learner.fit_preconditioner()

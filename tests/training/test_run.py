@@ -7,12 +7,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lisco_core
 from lisco_core.errors import InvalidInputError, TrainingError
-from lisco_core.training.calibration import calibrate
+from lisco_core.solving import routes
+from lisco_core.training.budget import Spell
+from lisco_core.training.collecting import solve_pilots
 from lisco_core.training.evaluation import is_no_worse
 from lisco_core.training.options import TrainingOptions
 from lisco_core.training.run import train
 from lisco_core.training.sampling import Source
+from lisco_core.training.scaling import conditioned_units
 from tests.support.problems import MIXED, mixed_points
+from tests.training.helpers import tick
 
 
 def one_variable(minimize, low, high, **more):
@@ -73,12 +77,14 @@ def test_run_goes_on_from_a_checkpoint(solver, run):
 
 
 def test_promotion_rule(solver, run):
-    good, poor = (solver.with_model(r.model) for r in (run[0], train(solver.nlp, TrainingOptions(steps=5))))
-    points = run[0].held_out
-    assert is_no_worse(good, poor, points)
-    assert is_no_worse(good, good, points)
-    assert is_no_worse(poor, solver, points)
-    assert not is_no_worse(poor, good, points)
+    model, points = run[0].model, run[0].held_out
+    good = solver.with_model(model)
+    slow = solver.with_model(model.changed(rivals=(routes.UNTRAINED,) * 5))
+    unlearned = solver.with_model(model.changed(gamma=-1.0, route=routes.learned_then_newton(0)))
+    for worse in (slow, unlearned):
+        assert not is_no_worse(worse, good, points)
+    for incumbent in (slow, good, solver):
+        assert is_no_worse(good, incumbent, points)
 
 
 def test_seed_and_steps_repeat_a_run(solver):
@@ -133,13 +139,11 @@ def test_infeasible_ranges():
         train(one_variable("x**2", 2, 3, **limits).nlp, TrainingOptions(steps=20))
 
 
-def test_auto_tries_another_start_when_the_predictor_keeps_to_the_worse_well():
+def test_trained_auto_finds_the_better_of_two_wells():
     solver = one_variable("(x**2 - 1)**2 + p * x", -1, 0.6)
     trained = solver.with_model(train(solver.nlp, TrainingOptions(steps=200)).model)
-    assert trained.model.report.auto_second_start
-    assert trained.solve({"p": 0.5}, method="newton").primal["x"] > 0
-    answer = trained.solve({"p": 0.5})
-    assert (answer.primal["x"] < 0, answer.solved_by) == (True, "newton")
+    for p in (*np.linspace(-1, -0.05, 20), *np.linspace(0.05, 0.6, 20)):
+        assert trained.solve({"p": p}).primal["x"] * p < 0
 
 
 def test_scaled_problem_is_the_same_in_any_units(solver):
@@ -167,9 +171,9 @@ def test_scaled_problem_is_the_same_in_any_units(solver):
     )
     matrices = []
     for each in (solver, other):
-        c = calibrate(each, Source(each.nlp, None, 0), 1, float("inf"), lambda: None)
-        matrix = each.kkt.symmetric(each.kkt.entries(c.nominal[None], c.nominal_p[None])[0]).toarray()
-        matrices.append(c.objective_factor * matrix * c.z_unit * c.z_unit[:, None])
+        p, z, _ = solve_pilots(each, Source(each.nlp, None, 0), Spell(float("inf")), tick)
+        unit, factor = conditioned_units(each.kkt, z, p)
+        matrices.append(factor * each.kkt.symmetric(each.kkt.entries(z[:1], p[:1])[0]).toarray() * unit * unit[:, None])
     assert_allclose(*matrices, atol=0.02)
 
 

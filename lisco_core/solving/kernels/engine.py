@@ -107,7 +107,8 @@ def _solve_block(parts: Parts, table: Array, plan: Plan) -> None:
         review(system, duals, work, work.live[lane : lane + 1], table[lane], plan.tolerance)
     learns = len(plan.stages) > 1 and plan.stages[1, 0] == Kind.LEARNED.value
     if learns:
-        learned(system, duals, nets, work, parts.network_work, table, plan, began + count * plan.seconds)
+        deadline = began + count * plan.seconds
+        learned(system, duals, nets, parts.matrix, work, parts.network_work, parts.newton_work, table, plan, deadline)
     finished = now()
     share = (finished - began) / count
     lanes = work.live[:1]

@@ -2,16 +2,39 @@
 
 import numpy as np
 
+from lisco_core.solving.kernels.anderson import mix, note_start
 from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel
-from lisco_core.solving.kernels.networks import Networks, NetworkWork, take_step
+from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
+from lisco_core.solving.kernels.networks import Networks, NetworkWork, nearest
 from lisco_core.solving.kernels.residual import evaluate, review
 from lisco_core.solving.kernels.state import Duals, Plan, System, Work
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.kernels.step import dense_step, factor_step
+from lisco_core.solving.kernels.tape import Array, Integers
 
 _TOO_FAR = 10.0  # a residual this many times the least so far takes the step back
+_TOO_FAR_WITH_FACTORS = 1000.0  # a step that changes the active set raises ‖r‖ on its way, as Newton's does
 _SHORTEN = 0.95
+_UNMIXED = 3  # steps of a dense network before Anderson acceleration sets in: most instances need no more
+
+
+@kernel
+def _step(
+    system: System, nets: Networks, matrix: Matrix, work: Work, own: NetworkWork, newton: NewtonWork, lanes: Integers
+) -> None:
+    sparse = len(nets.factors.addresses) > 0
+    mixes = len(own.history.system) > 0 and (sparse or work.lane[lanes[0]].learned >= _UNMIXED)
+    for lane in lanes[: len(lanes) * mixes]:
+        note_start(own.history, lane, work.lane[lane].remembered, nets.kept, work.values[lane])
+    if sparse:
+        factor_step(system, nets, matrix, work, own, newton, lanes)
+    else:
+        dense_step(system, nets, work, own, lanes)
+    for lane in lanes[: len(lanes) * mixes]:
+        mix(own.history, lane, work.lane[lane].remembered, nets.kept, system.z_unit, work.values[lane], newton.step)
+        work.lane[lane].remembered += 1
+    evaluate(system, work, lanes)
 
 
 @kernel
@@ -19,27 +42,33 @@ def learned(
     system: System,
     duals: Duals,
     nets: Networks,
+    matrix: Matrix,
     work: Work,
     own: NetworkWork,
+    newton: NewtonWork,
     table: Array,
     plan: Plan,
     deadline: float,
 ) -> None:
     """Step all uncertified rows of the table together. Each leaves its least residual in its anchor."""
-    live, count = work.live, np.int64(0)
+    live, count, factors = work.live, np.int64(0), nets.factors
+    too_far = _TOO_FAR_WITH_FACTORS if len(factors.addresses) else _TOO_FAR
     for lane in range(len(table)):
         state = work.lane[lane]
         state.alpha, state.anchor_norm, state.idle = 1.0, state.norm, 0
+        state.remembered = state.factor = 0
         copy(work.values[lane], work.anchor[lane], system.nz)
         if not state.certified and state.norm < np.inf:
             live[count] = lane
+            if len(factors.addresses) > 1:
+                p = work.values[lane][system.nz :]
+                state.factor = nearest(factors.lookup, nets, p, own, live[count : count + 1], np.int64(0))
             count += 1
     steps, patience = int(plan.stages[1, 1]), plan.stages[1, 2]
     for _ in range(min(steps, plan.max_iterations)):
         if count == 0 or now() > deadline:
             return
-        take_step(system, nets, work, own, live[:count])
-        evaluate(system, work, live[:count])
+        _step(system, nets, matrix, work, own, newton, live[:count])
         stepped, count = count, np.int64(0)
         for k in range(stepped):
             lane, state = live[k], work.lane[live[k]]
@@ -50,8 +79,8 @@ def learned(
             if state.norm < state.anchor_norm:
                 state.alpha, state.anchor_norm, state.idle = min(1.0, state.alpha / _SHORTEN), state.norm, 0
                 copy(work.values[lane], work.anchor[lane], system.nz)
-            elif not state.norm < _TOO_FAR * state.anchor_norm:
-                state.alpha *= _SHORTEN
+            elif not state.norm < too_far * state.anchor_norm:
+                state.alpha, state.remembered = _SHORTEN * state.alpha, 0
                 copy(work.anchor[lane], work.values[lane], system.nz)
                 evaluate(system, work, live[k : k + 1])
             if state.idle < patience:

@@ -1,11 +1,11 @@
-"""The predictor and the learned step, in float32."""
+"""The networks in float32, and the starts that they give: the predictor and the nearest stored answer."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lisco_core.solving.kernels.anderson import History
 from lisco_core.solving.kernels.dense import Matrices, add_product, copy
 from lisco_core.solving.kernels.jit import kernel, vector_kernel
 from lisco_core.solving.kernels.state import System, Work
@@ -21,10 +21,23 @@ class Layers(NamedTuple):
     biases: NDArray[np.float32]
 
 
+class Factors(NamedTuple):
+    """The stored factors of ``solving.factors``, one row for each. There are none where P is dense."""
+
+    lookup: Layers
+    addresses: Integers
+    place: Indices  # of each kept entry of z in the order of elimination
+    centers: Array  # their parameters, as the networks take them
+    activity: Array
+    on_lam: Array  # the rows' weights, for λ and g in the user's units
+    on_g: Array
+
+
 class Networks(NamedTuple):
     predictor: Layers
     linear_term: Matrices  # of the predictor
-    step: Layers  # after the perceptron come U and V of each gated layer, and then P
+    step: Layers  # after the perceptron come U and V of each gated layer, and then P if it is dense
+    factors: Factors
     lookup: Layers  # one layer, whose least output belongs to the nearest stored answer
     stored: NDArray[np.float32]  # those answers, as the predictor would give them
     gated_layers: int  # none in the paper's recipe, where the perceptron's output is the step
@@ -36,12 +49,14 @@ class Networks(NamedTuple):
     p_upper: Array
     gamma: float
     clip: float
+    least_lam: float  # of a prediction: 0, or −∞
 
 
 class NetworkWork(NamedTuple):
     a: NDArray[np.float32]
     b: NDArray[np.float32]
     x: NDArray[np.float32]
+    history: History
 
 
 @vector_kernel
@@ -57,7 +72,7 @@ def _gelu(x: NDArray[np.float32]) -> None:
 
 
 @kernel
-def _perceptron(layers: Layers, x: Any, y: Any, lanes: Integers) -> Any:
+def perceptron(layers: Layers, x: Any, y: Any, lanes: Integers) -> Any:
     """Run the perceptron on x, using y as well. Returns the array that holds the result, and the other."""
     for layer in range(len(layers.biases)):
         width = layers.matrices.outputs[layer]
@@ -72,13 +87,13 @@ def _perceptron(layers: Layers, x: Any, y: Any, lanes: Integers) -> Any:
 
 
 @kernel
-def _write_parameters(nets: Networks, p: Array, features: NDArray[np.float32]) -> None:
+def write_parameters(nets: Networks, p: Array, features: NDArray[np.float32]) -> None:
     for i in range(len(nets.p_center)):
         features[i] = (p[i] - nets.p_center[i]) * nets.p_gain[i]
 
 
 @kernel
-def _linear(matrices: Matrices, layer: int, x: Any, y: Any, lanes: Integers) -> None:
+def linear(matrices: Matrices, layer: int, x: Any, y: Any, lanes: Integers) -> None:
     for lane in lanes:
         target = y[lane]
         for i in range(matrices.outputs[layer]):
@@ -91,20 +106,23 @@ def predict(system: System, nets: Networks, work: Work, own: NetworkWork, lanes:
     """Set z of each lane to the nominal point plus, if there is a predictor, its output."""
     for lane in lanes:
         copy(nets.nominal, work.values[lane], system.nz)
-        _write_parameters(nets, work.values[lane][system.nz :], own.a[lane])
+        write_parameters(nets, work.values[lane][system.nz :], own.a[lane])
         copy(own.a[lane], own.x[lane], len(nets.p_center))
     if len(nets.predictor.biases):
-        outputs, _ = _perceptron(nets.predictor, own.a, own.b, lanes)
+        outputs, _ = perceptron(nets.predictor, own.a, own.b, lanes)
         add_product(nets.linear_term, 0, own.x, 0, outputs, 0, lanes)
         for lane in lanes:
-            _add_to_z(nets.kept, system.z_unit, work.values[lane], outputs[lane], 1.0)
+            z = work.values[lane]
+            add_to_z(nets.kept, system.z_unit, z, outputs[lane], 1.0)
+            for i in nets.kept[system.first_lam :]:
+                z[i] = max(z[i], nets.least_lam)
 
 
 @kernel
-def _nearest(lookup: Layers, nets: Networks, p: Array, own: NetworkWork, lanes: Integers, skip: int) -> int:
+def nearest(lookup: Layers, nets: Networks, p: Array, own: NetworkWork, lanes: Integers, skip: int) -> int:
     """For the one lane in ``lanes``: the index of the nearest point of ``lookup``, after ``skip`` nearer ones."""
-    _write_parameters(nets, p, own.a[lanes[0]])
-    distances, best = _perceptron(lookup, own.a, own.b, lanes)[0][lanes[0]], 0
+    write_parameters(nets, p, own.a[lanes[0]])
+    distances, best = perceptron(lookup, own.a, own.b, lanes)[0][lanes[0]], 0
     for _ in range(skip + 1):
         least = f32(np.inf)
         for i in range(lookup.matrices.outputs[0]):
@@ -121,60 +139,11 @@ def recall(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: 
         z = work.values[lanes[k]]
         copy(nets.nominal, z, system.nz)
         if len(nets.stored):
-            chosen = _nearest(nets.lookup, nets, z[system.nz :], own, lanes[k : k + 1], skip)
-            _add_to_z(nets.kept, system.z_unit, z, nets.stored[chosen], 1.0)
+            chosen = nearest(nets.lookup, nets, z[system.nz :], own, lanes[k : k + 1], skip)
+            add_to_z(nets.kept, system.z_unit, z, nets.stored[chosen], 1.0)
 
 
 @kernel
-def _add_to_z(kept: Indices, unit: Array, z: Array, step: NDArray[np.float32], length: float) -> None:
+def add_to_z(kept: Indices, unit: Array, z: Array, step: NDArray[np.float32], length: float) -> None:
     for i in range(len(kept)):
         z[kept[i]] += length * unit[kept[i]] * step[i]
-
-
-@kernel
-def _write_gate_features(system: System, nets: Networks, work: Work, lane: int, x: Any, features: Any) -> int:
-    """Write the softened z − z₀ and the activities, divide the φ entries of x by D − C, and count the features."""
-    first, kept, z = system.first_lam, nets.kept, work.values[lane]
-    for i in range(len(kept)):
-        features[i], features[len(kept) + i] = z[kept[i]] - nets.nominal[kept[i]], system.z_unit[kept[i]]
-    offset, unit = features[: len(kept)], features[len(kept) :]
-    for i in range(len(offset)):
-        offset[i] /= unit[i] + abs(offset[i])
-    of_lam, phi, activity = kept[first:], x[first:], features[len(kept) :]
-    for i in range(len(of_lam)):
-        by_g, by_lam = work.dphi_dg[lane, of_lam[i] - first], work.dphi_dlam[lane, of_lam[i] - first]
-        weight = 1 / (by_lam - by_g)
-        activity[i] = -by_g * weight
-        phi[i] *= weight
-    return len(kept) + len(of_lam)
-
-
-@kernel
-def take_step(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: Integers) -> None:
-    """Add α γ min(‖r‖, clip) Ψ(r / ‖r‖, ‖r‖, p) to z of each lane."""
-    kept, gated = nets.kept, nets.gated_layers
-    for lane in lanes:
-        r, features, norm = work.r[lane], own.a[lane], work.lane[lane].norm + 1e-30
-        x = own.x[lane] if gated else features
-        inverse = 1 / norm
-        for i in range(len(kept)):
-            x[i] = r[kept[i]] * inverse
-        count = _write_gate_features(system, nets, work, lane, x, features) if gated else len(kept)
-        features[count] = math.log(norm) * (0.1 if gated else 1.0)
-        _write_parameters(nets, work.values[lane][system.nz :], features[count + 1 :])
-    step, spare = _perceptron(nets.step, own.a, own.b, lanes)
-    if gated:
-        matrices, layer = nets.step.matrices, len(nets.step.biases)
-        for k in range(gated):
-            rank = matrices.outputs[layer]
-            _linear(matrices, layer, own.x, spare, lanes)
-            for lane in lanes:
-                gates, hidden = step[lane][k * rank :], spare[lane]
-                for i in range(rank):
-                    hidden[i] *= gates[i]
-            add_product(matrices, layer + 1, spare, 0, own.x, 0, lanes)
-            layer += 2
-        _linear(matrices, layer, own.x, step, lanes)
-    for lane in lanes:
-        length = work.lane[lane].alpha * nets.gamma * min(work.lane[lane].norm, nets.clip)
-        _add_to_z(kept, system.z_unit, work.values[lane], step[lane], length)

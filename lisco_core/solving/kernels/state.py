@@ -74,7 +74,10 @@ LANE = np.dtype(
         ("best_error", "f8"),
         ("anchor_norm", "f8"),
         ("alpha", "f8"),
+        ("length", "f8"),  # of the stored factor's step
         ("deadline", "f8"),
+        ("factor", "i8"),  # the stored factor that serves it
+        ("remembered", "i8"),  # learned steps in the history
         ("limit", "i8"),  # the count of all steps at which the present stage must end
         ("idle", "i8"),  # steps since the anchor last moved
         ("learned", "i8"),
@@ -102,6 +105,7 @@ class Work(NamedTuple):
     dphi_dlam: Array
     anchor: Array  # the point that a stage backs up to
     best: Array  # the point with the least KKT error so far
+    scaled_lam: Array  # of the one lane in the warm interior stage
     lane: NDArray[Any]
     live: Integers  # the lanes that are still iterating
 

@@ -1,0 +1,178 @@
+"""Finding certified answers to learn from, by continuation: each new point starts from what is known near it."""
+
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from lisco_core.errors import TrainingError
+from lisco_core.solving import Answer, Model, Solver, routes
+from lisco_core.solving.compiled import Compiled, plan_of
+from lisco_core.solving.kernels.state import Column
+from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.model import ModelSettings
+from lisco_core.solving.points import warm_start
+from lisco_core.solving.request import DEFAULT_TOLERANCE
+from lisco_core.training.answers import Answers
+from lisco_core.training.budget import Spell
+from lisco_core.training.choosing import FINISHES
+from lisco_core.training.measuring import Tick, is_worse, minimised
+from lisco_core.training.sampling import Source
+from lisco_core.training.scaling import Units, conditioned_units, spread_units
+
+Starts = Callable[[Array], Array]  # z for each row of p
+
+_PILOTS, _FEWEST_PILOTS, _MOST_TRIES = 32, 4, 200
+_OPERATIONS_PER_STEP = 5e6  # take about as long as one optimiser step
+_OPERATIONS_PER_CHUNK = 1e8
+_IPOPT_COST = 10  # of one of its iterations, in Newton steps
+_AUDIT_SHARE, _RESCUE_SHARE = 0.1, 0.3  # of the steps, at most
+_FEWEST_AUDITS = 40
+_OTHER_UNITS_GAIN = 0.9  # at a near tie, conditioned units win: steps are learned best in them
+_FAILURE_STEPS = 100  # what a failure of continuation is charged
+
+
+def solve_pilots(solver: Solver, source: Source, spell: Spell, tick: Tick) -> tuple[Array, Array, bool]:
+    """p and z of a few instances solved untrained, and whether any needed IPOPT."""
+    solved: list[tuple[Array, Array]] = []
+    failures: list[Answer] = []
+    needs_ipopt = False
+    for _ in range(_MOST_TRIES):
+        p = source.draw(1)[0]
+        # Once Newton has shown that it copes, its failures are not worth IPOPT's time.
+        copes = len(solved) >= _FEWEST_PILOTS and not needs_ipopt
+        answer = solver.solve(p, method="newton" if copes else "auto", max_iterations=1000)
+        needs_ipopt |= answer.solved_by == "ipopt"
+        if answer.status == "solved":
+            solved.append((p, warm_start(solver.kkt, answer)))
+        else:
+            failures.append(answer)
+        tick()
+        late = spell.seconds_left < -3 * abs(spell.seconds)
+        if len(solved) >= (2 if late else _FEWEST_PILOTS if spell.over else _PILOTS):
+            break
+    else:
+        if len(solved) < _FEWEST_PILOTS:
+            status = Counter(answer.status for answer in failures).most_common(1)[0][0]
+            example = next(answer for answer in failures if answer.status == status)
+            raise TrainingError(
+                f"Only {len(solved)} of {_MOST_TRIES} sampled parameter vectors could be solved. Narrow the ranges, "
+                f"soften the constraints or train on `samples`. The commonest outcome was {status}: {example.message}"
+            )
+    return np.array([p for p, _ in solved]), np.array([z for _, z in solved]), needs_ipopt
+
+
+class Collector:
+    """Counts its effort in Newton steps, never in seconds, so that a run can be repeated."""
+
+    def __init__(self, solver: Solver, source: Source, pilots: tuple[Array, Array, bool], tick: Tick) -> None:
+        self._solver, self._source, self._tick = solver, source, tick
+        p, z, self._needs_ipopt = pilots
+        self._compiled, self._route = solver.untrained, routes.FROM_INITIAL
+        self._plain = Units(solver.untrained.system.z_unit, solver.untrained.settings.objective_factor)
+        self.units = self._plain
+        self.answers = Answers(solver.kkt, z[0], source.gain)
+        self.answers.add(p, z, self._compiled)
+        self.tried = len(p)
+        self._steps: Counter[str] = Counter()  # by purpose
+        self._audited = self._improved = 0
+        self._operations = solver.untrained.operations + 1000
+
+    @property
+    def has_several_minima(self) -> bool:
+        """Continuation keeps to one family of minima, and solves from the guess have too often found a better one."""
+        return self._improved >= max(2, 0.01 * self._audited)
+
+    def _candidates(self) -> list[Units]:
+        kkt, rows = self._solver.kkt, self.answers.spread(32)
+        z, p = self.answers.z(rows), self.answers.p[rows]
+        with np.errstate(all="ignore"):
+            found = [conditioned_units(kkt, z, p), spread_units(kkt, z, p, self._plain.z_unit)]
+        return [*(units for units in found if units.is_usable), self._plain]
+
+    def tune(self, starts: Starts, spell: Spell) -> None:
+        """Take up the units and the finish that need the fewest steps from such starts."""
+        if spell.over:
+            return
+        kkt, candidates = self._solver.kkt, self._candidates()
+        plain, spell = Model.plain(kkt).arrays, Spell(spell.seconds, spell.steps)
+        engines = [
+            Compiled(kkt, Model(ModelSettings(objective_factor=factor), plain | {"z_unit": unit}))
+            for unit, factor in candidates
+        ]
+        costs = {(k, finish): 0.0 for k in range(len(candidates)) for finish in FINISHES}
+        for _ in range(24):
+            p = self._source.draw(self._chunk(4))
+            z = starts(p)
+            tables = {key: self._run(engines[key[0]], (routes.GIVEN, *key[1]), p, z, "tuning", spell) for key in costs}
+            feasible = np.any([table[:, Column.CERTIFIED] for table in tables.values()], axis=0)
+            for (k, finish), table in tables.items():
+                # A warm step solves twice, and none reuses its factor.
+                steps = 1 + table[:, Column.NEWTON] * (1.5 if finish[0].kind == "warm" else 1)
+                cost = (steps + _FAILURE_STEPS * (1 - table[:, Column.CERTIFIED]))[feasible].sum()
+                costs[k, finish] += cost / (_OTHER_UNITS_GAIN if k else 1)
+            costs = {key: cost for key, cost in costs.items() if cost <= 1.5 * min(costs.values()) + _FAILURE_STEPS}
+            if spell.over or len(costs) == 1:
+                break
+        best, finish = min(costs, key=costs.__getitem__)
+        self._compiled, self.units = engines[best], candidates[best]
+        self._route = routes.GIVEN, *finish, routes.GIVEN, *FINISHES[1 if finish != FINISHES[1] else 2]
+
+    def collect(self, starts: Starts, spell: Spell) -> None:
+        """Until the spell is over, or everything that was stored has been replaced."""
+        answers, compiled, enough = self.answers, self._compiled, self.answers.found + self.answers.room
+        while not spell.over and answers.found < enough:
+            audit = self.has_several_minima or self._is_below("audit", _AUDIT_SHARE * (1 + 3 * self._is_early))
+            p = self._source.draw(self._chunk(max(len(answers) // 3, 2), 8 if audit else 1))
+            table = self._run(compiled, self._route, p, starts(p), "continuation", spell)
+            if audit:
+                self._audit(table, spell)
+            for i in np.flatnonzero(table[:, Column.CERTIFIED] == 0):
+                if self._is_below("rescue", _RESCUE_SHARE) and not spell.over:
+                    self._rescue(table[i], spell)
+            table = table[table[:, Column.CERTIFIED] == 1]
+            answers.add(table[:, compiled.p], table[:, compiled.z], compiled)
+            self.tried += len(p)
+
+    @property
+    def _is_early(self) -> bool:
+        return self._audited < _FEWEST_AUDITS
+
+    def _is_below(self, purpose: str, share: float) -> bool:
+        return self._steps[purpose] <= share * (self._steps.total() - self._steps["tuning"])
+
+    def _chunk(self, most: int, dearer: int = 1) -> int:
+        """Few enough points that the clock is read often."""
+        return int(np.clip(_OPERATIONS_PER_CHUNK / (8 * dearer * self._operations), 1, min(most, 512 // dearer)))
+
+    def _spend(self, steps: float, purpose: str, spell: Spell) -> None:
+        self._steps[purpose] += int(steps)
+        spell.spent += steps * self._operations / _OPERATIONS_PER_STEP
+        self._tick()
+
+    def _run(
+        self, compiled: Compiled, route: routes.Route, p: Array, z: Array | None, purpose: str, spell: Spell
+    ) -> Array:
+        table = compiled.table(p, z)
+        compiled.run(table, plan_of(route, DEFAULT_TOLERANCE))
+        self._spend(table[:, Column.NEWTON].sum() + len(table), purpose, spell)
+        return table
+
+    def _audit(self, table: Array, spell: Spell) -> None:
+        """Solve the certified rows from the guess too, and keep the lower minimum."""
+        untrained, rows = self._solver.untrained, np.flatnonzero(table[:, Column.CERTIFIED])
+        cold = self._run(untrained, routes.UNTRAINED, table[rows, untrained.p], None, "audit", spell)
+        better = is_worse(minimised(untrained, table)[rows], minimised(untrained, cold))
+        table[rows[better]] = cold[better]
+        self._audited, self._improved = self._audited + len(rows), self._improved + int(better.sum())
+
+    def _rescue(self, row: Array, spell: Spell) -> None:
+        """Solve a row that continuation did not. Those are the hard instances, which training needs most."""
+        untrained = self._solver.untrained
+        if not self._needs_ipopt:
+            row[:] = self._run(untrained, routes.UNTRAINED, row[None, untrained.p], None, "rescue", spell)[0]
+            return
+        answer = self._solver.solve(row[untrained.p].copy(), max_iterations=1000)
+        self._spend(answer.iterations["newton"] + _IPOPT_COST * answer.iterations["ipopt"], "rescue", spell)
+        if answer.status == "solved":
+            row[Column.CERTIFIED], row[untrained.z] = 1, warm_start(self._solver.kkt, answer)

@@ -1,0 +1,68 @@
+"""IPOPT as a user would run it without LISCO, for the report to compare with. The fallback is stricter and slower."""
+
+import time
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from lisco_core.problems.nlp import constants
+from lisco_core.problems.symbolic import LOCK
+from lisco_core.solving import Solver
+from lisco_core.solving.compiled import judging
+from lisco_core.solving.kernels.state import Column
+from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.request import DEFAULT_TOLERANCE
+from lisco_core.training.measuring import Outcomes, Tick, clock
+
+_OPTIONS = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.option_file_name": "",  # or it would obey an ipopt.opt in the working folder
+    "ipopt.tol": DEFAULT_TOLERANCE,
+}
+_SET_UP_S = 4e-6  # that CasADi takes to differentiate, for each operation of one evaluation
+
+
+def time_ipopt(solver: Solver, points: Array, seconds: float, tick: Tick) -> Outcomes:
+    """As many points as there is time for, from the document's guess. None, if setting up would take the time.
+
+    ``certified`` is IPOPT's own claim of success, and ``error`` our certificate's measure of its point.
+    """
+    kkt, nlp, deadline = solver.kkt, solver.nlp, time.monotonic() + seconds
+    rows: list[tuple[Any, ...]] = []
+    if _SET_UP_S * kkt.operations > seconds:
+        return Outcomes.of(rows)
+    with LOCK:
+        # A limit that is an expression has to be a row of its own. Constant ones stay as the user wrote them.
+        low, high = constants(nlp.low), constants(nlp.high)
+        moving = [np.flatnonzero(np.isnan(side)) for side in (low, high)]
+        fixed = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+        gaps = (nlp.body, nlp.body - nlp.low, nlp.body - nlp.high)
+        g = ca.vertcat(ca.SX(0, 1), *(gap[i.tolist()] for gap, i in zip(gaps, (fixed, *moving), strict=True) if len(i)))
+        problem = {"x": nlp.w, "p": nlp.p, "f": ca.densify(nlp.objective), "g": ca.densify(g)}
+        ipopt = ca.nlpsol("plain", "ipopt", problem, _OPTIONS | {"ipopt.max_wall_time": max(seconds / 2, 0.25)})
+    counts = [len(side) for side in moving]
+    arguments = {
+        "x0": nlp.initial,
+        "lbx": nlp.lower,
+        "ubx": nlp.upper,
+        "lbg": np.r_[np.where(np.isnan(low), -np.inf, low)[fixed], np.repeat([0, -np.inf], counts)],
+        "ubg": np.r_[np.where(np.isnan(high), np.inf, high)[fixed], np.repeat([np.inf, 0], counts)],
+    }
+    arguments = {name: ca.DM(value) for name, value in arguments.items()}
+    for p in points:
+        began = clock()
+        result = ipopt(p=p, **arguments)
+        took, stats = clock() - began, ipopt.stats()
+        w, on_rows, on_bounds = (result[name].full().ravel() for name in ("x", "lam_g", "lam_x"))
+        dual = np.r_[np.bincount(np.r_[fixed, *moving], on_rows, kkt.constraint_count), on_bounds]
+        error = solver.compiled.solve(p, kkt.point(w, dual), judging(DEFAULT_TOLERANCE))[Column.KKT_ERROR]
+        objective = float(result["f"]) if stats["success"] else np.inf
+        rows.append((stats["success"], stats.get("iter_count", 0), took, error, objective))
+        tick()
+        if time.monotonic() > deadline:
+            break
+    return Outcomes.of(rows)
