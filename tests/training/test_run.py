@@ -80,7 +80,7 @@ def test_promotion_rule(solver, run):
     model, points = run[0].model, run[0].held_out
     good = solver.with_model(model)
     slow = solver.with_model(model.changed(rivals=(routes.UNTRAINED,) * 5))
-    unlearned = solver.with_model(model.changed(gamma=-1.0, route=routes.learned_then_newton(0)))
+    unlearned = solver.with_model(model.changed(gamma=-1.0, memory=0, route=routes.learned_then_newton(0)))
     for worse in (slow, unlearned):
         assert not is_no_worse(worse, good, points)
     for incumbent in (slow, good, solver):
