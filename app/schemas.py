@@ -62,6 +62,7 @@ class SolveOptions(Target):
     trace: bool = Field(False, description="Adds the stage and the KKT error of each iteration.")
     second_order: bool = Field(False, description="Adds `certificate.second_order`.")
     sensitivities: bool = Field(False, description="Adds the solution's derivatives by the parameters.")
+    record: bool = Field(True, description="False keeps a probe or an experiment out of the recorded traffic.")
 
 
 class SolveRequest(SolveOptions):

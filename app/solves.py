@@ -43,7 +43,7 @@ class Solves:
             if solver is not None:
                 answer = solver.solve_quickly(request.parameters, **self._options(request))
                 if answer is not None:
-                    return self._report(solver, request.parameters, answer, request.method)
+                    return self._report(solver, request.parameters, answer, request)
         return await self._pool.run(self._solve, body)
 
     async def solve_batch(self, body: bytes) -> AsyncIterator[bytes]:
@@ -66,7 +66,7 @@ class Solves:
         request = parse(body, SolveRequest)
         solver = self._cache.load(request.problem, request.version, request.alias)
         answer = solver.solve(request.parameters, **self._options(request))
-        return self._report(solver, request.parameters, answer, request.method)
+        return self._report(solver, request.parameters, answer, request)
 
     def _verify(self, body: bytes) -> bytes:
         request = parse(body, VerifyRequest)
@@ -93,7 +93,7 @@ class Solves:
         for start in range(0, len(rows), step):
             part = rows[start : start + step]
             solved = zip(part, _solve_before(deadline, solver, part, options), strict=True)
-            yield b",".join(self._report(solver, p, answer, request.method) for p, answer in solved)
+            yield b",".join(self._report(solver, p, answer, request) for p, answer in solved)
 
     def _options(self, request: SolveOptions) -> dict[str, Any]:
         time_limit_ms = request.time_limit_ms or self._default_time_limit_ms
@@ -118,13 +118,13 @@ class Solves:
             "sensitivities": request.sensitivities,
         }
 
-    def _report(self, solver: Solver, parameters: Any, answer: Answer, method: str) -> bytes:
+    def _report(self, solver: Solver, parameters: Any, answer: Answer, request: SolveOptions) -> bytes:
         self._metrics.count_solve(answer.problem, answer.status, answer.solved_by, answer.solve_time_ms / 1000)
         is_outside = any(_OUTSIDE in warning for warning in answer.warnings) if answer.warnings else False
         if is_outside:
             self._metrics.count_outside(answer.problem)
-        if self._record is not None:
-            self._record(solver, parameters, answer, is_outside, method)
+        if self._record is not None and request.record:
+            self._record(solver, parameters, answer, is_outside, request.method)
         return answer.to_json()
 
 

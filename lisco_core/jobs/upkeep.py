@@ -18,7 +18,9 @@ from lisco_core.training.options import TrainingOptions
 log = logging.getLogger(__name__)
 
 UPKEEP_S = 2.0
+_DAY_S = 86_400.0
 _TIDY_EVERY_S = 600.0
+_FEWEST_OUTSIDE = 10
 
 
 class Upkeep:
@@ -39,7 +41,7 @@ class Upkeep:
         if before is not None and self._failed_jobs > before:
             self._inspector.inspect(suspicious=True)
         if time.monotonic() >= self._next_tidy:
-            self._next_tidy = time.monotonic() + min(_TIDY_EVERY_S, 8640 * (self._settings.retention_days or 1))
+            self._next_tidy = time.monotonic() + min(_TIDY_EVERY_S, _DAY_S * (self._settings.retention_days or 1) / 10)
             self.tidy()
         if self._settings.retrain_problems:
             self._retrain()
@@ -56,7 +58,7 @@ class Upkeep:
             connection.execute(traffic_counts.delete().where(counted.minute < oldest))
             if self._settings.retention_days is None:
                 return
-            limit = Now() - 86_400.0 * self._settings.retention_days
+            limit = Now() - _DAY_S * self._settings.retention_days
             named = sa.exists().where(_is_version(aliases.c.name, aliases.c.version))
             needed = sa.exists().where(UNFINISHED, _is_version(jobs.c.problem, jobs.c.source_version))
             deleted = {
@@ -69,7 +71,7 @@ class Upkeep:
 
     def _retrain(self) -> None:
         for name, is_drifting in self._traffic.drifting().items():
-            if is_drifting and retrains_itself(self._settings, name):
+            if is_drifting and retrains_itself(self._settings, name) and self._can_learn(name):
                 try:
                     self._queue.retrain(name, TrainingOptions(time_budget_s=self._settings.retrain_budget_s))
                 except LiscoError as error:
@@ -78,6 +80,10 @@ class Upkeep:
                     self._refusals[name] = error.code
                 else:
                     self._refusals.pop(name, None)
+
+    def _can_learn(self, name: str) -> bool:
+        """Not if the requests outside the range were infeasible, or only the same few."""
+        return self._traffic.describe(name, 1).samples["outside"] >= _FEWEST_OUTSIDE
 
 
 def _is_version(name: sa.ColumnElement[str], number: sa.ColumnElement[int]) -> sa.ColumnElement[bool]:

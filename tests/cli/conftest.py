@@ -1,16 +1,16 @@
-import os
 import sys
 from types import SimpleNamespace
 
 import pytest
 
 from app.cli import main
+from tests.support.server import own_settings
 
 
 @pytest.fixture
 def lisco(tmp_path, monkeypatch, capfd):
     """Runs the command in this process, in an empty directory with an empty home."""
-    for name in [name for name in os.environ if name.startswith("LISCO_")]:
+    for name in own_settings():
         monkeypatch.delenv(name)
     monkeypatch.setenv("LISCO_HOME", str(tmp_path / "home"))
     monkeypatch.chdir(tmp_path)

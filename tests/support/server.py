@@ -38,9 +38,14 @@ def wait_for(condition, timeout_s=120, what="a condition"):
     return value
 
 
+def own_settings():
+    """The variables of whoever runs the tests, which no test may see."""
+    return [name for name in os.environ if name.startswith("LISCO_") and name != "LISCO_MACHINE_CODE"]
+
+
 def environment(home, **settings):
     """This process's environment, with only the given LISCO settings: ``api_key`` is ``LISCO_API_KEY``."""
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith("LISCO_")}
+    inherited = {name: os.environ[name] for name in os.environ.keys() - own_settings()}
     given = {f"LISCO_{name.upper()}": str(value) for name, value in {"home": home, **settings}.items()}
     return inherited | given
 

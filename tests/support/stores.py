@@ -1,7 +1,6 @@
 """Fixtures for tests of the registry and the jobs, on SQLite and on PostgreSQL, and a tiny problem."""
 
 import functools
-import os
 
 import pytest
 
@@ -12,6 +11,7 @@ from lisco_core.registry.database import Database
 from lisco_core.registry.store import Registry
 from lisco_core.settings import Settings
 from lisco_core.training.options import TrainingOptions
+from tests.support.server import own_settings
 from tests.support.services import Postgres
 
 
@@ -49,7 +49,7 @@ def postgres():
 
 @pytest.fixture(params=["sqlite", "postgresql"])
 def settings(request, tmp_path, monkeypatch):
-    for name in [name for name in os.environ if name.startswith("LISCO_")]:
+    for name in own_settings():
         monkeypatch.delenv(name)
     url = request.getfixturevalue("postgres").empty_database() if request.param == "postgresql" else None
     return Settings(home=tmp_path / "home", database_url=url, training_niceness=0)

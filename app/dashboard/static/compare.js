@@ -47,7 +47,7 @@ async function trialRows(api, name, sides) {
   const parameters = Array.from({ length: INSTANCES }, () => (inputs.randomise(), inputs.read()));
   const results = [];
   for (const { version } of sides) {
-    const request = { problem: name, version, parameters, outputs: [], time_limit_ms: TIME_LIMIT_MS };
+    const request = { problem: name, version, parameters, outputs: [], time_limit_ms: TIME_LIMIT_MS, record: false };
     results.push((await api.post("solve/batch", request)).results);
   }
   const solvedByBoth = (_, i) => results.every((answers) => answers[i].status === "solved");
@@ -86,7 +86,7 @@ export async function compareView({ api, show, name, query }) {
   const reports = reportRows(sides);
   const trial = h("div");
   const run = button(`Solve ${INSTANCES} instances with both`, () => whileBusy(run, async () => {
-    const hint = `Drawn from the range of version ${sides[1].version}. Medians are of those that both solved. They count as traffic.`;
+    const hint = `Drawn from the range of version ${sides[1].version}. Medians are of those that both solved.`;
     fill(trial, section("On the same instances", sides, await trialRows(api, name, sides), hint));
   }, (error) => fill(trial, failure(error))));
 

@@ -101,11 +101,13 @@ export function variableFigures({ variables, mpc }, primal) {
   const isRoomy = paths.reduce((sum, variable) => sum + width(variable), 0) <= MOST_SEPARATE_PLOTS;
   const overTime = paths.flatMap((variable) => {
     const { name, lower, upper } = variable;
+    // After its control horizon, a control keeps its last value.
+    const whole = (rows) => indices(Math.max(rows.length, mpc.horizon)).map((k) => rows[Math.min(k, rows.length - 1)]);
     const series = indices(width(variable)).map((i) => ({
       name: width(variable) > 1 ? `${name}[${i}]` : name,
-      values: column(primal[name], i),
-      lower: column(lower, i),
-      upper: column(upper, i),
+      values: column(whole(primal[name]), i),
+      lower: column(whole(lower), i),
+      upper: column(whole(upper), i),
     }));
     const groups = isRoomy ? series.map((one) => [one.name, [one]]) : [[name, series]];
     const role = mpc.controls.includes(name) ? "control" : "state";

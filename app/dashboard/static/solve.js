@@ -124,7 +124,7 @@ export async function solveView({ api, show, name, query }) {
       do {
         if (reaches.length) inputs.suggest(reaches.shift());
         request = { problem: name, version: problem.version, parameters: inputs.read(), ...options.read(), trace: true };
-        answer = await api.post("solve", request);
+        answer = await api.post("solve", { ...request, record: false });
       } while (answer.status !== "solved" && reaches.length && edits === editsBefore && !isWanted);
       if (edits) lastParameters.set(name, request.parameters);
       panel.show(answer, request);

@@ -29,7 +29,7 @@ function figures({ minutes, drift }, period) {
   };
   return {
     "Time in the solver": () => ({
-      traces: [dots("median", "series", "circle", (m) => m.median_ms), dots("p99", "newton", "diamond", (m) => m.p99_ms)],
+      traces: [dots("median", "series", "circle", (m) => m.median_ms), dots("p99", "predictor", "diamond", (m) => m.p99_ms)],
       x: time, y: { type: "log", title: "ms" }, legend: true,
     }),
     "Requests by stage": () => ({
