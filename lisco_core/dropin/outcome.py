@@ -1,8 +1,10 @@
 """An answer in CasADi's terms: the results of a call, and its ``stats``."""
 
+import contextlib
 import copy
 import time
 from collections import Counter
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -33,7 +35,13 @@ class Outcome(NamedTuple):
 class Evaluator:
     """Computes the results that an answer lacks: g, and lam_p, which is −∂L/∂p."""
 
-    def __init__(self, function: Any, with_lam_p: bool) -> None:
+    def __init__(self, problem: Any, with_lam_p: bool) -> None:
+        self._problem, self._with_lam_p = problem, with_lam_p
+
+    @cached_property
+    def _function(self) -> Any:
+        """Made after the import, whose refusals are clearer than CasADi's."""
+        function = self._problem
         with LOCK:
             kind: Any = ca.SX if function.is_a("SXFunction") else ca.MX
             x, p = (kind.sym(name, function.nnz_in(i)) for i, name in enumerate("xp"))
@@ -42,8 +50,11 @@ class Evaluator:
             g = ca.vertcat(kind(0, 1), ca.vec(ca.densify(g)))
             lam_g = kind.sym("lam_g", g.numel())
             lagrangian = ca.sum1(ca.vec(f)) + ca.dot(lam_g, g)
-            lam_p = -ca.gradient(lagrangian, p) if with_lam_p and p.numel() else kind.zeros(p.numel())
-            self._function = ca.Function("rest", [x, p, lam_g], [g, ca.densify(lam_p)])
+            lam_p = -ca.gradient(lagrangian, p) if self._with_lam_p and p.numel() else kind.zeros(p.numel())
+            rest = ca.Function("rest", [x, p, lam_g], [g, ca.densify(lam_p)])
+            with contextlib.suppress(RuntimeError):  # MX is slower, but not all of it can be expanded
+                rest = rest.expand() if kind is ca.MX else rest
+            return rest
 
     def outcome(self, form: Form, call: Call, answer: Answer) -> Outcome:
         x, multipliers = answer.primal["x"], form.multipliers(call, answer)
