@@ -1,6 +1,8 @@
 """Training from a Python program, in its own process."""
 
 import os
+import sys
+import time
 import warnings
 from importlib.util import find_spec
 from typing import Any
@@ -27,7 +29,7 @@ def train(source: Source | Solver, *, samples: Any = None, progress: bool = True
     ``predictor`` and ``hyperparameters``. ``samples`` replaces the document's ranges with parameters that were
     logged: a file's path, or anything that ``solve_batch`` takes.
     """
-    checked = training_options(options)
+    began, checked = time.monotonic(), training_options(options)
     nlp = source.nlp if isinstance(source, Solver) else build_nlp(read_source(source).document)
     rows = None if samples is None else _read_samples(nlp, samples)
     check_trainable(nlp, rows, Limits())
@@ -38,10 +40,13 @@ def train(source: Source | Solver, *, samples: Any = None, progress: bool = True
         bar.say("starting")
         from lisco_core.training import run  # imports torch, which solving does not need
 
-        model = run.train(nlp, checked, samples=rows, on_progress=bar.show if progress else None).model
+        model = run.train(nlp, checked, samples=rows, on_progress=bar.show if progress else None, began=began).model
         solver = Solver(nlp, model)
         bar.say("done", 1.0)
-    _warn(model.report.warnings if model.report else ())
+    assert model.report is not None, "training always ends with a report"
+    if progress:
+        print(model.report.summary, file=sys.stderr)
+    _warn(model.report.warnings)
     return solver
 
 
