@@ -44,7 +44,7 @@ def train(source: Source | Solver, *, samples: Any = None, progress: bool = True
         solver = Solver(nlp, model)
         bar.say("done", 1.0)
     assert model.report is not None, "training always ends with a report"
-    if progress:
+    if progress and model.report.summary:
         print(model.report.summary, file=sys.stderr)
     _warn(model.report.warnings)
     return solver

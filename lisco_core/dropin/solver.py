@@ -30,7 +30,8 @@ _OPTIONS = ("method", "tolerance", "max_iterations", "time_limit_ms", "second_or
 _MOST_CALLS = 10_000  # that are kept for training
 _MOST_FORMS = 8
 _SMALL_WIDENINGS = 2  # each takes a new import, so later ones are generous
-_PREDICTED_STEPS = 30  # after which the caller's start gets its turn
+_PREDICTED_STEPS = 30  # or twice what training saw at worst; then the caller's start gets its turn
+_NEAR = 0.1  # of the training range's width. Further outside, the caller's start is the better one.
 
 
 class NotSolvedError(LiscoError, RuntimeError):
@@ -218,10 +219,10 @@ class Nlpsol:
 
         # The guess in the document is some call's x0, and a solve that begins there knows that it may be far off.
         is_cold = not call.multipliers.any() and _is_guess(solver.nlp, call.x0)
-        predicts = solver.model is not None and self.predict
-        if is_cold and (predicts or solver.model is None):
+        patience = _patience(solver, p) if self.predict else 0
+        if is_cold and (self.predict or solver.model is None):
             answer = attempt(None)
-        elif not predicts or (answer := attempt(None, _PREDICTED_STEPS)).status != "solved":
+        elif not patience or (answer := attempt(None, patience)).status != "solved":
             answer = attempt(form.start(call, built.last))
         built.last = answer if answer.status == "solved" else built.last
         outcome = self._evaluator.outcome(form, call, answer)
@@ -247,3 +248,13 @@ def _is_guess(nlp: Nlp, x0: Vector) -> bool:
     span = next(block.span for block in nlp.variables if block.name == "x")
     box = nlp.lower[span], nlp.upper[span]
     return np.array_equal(x0.clip(*box), nlp.initial[span].clip(*box))
+
+
+def _patience(solver: Solver, p: Vector) -> int:
+    """The steps that a start from the model's prediction deserves here."""
+    if solver.model is None:
+        return 0
+    low, high = solver.model.arrays["p_lower"], solver.model.arrays["p_upper"]
+    if (np.maximum(low - p, p - high) > _NEAR * (high - low)).any():
+        return 0
+    return max(_PREDICTED_STEPS, int(2 * solver.report.routes["auto"].p99_steps) if solver.report else 0)

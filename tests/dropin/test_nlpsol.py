@@ -122,6 +122,9 @@ def test_trains_on_its_calls_and_keeps_the_model(tmp_path):
     for solver in (ours, restored, pickle.loads(pickle.dumps(ours))):
         assert_same(solver(**(call := draw())), theirs(**call))
         assert solver.stats()["trained"] and solver.stats()["success"]
+    result = ours(**(call := draw() | {"p": [9, -9]}))  # far outside its range, where it starts from x0
+    ours(**call, x0=result["x"], lam_x0=result["lam_x"], lam_g0=result["lam_g"])
+    assert ours.stats()["solved_by"] == "initial"
     with pytest.warns(LiscoWarning, match="solved untrained"):
         assert_same(ours(**(call := draw() | {"lbg": 0})), theirs(**call))
     assert not ours.stats()["trained"]
