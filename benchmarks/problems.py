@@ -6,6 +6,7 @@ followed by ``_units`` or ``_unitsN`` is that problem in other units, drawn with
 """
 
 import json
+import os
 import re
 import sys
 from collections.abc import Mapping
@@ -21,6 +22,7 @@ from examples import cart_pole, power_flow, vehicle
 from lisco_core import from_casadi
 from lisco_core.errors import InvalidInputError, NotFoundError
 from lisco_core.problems.build import build_nlp
+from lisco_core.problems.calls import written_out
 from lisco_core.problems.document import dump_document, parse_document
 from lisco_core.problems.nlp import Vector, constants
 from lisco_core.registry.bundle import read_bundle, write_bundle
@@ -29,7 +31,7 @@ from lisco_core.solving import Solver
 from lisco_core.training.options import TrainingOptions
 
 ROOT = Path(__file__).resolve().parent.parent
-DATA = ROOT.parent / "shared" / "data"
+DATA = Path(os.environ.get("LISCO_BENCHMARK_DATA") or ROOT.parent / "shared" / "data")
 MODELS = ROOT / "results" / "models"
 
 
@@ -43,9 +45,11 @@ class Problem:
     objective_factor: float = 1.0  # this problem's objective over the original's
 
 
-def _data(name: str) -> Path:
+def data_file(name: str) -> Path:
     if not (DATA / name).exists():
-        raise NotFoundError(f"This problem needs the public data file {DATA / name}.")
+        raise NotFoundError(
+            f"This problem needs the public data file {DATA / name}. LISCO_BENCHMARK_DATA names its folder."
+        )
     return DATA / name
 
 
@@ -71,11 +75,11 @@ def problem(name: str) -> Problem:
         seed = int(match[1] or 0)
         return Problem("nonconvex_qp" + f"_{seed}" * (seed != 0), qp_document(seed))
     if name == "reference_qp":
-        with np.load(_data("nonconvex_qp_reference.npz")) as data:
+        with np.load(data_file("nonconvex_qp_reference.npz")) as data:
             arrays = (data[key] for key in "QcAGh")
             return Problem(name, document_from_arrays(*arrays, name=name), data["p"], data["w"])
     if name == "power_flow":
-        return Problem(name, power_flow.document(_data("pglib_opf_case30_ieee.m")))
+        return Problem(name, power_flow.document(data_file("pglib_opf_case30_ieee.m")))
     if name in ("cart_pole", "vehicle"):
         return Problem(name, (cart_pole if name == "cart_pole" else vehicle).document())
     raise NotFoundError(f"There is no problem {name!r}. --help lists them.")
@@ -87,7 +91,8 @@ def with_other_units(document: Mapping[str, Any], seed: int, most: float = 1000)
     The factors are log-uniform between 1/most and most, one for each entry. The parameters stay as they are.
     Returns the document and the objective's factor.
     """
-    nlp, random = build_nlp(document), np.random.default_rng(seed)
+    with written_out():
+        nlp, random = build_nlp(document), np.random.default_rng(seed)
     low, high = constants(nlp.low), constants(nlp.high)
     if np.isnan(np.r_[low, high]).any():
         raise InvalidInputError("Changing units needs constraints whose limits are constants.")

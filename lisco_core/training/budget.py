@@ -15,7 +15,7 @@ class Budget:
         self.seconds = options.time_budget_s or (math.inf if options.steps else DEFAULT_BUDGET_S)
         self.steps, self.step = options.steps or math.inf, step
         self._began = time.monotonic() - spent_s
-        # For choosing the route and for the report. IPOPT gets half as much again beforehand.
+        # For choosing the route and for the report. IPOPT is timed beforehand.
         self.evaluation_s = min(max(_EVALUATION_SHARE * self.seconds, 0.6), _MOST_EVALUATION_S, 0.3 + 2e-4 * self.steps)
 
     @property

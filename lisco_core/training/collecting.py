@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
@@ -68,7 +69,7 @@ class Collector:
     def __init__(self, solver: Solver, source: Source, pilots: tuple[Array, Array, bool], tick: Tick) -> None:
         self._solver, self._source, self._tick = solver, source, tick
         p, z, self._needs_ipopt = pilots
-        self._compiled, self._route = solver.untrained, routes.FROM_INITIAL
+        self._compiled, self._finish, self.prefers_predictor = solver.untrained, FINISHES[0], False
         self._plain = Units(solver.untrained.system.z_unit, solver.untrained.settings.objective_factor)
         self.units = self._plain
         self.answers = Answers(solver.kkt, z[0], source.gain)
@@ -90,8 +91,8 @@ class Collector:
             found = [conditioned_units(kkt, z, p), spread_units(kkt, z, p, self._plain.z_unit)]
         return [*(units for units in found if units.is_usable), self._plain]
 
-    def tune(self, starts: Starts, spell: Spell) -> None:
-        """Take up the units and the finish that need the fewest steps from such starts."""
+    def tune(self, spell: Spell, predictor: Starts | None = None) -> None:
+        """Take up the units, the start and the finish that need the fewest steps."""
         if spell.over:
             return
         kkt, candidates = self._solver.kkt, self._candidates()
@@ -100,31 +101,42 @@ class Collector:
             Compiled(kkt, Model(ModelSettings(objective_factor=factor), plain | {"z_unit": unit}))
             for unit, factor in candidates
         ]
-        costs = {(k, finish): 0.0 for k in range(len(candidates)) for finish in FINISHES}
-        for _ in range(24):
-            p = self._source.draw(self._chunk(4))
-            z = starts(p)
-            tables = {key: self._run(engines[key[0]], (routes.GIVEN, *key[1]), p, z, "tuning", spell) for key in costs}
+        starts = [*([predictor] if predictor else []), self.answers.nearest]
+        costs = dict.fromkeys(product(range(len(engines)), starts, FINISHES), 0.0)
+        for turn in range(24):
+            p = self._source.draw(self._chunk(min(turn + 1, 4)))
+            z = {start: start(p) for start in starts}
+            tables = {
+                (k, start, finish): self._run(engines[k], (routes.GIVEN, *finish), p, z[start], "tuning", spell)
+                for k, start, finish in costs
+            }
             feasible = np.any([table[:, Column.CERTIFIED] for table in tables.values()], axis=0)
-            for (k, finish), table in tables.items():
+            for (k, start, finish), table in tables.items():
                 # A warm step solves twice, and none reuses its factor.
                 steps = 1 + table[:, Column.NEWTON] * (1.5 if finish[0].kind == "warm" else 1)
                 cost = (steps + _FAILURE_STEPS * (1 - table[:, Column.CERTIFIED]))[feasible].sum()
-                costs[k, finish] += cost / (_OTHER_UNITS_GAIN if k else 1)
-            costs = {key: cost for key, cost in costs.items() if cost <= 1.5 * min(costs.values()) + _FAILURE_STEPS}
+                costs[k, start, finish] += cost / (_OTHER_UNITS_GAIN if k else 1)
+            bar = 1.5 * min(costs.values()) + _FAILURE_STEPS
+            costs = {key: cost for key, cost in costs.items() if cost <= bar}
             if spell.over or len(costs) == 1:
                 break
-        best, finish = min(costs, key=costs.__getitem__)
-        self._compiled, self.units = engines[best], candidates[best]
-        self._route = routes.GIVEN, *finish, routes.GIVEN, *FINISHES[1 if finish != FINISHES[1] else 2]
+        best, start, finish = min(costs, key=costs.__getitem__)
+        self._compiled, self.units, self._finish = engines[best], candidates[best], finish
+        self.prefers_predictor = start is predictor
 
-    def collect(self, starts: Starts, spell: Spell) -> None:
-        """Until the spell is over, or everything that was stored has been replaced."""
-        answers, compiled, enough = self.answers, self._compiled, self.answers.found + self.answers.room
+    def collect(self, spell: Spell, predictor: Starts | None = None, enough: float = np.inf) -> None:
+        """Until the spell is over, there are ``enough`` answers, or everything that was stored has been replaced."""
+        answers, compiled = self.answers, self._compiled
+        enough = min(enough, answers.found + answers.room)
         while not spell.over and answers.found < enough:
-            audit = self.has_several_minima or self._is_below("audit", _AUDIT_SHARE * (1 + 3 * self._is_early))
+            audit = self.has_several_minima or self._is_below("audit", _AUDIT_SHARE * (1 + self._is_early))
             p = self._source.draw(self._chunk(max(len(answers) // 3, 2), 8 if audit else 1))
-            table = self._run(compiled, self._route, p, starts(p), "continuation", spell)
+            table = self._run(
+                compiled, (routes.GIVEN, *self._finish), p, (predictor or answers.nearest)(p), "first", spell
+            )
+            if (failed := table[:, Column.CERTIFIED] == 0).any():
+                z = answers.nearest(p[failed])
+                table[failed] = self._run(compiled, (routes.GIVEN, *routes.WARM), p[failed], z, "second", spell)
             if audit:
                 self._audit(table, spell)
             for i in np.flatnonzero(table[:, Column.CERTIFIED] == 0):

@@ -1,5 +1,7 @@
 """The KKT conditions and their Jacobian's products for a batch of tensors, in the solver's units."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -46,7 +48,12 @@ class Conditions:
         self._kept = None if np.array_equal(kept, np.arange(kkt.nz)) else torch.tensor(kept, device=device)
         self._unit, self._scale = (torch.tensor(each * z_unit[kept], device=device) for each in (1.0, factor))
         self._values = _Function(kkt.recorded, device)
-        self._product = _Function(kkt.product(with_hessian=hessian is None), device)
+        self._kkt, self._device = kkt, device
+
+    @cached_property
+    def _product(self) -> _Function:
+        """Made on first use: a step with stored factors needs no second derivatives."""
+        return _Function(self._kkt.product(with_hessian=self._hessian is None), self._device)
 
     def _apply(self, function: _Function, p: Tensor, *vectors: Tensor) -> Tensor:
         """The tapes take whole vectors in the user's units: z, then p, then v."""

@@ -77,6 +77,7 @@ class Learner(torch.nn.Module):
         self.predictor = Predictor(recipe, kkt.np, self._nominal, outputs, clamp_from) if options.predictor else None
         self.step = (FactorStep if recipe.factors else Step)(recipe, kkt.np, self._nominal, kkt.first_lam)
         self._samples = source.samples
+        self._fit: Fit | None = None
         self.to(device)
 
     @property
@@ -103,12 +104,16 @@ class Learner(torch.nn.Module):
         return partial(predictor_step, self.predictor, self.loss, self.sampler, self.recipe)
 
     def fit(self, answers: Answers) -> Fit:
+        """The first call sets the predictor's basis, and later ones go on in it."""
         assert self.predictor is not None
-        if self._samples is not None and self.predictor.whitening is None:
-            matrix = whitening(self._samples * self.arrays["p_gain"])
-            self.predictor.whitening = None if matrix is None else self._tensor(matrix).float()
         inputs = self.sampler.as_input(self._tensor(answers.p))
-        return Fit(self.predictor, answers, inputs, self.arrays["kept"], self.arrays["z_unit"], self.factor)
+        if self._fit:
+            self._fit.take(answers, inputs)
+            return self._fit
+        if self._samples is not None and (matrix := whitening(self._samples * self.arrays["p_gain"])) is not None:
+            self.predictor.whitening = self._tensor(matrix).float()
+        self._fit = Fit(self.predictor, answers, inputs, self.arrays["kept"], self.arrays["z_unit"], self.factor)
+        return self._fit
 
     @torch.no_grad()
     def take_hidden_layers(self, other: "Learner") -> None:

@@ -9,7 +9,7 @@ from lisco_core.training.networks import FactorStep, Predictor
 from lisco_core.training.recipes import Recipe
 
 _FIT_RATE = 2.5
-_LONG_ROW = 5.0  # the square root of a length
+_LONG_ROW = 10.0  # the square root of a length
 
 
 def make_optimizer(network: torch.nn.Module, recipe: Recipe) -> torch.optim.Optimizer:

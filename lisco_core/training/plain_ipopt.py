@@ -6,6 +6,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from lisco_core.errors import LimitError
+from lisco_core.problems.build import build_nlp
+from lisco_core.problems.calls import written_out
 from lisco_core.problems.nlp import constants
 from lisco_core.problems.symbolic import LOCK
 from lisco_core.solving import Solver
@@ -23,18 +26,24 @@ _OPTIONS = {
     "ipopt.option_file_name": "",  # or it would obey an ipopt.opt in the working folder
     "ipopt.tol": DEFAULT_TOLERANCE,
 }
-_SET_UP_S = 4e-6  # that CasADi takes to differentiate, for each operation of one evaluation
+_SET_UP_S = 2e-5  # that CasADi takes to differentiate, for each operation of one evaluation
 
 
-def time_ipopt(solver: Solver, points: Array, seconds: float, tick: Tick) -> Outcomes:
-    """As many points as there is time for, from the document's guess. None, if setting up would take the time.
+def time_ipopt(solver: Solver, points: Array, seconds: float, set_up_s: float, tick: Tick) -> Outcomes:
+    """As many points as there is time for, from the document's guess. None, if setting up would exceed its time.
 
     ``certified`` is IPOPT's own claim of success, and ``error`` our certificate's measure of its point.
     """
-    kkt, nlp, deadline = solver.kkt, solver.nlp, time.monotonic() + seconds
+    kkt, nlp = solver.kkt, solver.nlp
     rows: list[tuple[Any, ...]] = []
-    if _SET_UP_S * kkt.operations > seconds:
+    if _SET_UP_S * kkt.operations > set_up_s:
         return Outcomes.of(rows)
+    if nlp.document is not None:
+        try:
+            with written_out():  # calls would slow it
+                nlp = build_nlp(nlp.document)
+        except LimitError:
+            return Outcomes.of(rows)
     with LOCK:
         # A limit that is an expression has to be a row of its own. Constant ones stay as the user wrote them.
         low, high = constants(nlp.low), constants(nlp.high)
@@ -53,6 +62,7 @@ def time_ipopt(solver: Solver, points: Array, seconds: float, tick: Tick) -> Out
         "ubg": np.r_[np.where(np.isnan(high), np.inf, high)[fixed], np.repeat([np.inf, 0], counts)],
     }
     arguments = {name: ca.DM(value) for name, value in arguments.items()}
+    deadline = time.monotonic() + seconds
     for p in points:
         began = clock()
         result = ipopt(p=p, **arguments)

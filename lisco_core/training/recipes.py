@@ -7,7 +7,7 @@ from lisco_core.training.options import TrainingOptions
 
 MOST_CONVEXIFIED = 2000  # variables: the convexification's Hessian is dense
 _MOST_DENSE = 5000  # unknowns that the networks see, for a dense P
-_SMALL = 250  # up to so many, a dense P is as quick as any factor
+_SMALL = 400  # up to so many, a dense P is as quick as any factor
 _DENSE_RATIO = 20  # beyond, it is if it has at most so many entries for each of the factor's
 
 
@@ -118,7 +118,7 @@ def choose_recipe(
         dense = not given["factors"] if "factors" in given else is_quick
     if not dense:
         batch_size = 128 if unknowns <= 2000 else 64 if unknowns <= 6000 else 32
-        recipe = replace(recipe, factors=32, gated_layers=1, rank=32, batch_size=batch_size, predictor_share=0.65)
+        recipe = replace(recipe, factors=32, gated_layers=1, rank=32, batch_size=batch_size, predictor_share=0.6)
     elif unknowns > _MOST_DENSE and given.get("gated_layers") != 0:
         raise LimitError.at(
             "hyperparameters.factors", f"0 asks for a dense P, which is for up to {_MOST_DENSE} unknowns."

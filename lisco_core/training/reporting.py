@@ -40,7 +40,7 @@ def _summary(refusal: str | None, gains: dict[str, Gain | None]) -> str:
     lines = [f"Training gained nothing: `auto` keeps the untrained route, because {refusal}."] if refusal else []
     for name, gain in gains.items():
         if gain is None:
-            lines.append(f"There is no figure against {name}, which solved no point in the time that it had.")
+            lines.append(f"There is no figure against {name}, as it was not set up in time or solved no point.")
         elif not (refusal and name == "untrained"):
             lines.append(
                 f"Against {name}, `auto` is {times(gain.median)} as fast in the median and {times(gain.mean)} in the "

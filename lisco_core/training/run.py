@@ -29,6 +29,8 @@ from lisco_core.training.reporting import make_report
 from lisco_core.training.sampling import Source
 from lisco_core.training.schedule import Schedule
 
+_SET_UP_SHARE = 0.08  # of the budget, at most: for building IPOPT, and again for waiting for machine code
+_FEWEST_TO_FIT = 500  # answers: with fewer, the nearest one is the better start
 _FEWEST_UNTIMED = 30  # held-out points, where there is no time budget to hold
 
 
@@ -62,8 +64,9 @@ def train(
     tracker = Tracker(budget, on_progress)
     tracker.enter("calibrating")
     solver, source = Solver(nlp), Source(nlp, samples, options.seed, budget.step)
-    solver.kkt.wait_for_machine_code(0.1 * budget.seconds if budget.timed else None)
-    ipopt = time_ipopt(solver, source.held_out, 0.5 * budget.evaluation_s, tracker.tick)
+    set_up_s = _SET_UP_SHARE * budget.spell(1).seconds if budget.timed else 1 + 0.002 * budget.steps
+    ipopt = time_ipopt(solver, source.held_out, 0.4 * budget.evaluation_s, set_up_s, tracker.tick)
+    solver.kkt.wait_for_machine_code(max(_SET_UP_SHARE * budget.spell(1).seconds, 0) if budget.timed else None)
 
     with _torch_settings(options.seed + budget.step, devices):
         try:
@@ -132,8 +135,9 @@ def _prepare(
         collector = Collector(
             solver, source, solve_pilots(solver, source, budget.spell(0.02), tracker.tick), tracker.tick
         )
-        collector.tune(collector.answers.nearest, budget.spell(0.01))
-        collector.collect(collector.answers.nearest, budget.spell(0.05))
+        collector.tune(budget.spell(0.01))
+        collector.collect(budget.spell(0.04))
+        collector.collect(budget.spell(0.15), enough=_FEWEST_TO_FIT)
         calibration = saved.calibration if saved else calibrate(solver, source, collector, convexify)
 
     def recipe_for(calibration: Calibration, dense: bool | None = None) -> Recipe:

@@ -27,8 +27,9 @@ _WARM_UP_STEPS = 100
 _FIRST_FIT = 0.15  # of the predictor's share
 _OVERFIT = 1.25
 _FEWEST_STEPS = 300  # that fit a predictor at all
-_TRIAL, _FEWEST_TRIAL_STEPS = 0.25, 100  # of the step's share; a shorter trial proves nothing
+_TRIAL, _FEWEST_TRIAL_STEPS = 0.2, 100  # of the step's share; a shorter trial says nothing of a dense step
 _HOPELESS = 0.1  # the share certified after the trial
+_PROMISING = 0.98  # of the steps that the stored factors take alone
 _WORTH_IT = 0.93  # a network, or more factors, must cut the steps to this share to repay their own time
 _JUDGED_STEPS = 60
 _JUDGING_OPERATIONS = 3e8
@@ -96,8 +97,9 @@ class Schedule:
         if self.budget.spell(1).over:
             return
         if recalibrate:
-            self.collector.tune(old.predict, self.budget.spell(0.1 * collecting))
-        self.collector.collect(old.predict, self.budget.spell(collecting))
+            self.collector.tune(self.budget.spell(0.1 * collecting), old.predict)
+        predicts = self.collector.prefers_predictor or not recalibrate  # a later fit has had far more answers
+        self.collector.collect(self.budget.spell(collecting), old.predict if predicts else None)
         if recalibrate:
             self.learner = self._recalibrate()
             self.learner.take_hidden_layers(old)
@@ -142,8 +144,8 @@ class Schedule:
         bare = self._mean_steps() if corrects and not step.is_used else np.inf
         if not learner.paper:
             self._descend(step, learner.solver_loop, trial := budget.spell(_TRIAL), watch=True)
-            useless = self._mean_steps() > bare or (self.tracker.certified or 0) < _HOPELESS
-            if useless and trial.spent >= _FEWEST_TRIAL_STEPS and self.collector and learner.predictor:
+            useless = self._mean_steps() > _PROMISING * bare or (self.tracker.certified or 0) < _HOPELESS
+            if useless and (corrects or trial.spent >= _FEWEST_TRIAL_STEPS) and self.collector and learner.predictor:
                 return self._give_back()
         before = self._judge().certified.mean() if not budget.spell(1).over else 0.0
         self._descend(step, learner.solver_loop, budget.spell(1), watch=True)

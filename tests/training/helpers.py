@@ -12,6 +12,6 @@ def calibrated(solver, steps=2):
     """The source, the collector and the calibration, after that many optimiser steps' worth of collecting."""
     source, forever = Source(solver.nlp, None, 0), float("inf")
     collector = Collector(solver, source, solve_pilots(solver, source, Spell(forever), tick), tick)
-    collector.tune(collector.answers.nearest, Spell(forever, steps))
-    collector.collect(collector.answers.nearest, Spell(forever, steps))
+    collector.tune(Spell(forever, steps))
+    collector.collect(Spell(forever, steps))
     return source, collector, calibrate(solver, source, collector, convexify=True)

@@ -107,6 +107,7 @@ def test_whole_step_stays_on_the_device(solver, make_learner, recipe):
     arrays, loss = learner.arrays, learner.loss
     hessian = np.eye(solver.kkt.nw) if learner.recipe.convexify else None
     loss.conditions = Conditions(solver.kkt, arrays["kept"], arrays["z_unit"], learner.factor, hessian, meta)
+    loss.conditions._product  # noqa: B018  (made on first use, from arrays on the host)
     loss.metric = None if loss.metric is None else loss.metric.to(meta)
     learner.sampler = Parameters(*(tensor.to(meta) for tensor in vars(learner.sampler).values()))
     learner.to(meta)
