@@ -1,6 +1,6 @@
 """Plans the factorisation of a symmetric matrix: the order of its pivots, the pattern of L, and its panels."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -12,6 +12,7 @@ from lisco_core.solving.kernels.quads import QUAD
 from lisco_core.solving.kernels.tape import Integers
 
 _MAX_FACTOR_ENTRIES = 20_000_000
+_DENSE_COLUMN = 24  # entries on average, from which another order is tried
 _WORTH_FILLING = 16  # entries in a column, from which it joins a panel even if that adds zeros to L
 
 
@@ -26,13 +27,14 @@ def plan_elimination(n: int, entry_row: Integers, entry_column: Integers) -> Eli
     lower = sp.csc_array((np.ones(len(entry_row)), (entry_row, entry_column)), shape=(n, n))
     whole = sp.csc_array(lower + lower.T + sp.eye_array(n))
     whole.sort_indices()
-    position = np.argsort(ca.Sparsity(n, n, whole.indptr.tolist(), whole.indices.tolist()).amd())
+    by_fill = ca.Sparsity(n, n, whole.indptr.tolist(), whole.indices.tolist()).amd()
+    position, row_start, columns = plan = _filled(by_fill, entry_row, entry_column)
+    if len(columns) > _DENSE_COLUMN * n:
+        # Minimum degree can fill everything where many rows are dense, as with dense constraints on a separable cost.
+        other = _filled(np.argsort(np.diff(whole.indptr), kind="stable"), entry_row, entry_column, len(columns))
+        position, row_start, columns = min(plan, other, key=lambda each: len(each[2]))
     i, j = position[entry_row], position[entry_column]
     row, column = np.maximum(i, j), np.minimum(i, j)
-    upper = sp.csc_array((np.ones(len(row)), (column, row)), shape=(n, n))
-    row_start, columns = rows_of_factor(
-        upper.indptr.astype(np.int64), upper.indices.astype(np.int64), _MAX_FACTOR_ENTRIES
-    )
     if len(columns) > _MAX_FACTOR_ENTRIES:
         raise LimitError(
             f"The problem couples too many unknowns: its KKT matrix has a factor of more than "
@@ -52,6 +54,14 @@ def plan_elimination(n: int, entry_row: Integers, entry_column: Integers) -> Eli
     arrays = column_start, entries % n, np.column_stack([first_columns, first_updates]), updates
     pattern = Pattern._make([*(array.astype(np.uint32, order="C") for array in arrays), np.zeros(2, np.int64)])
     return Elimination(pattern, position, np.where(row == column, row, n + np.searchsorted(entries, column * n + row)))
+
+
+def _filled(order: Any, row: Integers, column: Integers, limit: int = _MAX_FACTOR_ENTRIES) -> tuple[Any, ...]:
+    """The position of each row in this order, and the columns in each row of L, as far as the limit."""
+    position = np.argsort(order)
+    i, j = position[row], position[column]
+    upper = sp.csc_array((np.ones(len(i)), (np.minimum(i, j), np.maximum(i, j))), shape=(len(position),) * 2)
+    return position, *rows_of_factor(upper.indptr.astype(np.int64), upper.indices.astype(np.int64), limit)
 
 
 def _panels(n: int, entries: Integers) -> Integers:

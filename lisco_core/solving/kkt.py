@@ -1,5 +1,6 @@
 """The KKT conditions of a problem, recorded for the kernels."""
 
+import time
 from functools import cached_property
 
 import casadi as ca
@@ -10,11 +11,12 @@ from lisco_core.problems.nlp import Nlp
 from lisco_core.problems.symbolic import LOCK
 from lisco_core.solving.elimination import plan_elimination
 from lisco_core.solving.kernels.dense import aligned_zeros
-from lisco_core.solving.kernels.ldl import Factor
+from lisco_core.solving.kernels.ldl import Factor, Pattern
 from lisco_core.solving.kernels.quads import QUAD
 from lisco_core.solving.kernels.state import CONDITIONS, MATRIX, OBJECTIVE
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.kernels.tape import Array, Tape
 from lisco_core.solving.machine.background import MachineCode
+from lisco_core.solving.machine.orders import choose_orders
 from lisco_core.solving.recording.functions import Functions
 from lisco_core.solving.recording.writing import Recorded, linear_part
 
@@ -37,20 +39,33 @@ class Kkt:
         _, i, j = np.intersect1d(rows.dual[upper - self.nw], rows.dual[lower - self.nw], return_indices=True)
         self.pairs = np.column_stack([upper[i], lower[j]])  # the places in z of the two sides of a limit
 
-        self.guess = np.r_[_off_bounds(nlp), np.zeros(self.nz - self.nw)]
+        self.guess = np.r_[nlp.initial, np.zeros(self.nz - self.nw)]
         self.entries(self.guess[None], np.zeros((1, self.np)))  # compiles now what a request may need
-        self._machine_code = [MachineCode(self.tape, self.pattern)]
         self._products: dict[bool, Recorded] = {}
+        self._quick_code: list[MachineCode] = []
+        self._slow_code: list[MachineCode] = []
+        self._order_code(self.tape, self.pattern)
 
-    def wait_for_machine_code(self, seconds: float | None = None) -> bool:
-        """Whether the problem runs as machine code, after waiting at most that long for each of its tapes."""
-        return all([code.wait(seconds) for code in self._machine_code])  # noqa: C419
+    def _order_code(self, tape: Tape, pattern: Pattern | None = None) -> None:
+        quick, slow = choose_orders(tape, pattern)
+        self._quick_code.append(MachineCode(quick))
+        self._slow_code.append(MachineCode(slow, is_slow=True))
+
+    def wait_for_machine_code(self, seconds: float | None = None, *, whole: bool = True) -> bool:
+        """Whether the problem runs as machine code, after waiting at most that long.
+
+        The first part takes seconds. For a large problem, the ``whole`` takes up to a minute more.
+        """
+        end, is_ready = None if seconds is None else time.monotonic() + seconds, True
+        for code in self._quick_code + self._slow_code * whole:
+            is_ready &= code.wait(None if end is None else end - time.monotonic())
+        return is_ready
 
     def product(self, with_hessian: bool = True) -> Recorded:
         """The tape from (z, p, v) to the KKT matrix times v, if need be with zeros for the matrix's Hessian."""
         if with_hessian not in self._products:
             self._products[with_hessian] = recorded = self._functions.product(with_hessian)
-            self._machine_code.append(MachineCode(recorded.tape))
+            self._order_code(recorded.tape)
         return self._products[with_hessian]
 
     def entries(self, z: Array, p: Array) -> Array:
@@ -97,13 +112,3 @@ class Kkt:
         z = np.concatenate([w, rows.sign * dual[rows.dual]])
         z[self.pairs] = np.maximum(z[self.pairs], 0)
         return z
-
-
-def _off_bounds(nlp: Nlp) -> Array:
-    """The document's guess, with each entry that lies on one of two bounds moved a tenth of the way across.
-
-    Interior methods otherwise creep away from it, in steps that depend on the user's units.
-    """
-    width = nlp.upper - nlp.lower
-    step = 0.1 * np.where(width < 1e6, width, 0)
-    return nlp.initial + step * (nlp.initial == nlp.lower) - step * (nlp.initial == nlp.upper)

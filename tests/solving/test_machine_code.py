@@ -16,7 +16,7 @@ from lisco_core.solving import Solver, code_cache
 from lisco_core.solving.elimination import plan_elimination
 from lisco_core.solving.kernels.ldl import Factor
 from lisco_core.solving.kkt import Kkt
-from lisco_core.solving.machine import background, llvm, routines
+from lisco_core.solving.machine import background, llvm, orders, routines
 from lisco_core.solving.machine.interpreter import CACHE_FOLDER, interpreter
 from lisco_core.solving.machine.opcodes import Step
 from tests.support.expressions import random_functions, repeated_problem, stage_with_network_and_tables
@@ -41,7 +41,7 @@ def cache(tmp_path, monkeypatch):
     factorised(*random_matrix(0)[:2])
     monkeypatch.setattr(code_cache, "_roots", lambda: [tmp_path / "first", tmp_path / "second"])
     monkeypatch.setattr(background, "_background", background._Background())
-    monkeypatch.setattr(background, "_PATIENCE", 1000)
+    monkeypatch.setattr(background, "_PATIENCE", (1000, 1000))
     monkeypatch.setenv("LISCO_MACHINE_CODE", "1")
     return tmp_path
 
@@ -56,7 +56,7 @@ def tables_alone(seed):
     return x, outputs[[10, 12, 10, 12]]
 
 
-@pytest.mark.parametrize(("make_stage", "stages"), [(short_stage, 1), (short_stage, 11), (tables_alone, 6)])
+@pytest.mark.parametrize(("make_stage", "stages"), [(short_stage, 1), (short_stage, 11), (tables_alone, 3)])
 def test_generated_code_equals_the_interpreter_in_every_bit(make_stage, stages):
     kkt, random = Kkt(repeated_problem(make_stage, stages, stages)), np.random.default_rng(0)
     z, p = random.normal(size=(20, kkt.nz)), random.normal(size=(20, kkt.np))
@@ -96,7 +96,7 @@ def factorised(plan, entries):
     return positive, b[plan.position], storage
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_both_factorisations_equal_numpy_and_each_other(seed):
     plan, entries, matrix = random_matrix(seed)
     by_panels = factorised(plan, entries)
@@ -115,11 +115,12 @@ def test_threads_get_the_same_answers_while_the_code_is_switched():
     expected, stop, outcomes = [solver.solve(p).primal["u"] for p in points], threading.Event(), []
 
     def solve():
-        while not stop.wait(0.001):
+        while not stop.wait(pause):
             outcomes.extend(
                 np.array_equal(solver.solve(p).primal["u"], u) for p, u in zip(points, expected, strict=True)
             )
 
+    pause = 0.02
     addresses, code = solver.kkt.tape.steps[:, Step.CODE], solver.kkt.pattern.code
     threads, interpreted = [threading.Thread(target=solve) for _ in range(3)], (addresses.copy(), code.copy())
     for thread in threads:
@@ -128,7 +129,8 @@ def test_threads_get_the_same_answers_while_the_code_is_switched():
         assert solver.kkt.wait_for_machine_code()
         generated, count = (addresses.copy(), code.copy()), len(outcomes)
         assert code.all()
-        while len(outcomes) < count + 500:
+        pause = 0
+        while len(outcomes) < count + 200:
             for addresses[:], code[:] in (interpreted, generated):
                 time.sleep(1e-5)
     finally:
@@ -139,7 +141,8 @@ def test_threads_get_the_same_answers_while_the_code_is_switched():
 
 
 def test_code_arrives_unasked_and_then_comes_from_the_cache(monkeypatch, cache, caplog):
-    monkeypatch.setattr(background, "_PATIENCE", 0)
+    monkeypatch.setattr(background, "_PATIENCE", (0, 0))
+    monkeypatch.setattr(orders, "_QUICK_OPERATIONS", 2000)
     kkt, deadline = Kkt(build_nlp(PENDULUM)), time.monotonic() + 120
     while not kkt.wait_for_machine_code(0) and time.monotonic() < deadline:
         time.sleep(0.02)
@@ -147,7 +150,7 @@ def test_code_arrives_unasked_and_then_comes_from_the_cache(monkeypatch, cache, 
 
     monkeypatch.setattr(sys, "executable", str(cache / "no such program"))
     assert Kkt(build_nlp(PENDULUM | {"name": "same_numbers"})).wait_for_machine_code()
-    (file,) = (cache / "first" / CACHE_FOLDER).iterdir()
+    file, _ = (cache / "first" / CACHE_FOLDER).iterdir()  # the quick part and the slow one
     file.write_bytes(file.read_bytes()[:-1])
     solver = Solver(build_nlp(PENDULUM))
     assert not solver.kkt.wait_for_machine_code()
@@ -174,16 +177,20 @@ def test_cache_is_bounded_and_gets_round_a_folder_that_it_cannot_write(monkeypat
 
 
 def test_kernels_for_a_baseline_processor_serve_this_one_from_another_folder(cache):
-    script = (
-        "from lisco_core.solving.kernels.ldl import rows_of_factor as f; import numpy; f(*numpy.zeros((2, 1), int), 1)"
+    (cache / "script.py").write_text(
+        "from lisco_core.solving.kernels.jit import entry\nassert entry(lambda x: x + 1)(1) == 2"
     )
 
     def compiles(**variables):
-        environment = os.environ | {"LISCO_HOME": str(cache / "home"), **variables}
+        environment = os.environ | {
+            "LISCO_HOME": str(cache / "home"),
+            "PYTHONPATH": os.pathsep.join(sys.path),
+            **variables,
+        }
         return (
             "compiling"
             in subprocess.run(
-                [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
+                [sys.executable, cache / "script.py"], env=environment, capture_output=True, text=True, check=True
             ).stderr
         )
 

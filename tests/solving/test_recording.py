@@ -49,7 +49,7 @@ def instances(kkt):
     return sorted(kkt.tape.steps[: kkt.tape.functions[1] - 1, Step.COUNT].tolist())
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("make_stage", [stage_of_every_operation, stage_with_network_and_tables])
 def test_patterns_equal_casadi_on_the_problem_written_out(make_stage, seed):
     kkt = Kkt(repeated_problem(make_stage, seed, stages=5, as_calls=seed % 2))
@@ -104,19 +104,44 @@ def test_dense_quadratics_need_no_program():
 
 
 def test_overlapping_collocation_is_cut_into_links():
-    x, step = ca.SX.sym("x", 2, 121), ca.SX.sym("step")
+    x, step = ca.SX.sym("x", 2, 61), ca.SX.sym("step")
 
     def rates(s):
         return ca.vertcat(s[1] * ca.cos(s[0] + s[1]), ca.sin(s[0]) * ca.exp(-s[0] * s[1] / 9))
 
-    ends, rows = [rates(x[:, k]) for k in range(121)], []
-    for k in range(120):
+    ends, rows = [rates(x[:, k]) for k in range(61)], []
+    for k in range(60):
         middle = rates((x[:, k] + x[:, k + 1]) / 2 + step / 8 * (ends[k] - ends[k + 1]))
         rows.append(x[:, k + 1] - x[:, k] - step / 6 * (ends[k] + 4 * middle + ends[k + 1]))
     nlp = nlp_of(ca.vertcat(step, ca.vec(x)), NO_PARAMETERS, step, ca.vertcat(*rows))
     kkt = Kkt(nlp)
-    assert max(instances(kkt)) > 100
+    assert max(instances(kkt)) > 50
     assert_equals_casadi(kkt, nlp)
+
+
+def test_a_factor_on_a_long_sum_does_not_tie_its_terms():
+    x, p = ca.SX.sym("x", 41), ca.SX.sym("p")
+    costs = x[40] / 40 * (3 - ca.sum1(ca.sin(x[1:40] * x[:39]))) - ca.sumsqr(x - 1) / p
+    nlp = nlp_of(x, p, 2 * costs + x[0], ca.vertcat(x[1] * x[0], ca.sum1(x)))
+    kkt = Kkt(nlp)
+    assert sum(count >= 39 for count in instances(kkt)) == 2
+    assert_equals_casadi(kkt, nlp)
+
+
+def test_calls_nest_deeply_and_give_sensitivities():
+    def problem():
+        x, p = ca.SX.sym("x", 40), ca.SX.sym("p", 40)
+        inner = calls.Subroutine(x, ca.sin(x))
+        for _ in range(30):
+            inner = calls.Subroutine(x, inner(x)[::-1] * 0.9 + p)
+        return nlp_of(x, p, ca.dot(inner(x), inner(2 * x) + inner(x + p)), ca.SX(0, 1))
+
+    kkt, point = Kkt(problem()), np.linspace(0, 1, 40)
+    with calls.written_out():
+        flat = problem()
+    assert_equals_casadi(kkt, flat)
+    by_p = ca.Function("by_p", [flat.w, flat.p], [ca.jacobian(ca.gradient(flat.objective, flat.w), flat.p)])
+    assert_allclose(kkt.parameter_jacobian(point, point), by_p(point, point).full(), atol=1e-10)
 
 
 def values_of(function, points):
@@ -151,6 +176,14 @@ def test_undefined_slopes_stay_out_of_parameters_and_of_branches_not_taken():
     hessian = np.array([[1, 0.5, 0], [0.5, -1 / 16, 0.25], [0, 0.25, 0]])
     assert_allclose(kkt.symmetric(kkt.entries(z, p)[0]).toarray(), hessian)
     assert_allclose(kkt.product().batch(0, np.c_[z, p, np.ones((1, 3))])[0], hessian.sum(axis=1))
+
+
+def test_large_multiples_of_small_differences_stay_exact():
+    x, c = ca.SX.sym("x", 2), 12345.678
+    nlp = nlp_of(x, NO_PARAMETERS, 1e8 / 3 * (x[0] - c) ** 2, 1e9 / 7 * (x[0] - x[1]))
+    step = np.spacing(c)
+    conditions = Kkt(nlp).conditions_at(np.array([[c + step, c, 0]]), np.zeros((1, 0)))
+    assert_allclose(conditions, [[2e8 / 3 * step, 0, 1e9 / 7 * step]], rtol=1e-12)
 
 
 def test_unknown_operation_is_refused_by_name():

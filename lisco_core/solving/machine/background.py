@@ -18,55 +18,40 @@ import weakref
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from lisco_core.solving import code_cache
-from lisco_core.solving.kernels.ldl import Pattern
-from lisco_core.solving.kernels.tape import Integers, Tape
 from lisco_core.solving.machine.interpreter import CACHE_FOLDER, generator_key
-from lisco_core.solving.machine.llvm import load, native_width
-from lisco_core.solving.machine.opcodes import Op, Step
+from lisco_core.solving.machine.llvm import load
+from lisco_core.solving.machine.orders import Order
 
-_PATIENCE = 0.5  # seconds; a problem that is dropped sooner is not worth a process
-# Past these sizes straight code takes too long to make, and longer to fetch than loops take to run.
-_MOST_INSTRUCTIONS = 250_000
-_MOST_TERMS = 20_000
-_MOST_FACTOR_ENTRIES = 30_000
-_MOST_FACTOR_PRODUCTS = 100_000
-_LONG_COLUMN = 24  # entries, from which the factorisation's vector loops beat straight scalar code
-
-
-class _Order(NamedTuple):
-    routine: str  # a function of ``routines``
-    arguments: tuple[Any, ...]
-    array: "weakref.ref[Integers]"  # where its address goes
-    places: Any
+# Seconds before quick and before slow work starts. A problem that is dropped sooner is not worth it.
+_PATIENCE = 0.5, 10.0
 
 
 class MachineCode:
-    """The code for a tape, and for a factorisation if one is given. It lives as long as they do."""
+    """The code for some orders. It lives as long as the arrays that point to it."""
 
-    def __init__(self, tape: Tape, pattern: Pattern | None = None) -> None:
-        self.is_ready, self._orders = False, _tape_orders(tape) + (_factor_orders(pattern) if pattern else [])
-        self._due, self._turn = time.monotonic() + _PATIENCE, threading.Lock()
-        if os.environ.get("LISCO_MACHINE_CODE", "").lower() in ("0", "false", "no", "off"):
-            self._orders = []
-        elif self._orders:
-            _background.submit(self)
-        else:
-            self.is_ready = True
+    def __init__(self, orders: list[Order], is_slow: bool = False) -> None:
+        is_wanted = os.environ.get("LISCO_MACHINE_CODE", "").lower() not in ("0", "false", "no", "off")
+        self.is_ready, self._orders = is_wanted and not orders, orders if is_wanted else []
+        self._due, self._process, self._turn = time.monotonic() + _PATIENCE[is_slow], os.getpid(), threading.Lock()
+        if self._orders:
+            _background.submit(self, is_slow)
 
     def wait(self, seconds: float | None = None) -> bool:
         """Whether the code is in use, after waiting at most that long."""
+        if self._process != os.getpid():  # after a fork, the thread that held the turn is gone
+            self._process, self._turn = os.getpid(), threading.Lock()
         if self._orders and (seconds is None or seconds > 0):
-            hurry = threading.Thread(target=self._make, daemon=True)  # so that it waits behind no other problem
+            hurry = threading.Thread(target=self._make, kwargs={"is_awaited": True}, daemon=True)  # past the queue
             hurry.start()
             hurry.join(seconds)
         return self.is_ready
 
-    def _make(self, generate: bool = True) -> None:
+    def _make(self, generate: bool = True, is_awaited: bool = False) -> None:
         with self._turn:
             if not self._orders:
                 return
@@ -77,7 +62,7 @@ class MachineCode:
                 if code is None and not generate:
                     return
                 if code is None:
-                    code = _background.generate(pickle.dumps(orders))
+                    code = _background.generate(pickle.dumps((sys.path, is_awaited, orders)))
                     code_cache.write(CACHE_FOLDER, name, code)
                 self._install(code)
             except (OSError, RuntimeError) as error:
@@ -112,57 +97,32 @@ def _key(orders: list[tuple[str, tuple[Any, ...]]]) -> str:
     return digest.hexdigest()[:32]
 
 
-def _tape_orders(tape: Tape) -> list[_Order]:
-    """Programs with a product gain little, and stay with the interpreter."""
-    steps, orders, left = tape.steps[:, Step.IS_SUM :], [], _MOST_INSTRUCTIONS
-    alike: dict[tuple[int, ...], list[int]] = {}
-    for k in np.argsort(-tape.steps[:, Step.COUNT], kind="stable").tolist():
-        alike.setdefault(tuple(steps[k].tolist()), []).append(k)
-    for (is_sum, first, end, *_), rows in alike.items():
-        step, where = np.r_[0, steps[rows[0]]], (weakref.ref(tape.steps), (rows, Step.CODE))
-        if is_sum and end - first <= _MOST_TERMS:
-            orders.append(_Order("sums", (step, tape.indices, tape.numbers), *where))
-        elif not is_sum and end - first <= left and Op.PRODUCT not in tape.instructions[first:end, 0]:
-            left -= end - first
-            orders.append(_Order("program", (step, tape.instructions, tape.numbers, native_width()), *where))
-    return orders
-
-
-def _factor_orders(pattern: Pattern) -> list[_Order]:
-    lengths, arguments = np.diff(pattern.column_start).astype(float), (pattern.column_start, pattern.row)
-    products = lengths @ (lengths + 1) / 2
-    if len(pattern.row) > _MOST_FACTOR_ENTRIES or lengths @ lengths > 2 * _LONG_COLUMN * len(pattern.row):
-        return []
-    orders = [_Order("substitution", arguments, weakref.ref(pattern.code), 1)]
-    if products <= min(_MOST_FACTOR_PRODUCTS, _LONG_COLUMN * len(pattern.row) / 2):
-        orders.append(_Order("factorisation", arguments, weakref.ref(pattern.code), 0))
-    return orders
-
-
 class _Background:
-    """One thread, while there is work, that takes the problems in turn."""
+    """While there is work, one thread takes the quick jobs in turn, and another the slow ones."""
 
     def __init__(self) -> None:
-        self.lock, self.is_closed = threading.RLock(), False
-        self._waiting: deque[weakref.ref[MachineCode]] = deque()
+        self.is_closed = False
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """Also after a fork, since the threads and the processes belong to the parent."""
+        self.lock = threading.RLock()
+        self._waiting: dict[bool, deque[weakref.ref[MachineCode]]] = {}  # for each thread that is running
         self._children: set[subprocess.Popen[bytes]] = set()
-        self._is_working = False
 
-    def submit(self, code: MachineCode) -> None:
-        with self.lock:
-            self._waiting.append(weakref.ref(code))
-            if not self._is_working:
-                with suppress(RuntimeError):  # no more threads can be started
-                    threading.Thread(target=self._work, name="lisco-machine-code", daemon=True).start()
-                    self._is_working = True
+    def submit(self, code: MachineCode, is_slow: bool) -> None:
+        with self.lock, suppress(RuntimeError):  # no more threads can be started
+            if is_slow not in self._waiting:
+                threading.Thread(target=self._work, args=(is_slow,), name="lisco-machine-code", daemon=True).start()
+            self._waiting.setdefault(is_slow, deque()).append(weakref.ref(code))
 
-    def _work(self) -> None:
+    def _work(self, is_slow: bool) -> None:
         while True:
             with self.lock:
-                self._is_working = bool(self._waiting) and not self.is_closed
-                if not self._is_working:
+                if self.is_closed or not self._waiting[is_slow]:
+                    del self._waiting[is_slow]
                     return
-                reference = self._waiting.popleft()
+                reference = self._waiting[is_slow].popleft()
             time.sleep(_look_in_cache(reference))
             if code := reference():
                 code._make()
@@ -175,7 +135,7 @@ class _Background:
             command = [sys.executable, "-P", str(Path(__file__).with_name("generate.py"))]
             child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
             self._children.add(child)
-        code, complaint = child.communicate(pickle.dumps((sys.path, orders)))
+        code, complaint = child.communicate(orders)
         with self.lock:
             self._children.discard(child)
         if child.returncode or not code:
@@ -191,10 +151,6 @@ class _Background:
             for child in self._children:
                 child.kill()
 
-    def after_fork(self) -> None:
-        """The thread and the processes belong to the parent."""
-        self.lock, self._children, self._is_working = threading.RLock(), set(), False
-
 
 def _look_in_cache(reference: "weakref.ref[MachineCode]") -> float:
     """Returns how long to wait before generating."""
@@ -206,4 +162,8 @@ def _look_in_cache(reference: "weakref.ref[MachineCode]") -> float:
 _background = _Background()
 atexit.register(_background.close)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_background.after_fork)
+    os.register_at_fork(  # not while a thread is inside LLVM, whose lock the child would never get
+        before=lambda: _background.lock.acquire(),
+        after_in_parent=lambda: _background.lock.release(),
+        after_in_child=lambda: _background.start_afresh(),
+    )

@@ -11,16 +11,16 @@ from types import ModuleType
 
 
 def main() -> None:
-    if hasattr(os, "nice"):
-        os.nice(5)
-    search_path, orders = pickle.load(sys.stdin.buffer)
+    search_path, is_awaited, orders = pickle.load(sys.stdin.buffer)
+    if hasattr(os, "nice") and not is_awaited:
+        os.nice(10)
     sys.path[:] = search_path
     for name, depth in (("lisco_core", 2), ("lisco_core.solving", 1)):
         sys.modules[name] = ModuleType(name)
         sys.modules[name].__path__ = [str(Path(__file__).parents[depth])]
     from lisco_core.solving.machine import llvm, routines
 
-    made = [getattr(routines, name)(*arguments) for name, arguments in pickle.loads(orders)]
+    made = [getattr(routines, name)(*arguments) for name, arguments in orders]
     sys.stdout.buffer.write(llvm.translate(made))
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from lisco_core.solving.machine.opcodes import LANES, OPERANDS, Op, Step
 
-_PIECE = 600  # operations
+_PIECE = 300  # operations
 
 
 class Access(Enum):

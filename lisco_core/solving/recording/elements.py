@@ -14,12 +14,27 @@ from scipy.sparse.csgraph import connected_components
 
 from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.solving.machine.opcodes import Op
-from lisco_core.solving.recording.graph import CALL, CONSTANT, INPUT, ONE, PART, PRODUCT, ZERO, Callee, Graph
+from lisco_core.solving.recording.graph import (
+    ADD,
+    CALL,
+    CONSTANT,
+    DIV,
+    INPUT,
+    MUL,
+    ONE,
+    PART,
+    PRODUCT,
+    SUB,
+    ZERO,
+    Callee,
+    Graph,
+)
 
 # A node of at most one variable and this many operations, such as a step length, is computed again by every element
 # that uses it. Shared, it would tie them all into one.
 _CHEAP = 24
 _NONE, _SEVERAL = -1, -2  # in place of the one variable that a node depends on
+_LONG_SUM = 16  # terms
 _LARGE = 2000  # nodes, from which an element is worth trying to cut up
 _MOST_REPEATED = 3.0  # times the work, for the sake of that
 
@@ -52,7 +67,10 @@ class _Element(NamedTuple):
 
 def find_structure(problem: Callee, variables: int, inputs: int) -> Structure:
     """The first inputs are the variables. Row 0 is the objective, which shares no pattern with another row."""
-    return _Cutter(problem, variables, inputs).structure()
+    cutter = _Cutter(problem, variables, inputs)
+    if spread := cutter.with_factors_spread():
+        cutter = _Cutter(spread, variables, inputs)
+    return cutter.structure()
 
 
 class _Cutter:
@@ -63,6 +81,7 @@ class _Cutter:
         self.is_cheap: list[bool] = []
         self.look: list[int] = []  # a hash of the node's tree that ignores which leaves it has
         self._survey(variables)
+        self._terms = self.graph.linear_terms(self.rows, self._outer_sums())
 
     def _survey(self, variables: int) -> None:
         graph, look = self.graph, self.look
@@ -85,9 +104,44 @@ class _Cutter:
             return self.graph.detail[node]
         return self.inputs if node == ONE else self.hoisted.setdefault(node, self.inputs + 1 + len(self.hoisted))
 
+    def with_factors_spread(self) -> Callee | None:
+        """The problem with each cheap factor on a long sum in the objective, as in T × Σ costs, moved onto the terms.
+
+        The product would be one element that holds them all. None if there is no such factor.
+        """
+        graph, changed = self.graph, False
+        costs = {node: weights[0] for node, weights in self._terms.items() if 0 in weights}
+        for node, weight in list(costs.items()):
+            op, args = graph.op[node], graph.args[node]
+            for total, factor in (args, args[::-1]) if op == MUL else (args,) if op == DIV else ():
+                if (self.is_cheap[factor] or self.is_leaf[factor]) and not self.is_leaf[total]:
+                    terms = self._summands(total)
+                    if len(terms) >= _LONG_SUM and sum(not self.is_leaf[term] for term, _ in terms) >= _LONG_SUM:
+                        costs |= {graph.append(op, (term, factor)): weight * share for term, share in terms}
+                        del costs[node]
+                        changed = True
+                        break
+        objective = ZERO
+        for node, weight in costs.items() if changed else ():
+            objective = graph.append(ADD, (objective, graph.append(MUL, (graph.constant(weight), node))))
+        return Callee(graph, [objective, *self.rows[1:]]) if changed else None
+
+    def _summands(self, total: int) -> list[tuple[int, float]]:
+        graph, terms, stack, opened = self.graph, [], [(total, 1.0)], set()
+        while stack:
+            node, weight = stack.pop()
+            if node not in opened and (scaling := graph.scaling(node)):
+                stack.append((scaling[1], weight * scaling[0]))
+            elif node not in opened and graph.op[node] in (ADD, SUB):
+                stack += zip(graph.args[node], (weight, weight if graph.op[node] == ADD else -weight), strict=True)
+            else:
+                terms.append((node, weight))
+            opened.add(node)
+        return terms
+
     def structure(self) -> Structure:
         graph, entries, roots = self.graph, [], {}
-        for node, weights in graph.linear_terms(self.rows, self._outer_sums()).items():
+        for node, weights in self._terms.items():
             if node == ONE or self.is_leaf[node]:
                 leaf = self._leaf(node)
                 entries += [(row, leaf, weight) for row, weight in weights.items()]
@@ -112,7 +166,7 @@ class _Cutter:
         """The linear nodes to multiply out: those that no nonlinear node needs anyway, and all affine ones."""
         graph, (linear, affine) = self.graph, self.graph.linearity()
         opens, needed = [False] * len(linear), [False] * len(linear)
-        for node in reversed(range(len(linear))):
+        for node in reversed(graph.ancestors(self.rows)):
             is_sum = linear[node] and not needed[node] and graph.op[node] not in (PRODUCT, PART)
             opens[node] = linear[node] and (affine[node] or (is_sum and not self.is_leaf[node]))
             if not is_sum and not affine[node]:

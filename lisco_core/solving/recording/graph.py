@@ -21,6 +21,7 @@ ZERO, ONE = 0, 1  # the first two nodes of every graph
 
 _LEAST_PRODUCT = 64  # entries; a smaller product is written out
 _ENTRIES_PER_NODE = 16  # what an entry of a matrix or of an array of constants counts for, against a node
+_LARGE_WEIGHT = 64
 _LARGEST_POWER = 16  # up to which a whole power becomes multiplications
 
 
@@ -39,6 +40,10 @@ class Data:
 class Callee:
     graph: "Graph"
     outputs: list[int]
+
+
+def _largest(weight: Any) -> float:
+    return abs(weight) if isinstance(weight, float) else abs(weight).max()
 
 
 class Allowance:
@@ -259,6 +264,11 @@ class Graph:
                 affine.append(op in (INPUT, CONSTANT))
         return linear, affine
 
+    def _magnifies(self, node: int, weights: dict[int, Any]) -> bool:
+        """A difference of two nearby leaves is exact, and one of their large multiples is not."""
+        is_difference = self.op[node] in (ADD, SUB) and not any(self.args[a] for a in self.args[node])
+        return is_difference and len(weights) <= 8 and any(_largest(w) > _LARGE_WEIGHT for w in weights.values())
+
     def linear_terms(self, outputs: Sequence[int], opens: Sequence[bool]) -> dict[int, dict[int, Any]]:
         """Each output as a weighted sum, multiplied out through the linear nodes that ``opens`` marks.
 
@@ -284,7 +294,7 @@ class Graph:
                 columns = (v[:, 0].tolist() if v.shape[1] == 1 else list(v) for v in sums.values())
                 for arg, column in zip(args, zip(*columns, strict=True), strict=True):
                     hand_down(arg, dict(zip(sums, column, strict=True)), 1.0)
-            elif opens[node] and node in weights:
+            elif opens[node] and node in weights and not self._magnifies(node, weights[node]):
                 terms = weights.pop(node)
                 if op == PART:
                     row, sums = self.detail[args[0]].array[self.detail[node], :, None], by_part.setdefault(args[0], {})

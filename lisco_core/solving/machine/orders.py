@@ -1,0 +1,62 @@
+"""Chooses the parts of a problem that are worth code of their own."""
+
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lisco_core.solving.kernels.ldl import Pattern
+from lisco_core.solving.kernels.tape import Integers, Tape
+from lisco_core.solving.machine.llvm import native_width
+from lisco_core.solving.machine.opcodes import Op, Step
+
+# In operations, of which LLVM translates about 20,000 in a second. Beyond the second, loops do the rest.
+_QUICK_OPERATIONS, _MOST_OPERATIONS = 150_000, 1_600_000
+# Entries in a typical column of L, from which the kernels' vector loops beat straight scalar code.
+_LONG_TO_FACTORISE, _LONG_TO_SUBSTITUTE = 24, 48
+
+
+class Order(NamedTuple):
+    routine: str  # a function of ``routines``
+    arguments: tuple[Any, ...]
+    operations: float
+    array: "weakref.ref[Integers]"  # where its address goes
+    places: Any
+
+
+def choose_orders(tape: Tape, pattern: Pattern | None) -> tuple[list[Order], list[Order]]:
+    """Those that are made within seconds, and those that may take a minute."""
+    quick, slow, total = list[Order](), list[Order](), 0.0
+    for order in sorted(_for_tape(tape) + (_for_factor(pattern) if pattern else []), key=lambda each: each.operations):
+        total += order.operations
+        if total <= _MOST_OPERATIONS:
+            (quick if total <= _QUICK_OPERATIONS else slow).append(order)
+    return quick, slow
+
+
+def _for_tape(tape: Tape) -> list[Order]:
+    """Programs with a product gain little, and so do long sums that only copy their terms."""
+    alike: dict[tuple[int, ...], list[int]] = {}
+    for k, fields in enumerate(tape.steps[:, Step.IS_SUM :].tolist()):
+        alike.setdefault(tuple(fields), []).append(k)
+    orders = []
+    for fields, rows in alike.items():
+        (is_sum, first, end, count, _), step = fields, np.array([0, *fields])
+        where = weakref.ref(tape.steps), (rows, Step.CODE)
+        if is_sum and (count < 4000 or end - first > 1.2 * count):
+            orders.append(Order("sums", (step, tape.indices, tape.numbers), 2 * (end - first) + count, *where))
+        elif not is_sum and Op.PRODUCT not in tape.instructions[first:end, 0]:
+            arguments = step, tape.instructions, tape.numbers, native_width()
+            orders.append(Order("program", arguments, 1.5 * (end - first), *where))
+    return orders
+
+
+def _for_factor(pattern: Pattern) -> list[Order]:
+    lengths, entries = np.diff(pattern.column_start).astype(float), len(pattern.row)
+    squares, arguments, code = lengths @ lengths, (pattern.column_start, pattern.row), weakref.ref(pattern.code)
+    orders = []
+    if squares <= _LONG_TO_FACTORISE * entries:
+        orders.append(Order("factorisation", arguments, squares + 6 * entries, code, 0))
+    if squares <= _LONG_TO_SUBSTITUTE * entries:
+        orders.append(Order("substitution", arguments, 5 * entries + 4 * len(lengths), code, 1))
+    return orders
