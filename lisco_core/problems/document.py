@@ -74,6 +74,23 @@ class Function(_Part):
     definitions: dict[Identifier, Expression] = Field(default_factory=dict, description="Its own named expressions.")
     returns: Expression
 
+    @field_validator("arguments", mode="before")
+    @classmethod
+    def _allow_plain_text(cls, arguments: Any) -> Any:
+        """In YAML, `arguments: a, b` reads as one text."""
+        return [name.strip() for name in arguments.split(",")] if isinstance(arguments, str) else arguments
+
+    @field_validator("definitions", mode="before")
+    @classmethod
+    def _allow_bare_key(cls, definitions: Any) -> Any:
+        return {} if definitions is None else definitions
+
+    @field_validator("definitions")
+    @classmethod
+    def _sorted(cls, definitions: dict[str, str]) -> dict[str, str]:
+        """So that equal documents are dumped alike."""
+        return dict(sorted(definitions.items()))
+
 
 class Table(_Part):
     """A function of one or two numbers: `values` on a `grid`, or a B-spline's `coefficients` on its `knots`."""

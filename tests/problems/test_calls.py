@@ -1,11 +1,14 @@
 """Functions, tables and solves in documents equal CasADi's in value, gradient and Hessian."""
 
+import json
+
 import casadi as ca
 import numpy as np
 import pytest
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems.build import build_nlp
+from lisco_core.problems.document import dump_document, parse_document
 from tests.problems.derivatives import assert_same_derivatives, program
 
 
@@ -107,6 +110,15 @@ def test_solve_and_inverse_equal_casadi_also_where_a_pivot_is_zero(rows):
     ]
     points = np.vstack([np.zeros(rows), random.uniform(-0.5, 0.5, (3, rows))])
     assert_same_derivatives(ours, ca.Function("g", [x], [ca.vertcat(*parts)]), points)
+
+
+def test_spelling_of_a_function_does_not_change_the_stored_document():
+    def stored(arguments, definitions):
+        functions = {"f": {"arguments": arguments, "definitions": definitions, "returns": "a"}}
+        return json.dumps(dump_document(parse_document(document(1, "x", functions=functions))))
+
+    assert stored("a, b", {"d": "a", "c": "b"}) == stored(["a", "b"], {"c": "b", "d": "a"})
+    assert stored("a", None) == stored(["a"], {})
 
 
 def function(returns, arguments=("a",), **more):

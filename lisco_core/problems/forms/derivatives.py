@@ -14,6 +14,7 @@ from lisco_core.problems.language.budget import Budget
 from lisco_core.problems.nlp import Nlp, take
 
 _SAMPLE = 128
+_NARROW = 200  # entries in a row of the Hessian
 _TRACED_PAIRS = 4_000_000  # of variables and nodes; bounds the memory of the estimate itself
 _VISITS_PER_OPERATION = 200  # passing a node that does not depend on the variables at hand is cheap
 _FREE = frozenset((ca.OP_ADD, ca.OP_SUB, ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT))
@@ -32,9 +33,13 @@ def check_derivatives(nlp: Nlp, budget: Budget) -> None:
     hessian, jacobian = (_reach(outputs, take(nlp.w, sample)) for outputs in (gradient, sides))
     budget.check_derivatives(int((hessian + jacobian).mean() * count))
 
-    # CasADi sweeps over the whole graph once for each group of variables that share no row of the Hessian.
+    # Narrow coupling comes from stages or elements that repeat. The solver counts those as it builds them.
+    sweeps = int(_without_outliers(hessian).max())
+    if sweeps <= _NARROW:
+        return
+    # Differentiation sweeps over the graph once for each group of variables that share no row of the Hessian.
     function = ca.Function("gradient", [nlp.w, nlp.p, multipliers], [gradient])
-    sweeps, size = int(_without_outliers(hessian).max()), function.n_instructions()
+    size = function.n_instructions()
     budget.check_derivatives(sweeps * size // _VISITS_PER_OPERATION)
     if sweeps * size <= limit:
         return

@@ -27,8 +27,11 @@ class Budget:
             )
 
     def spend_on_derivatives(self, nonlinear: int) -> None:
-        """A floor that shapes alone give: the derivatives of a nonlinear operation take several more."""
-        self.nonlinear += nonlinear * self.repeats
+        """A floor that shapes alone give: the derivatives of a nonlinear operation take several more.
+
+        A stage or a function is differentiated once, however often it repeats.
+        """
+        self.nonlinear += nonlinear
         self.check_derivatives(_DERIVATIVE_OPERATIONS * self.nonlinear)
 
     def check_derivatives(self, operations: int) -> None:

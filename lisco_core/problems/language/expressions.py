@@ -120,7 +120,8 @@ class Scope:
         """What a function returns for these values of its arguments and of the document's names."""
         scope = Scope(self.library, budget, {})
         scope.outer, scope.definitions = outer, body.definitions
-        scope.names = {name: value for name, value in outer.items() if name not in body.definitions} | dict(values)
+        scope.names = {name: value for name, value in outer.items() if name not in body.definitions}
+        scope.names.update(values)
         [result] = scope._evaluate(body.result)
         scope._define(sorted(body.definitions))
         return result

@@ -31,7 +31,6 @@ class _Instance(NamedTuple):
     result: Value  # on the stand-ins
     subroutine: Subroutine | None  # None in the rehearsal, and for a constant result
     operations: int  # of one call
-    nonlinear: int
 
 
 class Library:
@@ -90,7 +89,6 @@ class Library:
         passed += [(value, False) for value in outer.values() if isinstance(value, Symbolic)]
         budget.spend(sum(value.size * (1 if varies else count) for value, varies in passed))
         budget.spend(count * (instance.operations + instance.result.size))
-        budget.spend_on_derivatives(count * instance.nonlinear)
         if instance.subroutine is None:
             return Symbolic(shape, None)
         columns = [
@@ -119,11 +117,12 @@ class Library:
         arguments, outer = self._stand_ins(arguments), self._stand_ins(outer)
         result = scope.inside(body, own, arguments, outer)
         budget.spend(own.folded, once=True)
+        budget.spend_on_derivatives(own.nonlinear)
         subroutine = None
         if isinstance(result, Symbolic) and not self._rehearsal:
             symbols = [v.column for v in (*arguments.values(), *outer.values()) if isinstance(v, Symbolic)]
             subroutine = Subroutine(ca.vertcat(*symbols), result.column)
-        known[key] = _Instance(result, subroutine, own.operations - own.folded, own.nonlinear)
+        known[key] = _Instance(result, subroutine, own.operations - own.folded)
         return known[key]
 
     def _stand_ins(self, values: Mapping[str, Value]) -> dict[str, Value]:
