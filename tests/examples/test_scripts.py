@@ -2,11 +2,13 @@
 
 import json
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from pytest import approx
 
 import lisco_core
@@ -40,6 +42,14 @@ def test_vehicle_clears_an_obstacle_that_is_in_its_way(tmp_path):
     assert answer.status == "solved" and distance.min() == approx(1, abs=1e-5)
     output = run(tmp_path, "vehicle.py", "--obstacle", "20", "0.5", "--plot", "plan.png")
     assert f"Cost {answer.objective:.3f}" in output and (tmp_path / "plan.png").exists()
+
+
+@pytest.mark.parametrize("script", ["hill_drive.py", "learned_pendulum.py", "stiff_reactor.py"])
+def test_table_network_and_stiff_model_equal_scipy_s_solution(script, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.setattr(sys, "argv", [script])
+    runpy.run_path(str(EXAMPLES / script), run_name="__main__")
+    assert float(re.search(r"from SciPy's by (\S+)", capsys.readouterr().out)[1]) < 1e-3
 
 
 def test_power_flow_writes_its_document_uses_a_bundle_and_trains(tmp_path):

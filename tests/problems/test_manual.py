@@ -20,8 +20,11 @@ def test_documents_solve(tmp_path):
         (tmp_path / "problem.yaml").write_text(text)
         return lisco_core.load(tmp_path / "problem.yaml").solve(parameters)
 
-    nearest, lift = blocks("documents.md", "yaml")
+    nearest, chain, pump, lift = blocks("documents.md", "yaml")
     assert solve(nearest, target=[2, -1]).primal["x"] == approx([1, 0], abs=1e-5)
+    assert solve(pump, head=15).objective == approx(2 * (5 / 3) ** 2, abs=1e-5)
+    hanging = solve(chain).primal["P"]
+    assert hanging[2, 0] == approx(2, abs=1e-5) and hanging[2, 1] < hanging[1, 1] < 0
     answer = solve(lift, height_init=5, speed_init=0, push_previous=0, goal=[20] * 21)
     assert answer.primal["push"][:4] == approx([0.5, 1, 1.5, 2], abs=1e-5)
 
