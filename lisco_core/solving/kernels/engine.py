@@ -87,7 +87,7 @@ def _follow(parts: Parts, table: Array, plan: Plan, first_stage: int, lanes: Int
         elif stage[0] == Kind.WARM.value:
             ending = warm(system, duals, matrix, work, own, lanes, row, plan, stage[2])
         else:
-            ending = interior(system, duals, matrix, work, own, lanes, row, plan)
+            ending = interior(system, duals, matrix, work, own, lanes, row, plan, int(stage[2]))
     return ending
 
 

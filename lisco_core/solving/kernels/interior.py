@@ -1,58 +1,106 @@
 """Newton's method along the central path: slower than the semismooth stage, but it converges from a poor start.
 
-Each inequality gets a slack s > 0 with g + s = 0 and s λ = μ, and μ falls whenever those are nearly met. A step must
-lower either the violation or the barrier objective, so the iterates head for a minimum, not for any KKT point.
-The rules for μ and for staying inside are those of Wächter and Biegler (2006); there is no restoration phase.
+This is Algorithm A of Wächter and Biegler (2006), whose steps the comments name. ``path`` states the barrier problem,
+``first_point`` scales it, ``direction`` finds a step, ``filter_search`` its length, and ``restoration`` a way on
+where there is none. Beyond the paper are ``safeguards``, and that a saddle is left along its negative curvature.
 """
 
 import math
+from enum import IntEnum
 
-from lisco_core.solving.kernels.dense import copy
+from lisco_core.solving.kernels.direction import (
+    curves_down,
+    estimate_multipliers,
+    factorise_shifted,
+    find_descent,
+    find_step,
+    linearise,
+)
+from lisco_core.solving.kernels.filter_search import ROUNDING, filter_search
+from lisco_core.solving.kernels.first_point import choose_units, first_iterate, move_inside
 from lisco_core.solving.kernels.jit import kernel
-from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
-from lisco_core.solving.kernels.newton import move
+from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
+from lisco_core.solving.kernels.newton import newton
+from lisco_core.solving.kernels.path import (
+    Path,
+    accept,
+    largest,
+    longest_steps,
+    measure,
+    path_error,
+    refresh,
+    try_step,
+    violation,
+    weigh_objective,
+)
 from lisco_core.solving.kernels.residual import evaluate, review
-from lisco_core.solving.kernels.state import OBJECTIVE, Column, Duals, Ending, Plan, System, Work, may_step
-from lisco_core.solving.kernels.tape import Array, Integers, run
+from lisco_core.solving.kernels.restoration import restore
+from lisco_core.solving.kernels.safeguards import forget_progress, is_idle, is_jammed, note_step
+from lisco_core.solving.kernels.state import Duals, Ending, Plan, System, Work, may_step
+from lisco_core.solving.kernels.tape import Array, Integers
 
-_FIRST_MU, _LEAST_SLACK = 0.1, 1e-2
-_BLOCKED, _MOST_MU = 0.05, 1e4
-_SHORT_STEP, _MOST_SHORT_STEPS = 1e-3, 12  # a run of such steps means that the problem looks infeasible
+_FIRST_MU = 0.1
+_LAST_MU = 0.005  # of the tolerance, in the user's units
+_CLOSE = 10.0  # κ_ε: a barrier problem is solved when its error is this many times μ
+_MARGIN, _PASSING_STEPS = 0.01, 5  # go on to this share of the tolerance, for at most so many steps within it
+_MOST_FAILURES, _MOST_ESCAPES = 4, 4
+_ESCAPE, _ESCAPE_MU = 0.1, 1e-4  # the step off a saddle, and the μ to go on with
+_ESCAPE_STEPS = 200
+_ENDLESS = 1e20
+
+
+class Restoring(IntEnum):
+    """When the restoration phase takes over, beyond where the line search fails."""
+
+    WHEN_JAMMED = 0
+    AT_ONCE = 1  # the quickest way to find that nothing nearby is feasible
+    NO_SOONER = 2  # slow, but the objective may lead round a local minimum of the violation
 
 
 @kernel
-def _merits(
-    system: System, work: Work, own: NewtonWork, lane: int, row: Array, t: float, mu: float
-) -> tuple[float, float]:
-    """The violation and the barrier objective at the lane's point, with the slacks moved by t."""
-    run(system.tape, OBJECTIVE, work.values[lane], row[Column.OBJECTIVE.value :])
-    violation, barrier = 0.0, system.objective_factor * row[Column.OBJECTIVE.value]
-    for i in range(system.nw, system.first_lam):
-        violation += abs(work.r[lane, i])
-    for i in range(len(own.slack)):
-        k, slack = system.first_lam + i, own.slack[i] + t * own.slack_step[i]
-        violation += abs(work.conditions[lane, k] * system.r_factor[k] + slack)
-        barrier -= mu * math.log(slack)
-    return violation, barrier
+def _set_mu(system: System, work: Work, path: Path, lane: int, row: Array, mu: float, last_mu: float) -> None:
+    """Begin another barrier problem. A limit with a large multiplier is relaxed less, or λ g would show it."""
+    at = path.scalars[0]
+    for k in range(system.first_lam, system.nz):
+        path.relaxation[k] = min(path.relaxation[k], max(mu, last_mu) / path.point[k])
+    # An objective that was steep only at the start gets its weight back, or rounding would hide its curvature.
+    gain = min(1 / at.sigma, 1 / largest(path.point[system.nw :]), _FIRST_MU / mu)
+    gain = gain if gain > 10 else 1.0
+    at.mu, at.sigma, at.last_shift = gain * mu, gain * at.sigma, gain * at.last_shift
+    weigh_objective(system, path, at.sigma)
+    forget_progress(path)
+    measure(system, work, path, lane, row)
+    accept(system, work, path, lane)
 
 
 @kernel
-def _path_error(system: System, work: Work, own: NewtonWork, lane: int, mu: float) -> float:
-    """How far the lane's point is from the central path at μ. Large multipliers get a wider margin."""
-    dual = primal = size = 0.0
-    for k in range(system.nw):
-        dual = max(dual, abs(work.r[lane, k]))
+def _factorise(system: System, matrix: Matrix, work: Work, own: NewtonWork, lane: int) -> bool:
+    path = own.path
+    linearise(system, matrix, own, work.values[lane])
     for k in range(system.nw, system.nz):
-        multiplier, value = (
-            work.values[lane, k] / system.z_unit[k],
-            work.conditions[lane, k] * system.r_factor[k],
-        )
-        size += abs(multiplier)
-        if k >= system.first_lam:
-            slack = own.slack[k - system.first_lam]
-            dual, value = max(dual, abs(slack * multiplier - mu)), value + slack
-        primal = max(primal, abs(value))
-    return max(primal, dual / max(1.0, size / (100 * system.nz)))
+        path.diagonal[k] = -path.slack[k] / path.point[k] if k >= system.first_lam else 0.0
+    return factorise_shifted(system, matrix, own, path.scalars[0].damping)
+
+
+@kernel
+def _is_tiny(system: System, path: Path) -> bool:
+    """Whether the step is lost in rounding, where a line search would only see noise (section 3.9)."""
+    for k in range(system.nw):
+        if not abs(path.step[k]) <= ROUNDING * (1 + abs(path.point[k])):
+            return False
+    return path.scalars[0].theta < 1e-4
+
+
+@kernel
+def _needs_no_multipliers(system: System, work: Work, path: Path, lanes: Integers, row: Array, goal: float) -> bool:
+    """Whether the iterate is a solution with all multipliers zero, as any feasible point is without an objective."""
+    for k in range(system.nw, system.nz):
+        work.values[lanes[0], k] = 0.0
+    evaluate(system, work, lanes)
+    if work.lane[lanes[0]].error <= goal:
+        return True
+    refresh(system, work, path, lanes, row)
+    return False
 
 
 @kernel
@@ -65,78 +113,131 @@ def interior(
     lanes: Integers,
     row: Array,
     plan: Plan,
+    restoring: int,
 ) -> int:
     """Follow the path for the one lane in ``lanes``. Returns an ``Ending``.
 
     It certifies nothing: the semismooth stage finishes, which puts the point on its active limits exactly.
     """
-    lane, state, first = lanes[0], work.lane[lanes[0]], system.first_lam
-    z, conditions, unit, factor = work.values[lane], work.conditions[lane], system.z_unit, system.r_factor
-    mu, last_mu, shift, short = (
-        _FIRST_MU,
-        0.005 * min(plan.tolerance, 1e-6) * abs(system.objective_factor),
-        0.0,
-        0,
-    )
-    for i in range(len(own.slack)):
-        own.slack[i] = max(-conditions[first + i] * factor[first + i], _LEAST_SLACK)
-        own.slack_step[i] = 0.0
-        z[first + i] = unit[first + i]
+    path, at, lane, state = own.path, own.path.scalars[0], lanes[0], work.lane[lanes[0]]
+    nw, first, tolerance = system.nw, system.first_lam, min(plan.tolerance, 1e-6)
+
+    # A-1: the start
+    move_inside(system, matrix, work.values[lane])
     evaluate(system, work, lanes)
-    highest = mu
-    worst = 1e4 * max(1.0, _merits(system, work, own, lane, row, 0.0, mu)[0])
+    level = largest(work.conditions[lane, :nw]) == 0
+    choose_units(system, matrix, work, own, lane)
+    first_iterate(system, matrix, work, path, lane, tolerance)
+    at.mu, at.least_error, at.filter_resets = _FIRST_MU, math.inf, 0
+    at.shift = at.last_shift = at.damping = 0.0
+    forget_progress(path)
+    refresh(system, work, path, lanes, row)
+    if not at.theta < math.inf:
+        return Ending.STALLED.value
+    at.first_theta = max(1.0, at.theta)
+    least_violation, passing, failures, escapes, tiny = math.inf, 0, 0, 0, False
+    share = 0.1 if restoring == Restoring.AT_ONCE.value else 0.0  # of θ that restoration must reach, if it is due
 
-    while may_step(state):
-        while _path_error(system, work, own, lane, mu) <= 10 * mu:
-            if mu <= last_mu:
-                return Ending.NEAR.value
-            mu = max(last_mu, min(0.2 * mu, mu**1.5))
-        for i in range(len(own.slack)):
-            lam = z[first + i] / unit[first + i]
-            own.give[i], own.target[i] = (
-                own.slack[i] / lam,
-                conditions[first + i] * factor[first + i] + mu / lam,
-            )
-        shift = factorise_at(system, matrix, own, z, shift)
-        if math.isnan(shift):
-            return Ending.STALLED.value
-        solve_for_step(system, matrix, own, work.r[lane])
-
-        # The longest steps that keep s and λ positive.
-        t, t_lam, reach = 1.0, 1.0, max(0.99, 1 - mu)
-        for i in range(len(own.slack)):
-            lam, lam_step = z[first + i] / unit[first + i], own.step[first + i]
-            own.slack_step[i] = mu / lam - own.slack[i] - own.give[i] * lam_step
-            if own.slack_step[i] < 0:
-                t = min(t, -reach * own.slack[i] / own.slack_step[i])
-            if lam_step < 0:
-                t_lam = min(t_lam, -reach * lam / lam_step)
-        violation, barrier = _merits(system, work, own, lane, row, 0.0, mu)
-        copy(z, work.anchor[lane], system.nz)
-        for k in range(first, system.nz):
-            work.anchor[lane, k] += t_lam * own.step[k] * unit[k]
-            own.step[k] = 0.0
-        while True:
-            move(system, work, own.step, lanes, t)
-            new_violation, new_barrier = _merits(system, work, own, lane, row, t, mu)
-            lower = new_barrier <= barrier + 1e-13 * abs(barrier)
-            better = lower or (violation > 1e-9 and new_violation < (1 - 1e-4 * t) * violation)
-            if better and new_violation < worst and state.norm + abs(new_barrier) < math.inf:
+    while may_step(state) and largest(path.point[:nw]) < _ENDLESS:
+        # A-9: restoration
+        violated = violation(system, work, lane)
+        least_violation = min(least_violation, violated)
+        if share and violated > tolerance and at.theta > 1e-12:
+            ending, share = restore(system, duals, matrix, work, own, lanes, row, share), 0.0
+            if ending == Ending.NEAR.value:
+                at.short_steps, at.idle_steps, at.damping = 0, 0, 0.0
+                continue
+            if ending == Ending.STALLED.value:
                 break
-            if t < 1e-12:
-                return Ending.STALLED.value
-            t /= 2
-        for i in range(len(own.slack)):
-            own.slack[i] += t * own.slack_step[i]
+            never_feasible = min(least_violation, violation(system, work, lane), state.best_error) > plan.tolerance
+            return ending if never_feasible else Ending.STALLED.value
+
+        # A-2: has the problem been solved?
+        if level and violated <= _MARGIN * plan.tolerance and state.newton and state.error > plan.tolerance:
+            level = False
+            if _needs_no_multipliers(system, work, path, lanes, row, plan.tolerance):
+                review(system, duals, work, lanes, row, -1.0)
+                break
+        passing += state.error <= plan.tolerance
+        solved = finished = state.error <= _MARGIN * plan.tolerance or passing > _PASSING_STEPS
+        if (finished and not at.shift) or failures > _MOST_FAILURES or is_idle(path):
+            break
+
+        # A-3: has the barrier problem?
+        last_mu = _LAST_MU * tolerance * at.sigma
+        while not finished and at.mu > 1.01 * last_mu and (tiny or path_error(system, path) <= _CLOSE * at.mu):
+            _set_mu(system, work, path, lane, row, max(last_mu, min(0.2 * at.mu, at.mu**1.5)), last_mu)
+            last_mu, solved, tiny = _LAST_MU * tolerance * at.sigma, True, False
+
+        # A-4: the direction
+        if not _factorise(system, matrix, work, own, lane):
+            break
+        if solved and at.shift > at.damping and escapes < _MOST_ESCAPES and find_descent(system, matrix, own):
+            try_step(system, work, path, lanes, row, min(_ESCAPE, 0.5 * longest_steps(system, path)[0]), 0.0)
+            if at.trial_theta < math.inf:
+                accept(system, work, path, lane)
+            refresh(system, work, path, lanes, row)
+            _set_mu(system, work, path, lane, row, max(at.mu, _ESCAPE_MU), last_mu)
+            escapes, passing, failures, at.least_error = escapes + 1, 0, 0, math.inf
+            continue
+        if finished:
+            break
+        find_step(system, matrix, own, path.residual)
+
+        # A-5: the line search
+        (longest, t_lam), tiny = longest_steps(system, path), _is_tiny(system, path)
+        if tiny:
+            try_step(system, work, path, lanes, row, longest, t_lam)
+            t, failures = longest if at.trial_theta < math.inf else 0.0, failures + (at.mu <= 1.01 * last_mu)
+        else:
+            t = filter_search(system, matrix, work, own, lanes, row)
+        if not t:
+            refresh(system, work, path, lanes, row)
+            share = 0.9 if violation(system, work, lane) > tolerance and at.theta > 1e-10 else 0.0
+            if not share:  # nothing is left to restore, so the filter or the step itself is at fault
+                failures, at.filter_size, at.damping = failures + 1, 0, max(100 * at.shift, 1e-6)
+            continue
+
+        # A-6: the next iterate
+        largest_nu, theta = largest(path.point[nw:first]), at.theta
+        accept(system, work, path, lane)
+        note_step(system, path, t, longest, theta, state.error)
+        if largest(path.point[nw:first]) > 100 * max(1e4, largest_nu):
+            # The linearised equalities contradict each other, and the step in ν only measures by how much.
+            linearise(system, matrix, own, work.values[lane])
+            estimate_multipliers(system, matrix, own)
+            refresh(system, work, path, lanes, row)
         state.newton += 1
         review(system, duals, work, lanes, row, -1.0)
-        if t < _BLOCKED and mu == highest < _MOST_MU:
-            # The limits block the first steps, so the barrier is too weak for this objective.
-            mu = highest = 10 * mu
-            for i in range(len(own.slack)):
-                z[first + i] = max(z[first + i], mu / own.slack[i] * unit[first + i])
-            evaluate(system, work, lanes)
-        short = short + 1 if t < _SHORT_STEP else 0
-        if state.error <= 0.01 * plan.tolerance or short > _MOST_SHORT_STEPS:
-            break
-    return Ending.NEAR.value if state.norm < 1e-3 else Ending.STALLED.value
+        share = 0.1 if is_jammed(path) and restoring != Restoring.NO_SOONER.value else 0.0
+    return Ending.NEAR.value if min(state.norm, state.error) < 1e-3 else Ending.STALLED.value
+
+
+@kernel
+def leave_saddle(
+    system: System,
+    duals: Duals,
+    matrix: Matrix,
+    work: Work,
+    own: NewtonWork,
+    lanes: Integers,
+    row: Array,
+    plan: Plan,
+    shift: float,
+) -> None:
+    """Solve again from beside a certified point, if the shift that Newton needed there hides negative curvature.
+
+    The saddle stays the lane's best point, so it is the answer if that leads nowhere.
+    """
+    state, z = work.lane[lanes[0]], work.values[lanes[0]]
+    state.limit = min(state.learned + state.newton + _ESCAPE_STEPS, plan.max_iterations)
+    if not (may_step(state) and curves_down(system, matrix, own, shift)):
+        return
+    for k in range(system.nw):
+        z[k] += _ESCAPE * own.path.right[k] * system.z_unit[k]
+    state.certified = 0
+    if (
+        interior(system, duals, matrix, work, own, lanes, row, plan, int(Restoring.WHEN_JAMMED.value))
+        == Ending.NEAR.value
+    ):
+        newton(system, duals, matrix, work, own, lanes, row, plan)

@@ -16,8 +16,9 @@ import numpy as np
 
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.ldl import Factor, Pattern, factorise, substitute
+from lisco_core.solving.kernels.path import Path, new_path
 from lisco_core.solving.kernels.state import MATRIX, System
-from lisco_core.solving.kernels.tape import Array, Indices, run
+from lisco_core.solving.kernels.tape import Array, Indices, Integers, run
 
 if TYPE_CHECKING:
     from lisco_core.solving.kkt import Kkt
@@ -32,6 +33,11 @@ class Matrix(NamedTuple):
     position: Indices  # of each entry of z in the elimination order
     place: Indices  # of each entry that the tape computes: the diagonal comes first, then L
     scale: Array  # to the solver's units
+    row: Indices  # of each such entry, in the lower triangle
+    column: Indices
+    bounded: Integers  # for each entry of z, the variable that it is a bound of, or −1
+    lower: Array  # the variables' bounds
+    upper: Array
 
 
 class NewtonWork(NamedTuple):
@@ -42,26 +48,41 @@ class NewtonWork(NamedTuple):
     target: Array  # e
     permuted: Array
     step: Array
-    slack: Array  # of the interior method, with its step
+    slack: Array  # of the warm interior stage, with its step
     slack_step: Array
+    path: Path
 
 
 def lay_out_matrix(kkt: "Kkt", system: System) -> Matrix:
-    scale = system.r_factor[kkt.entry_row] * system.z_unit[kkt.entry_column]
-    return Matrix(kkt.pattern, kkt.position.astype(np.uint32), kkt.entry_place.astype(np.uint32), scale)
+    nlp, row, column = kkt.nlp, kkt.entry_row, kkt.entry_column
+    return Matrix(
+        kkt.pattern,
+        kkt.position.astype(np.uint32),
+        kkt.entry_place.astype(np.uint32),
+        system.r_factor[row] * system.z_unit[column],
+        row.astype(np.uint32),
+        column.astype(np.uint32),
+        np.r_[np.full(kkt.nw, -1), np.maximum(nlp.rows.dual - kkt.constraint_count, -1)].astype(np.int64),
+        np.array(nlp.lower, float),
+        np.array(nlp.upper, float),
+    )
 
 
 def new_newton_work(kkt: "Kkt") -> NewtonWork:
     nz, ng = kkt.nz, kkt.nz - kkt.first_lam
     storage, factor = kkt.new_factor()
-    return NewtonWork(np.zeros(len(kkt.entry_row)), storage, factor, *map(np.zeros, (ng, ng, nz, nz, ng, ng)))
+    entries, (give, target, slack, slack_step) = np.zeros(len(kkt.entry_row)), np.zeros((4, ng))
+    path = new_path(nz, len(entries))
+    return NewtonWork(entries, storage, factor, give, target, np.zeros(nz), np.zeros(nz), slack, slack_step, path)
 
 
 @kernel
-def factorise_at(system: System, matrix: Matrix, own: NewtonWork, values: Array, last_shift: float) -> float:
-    """Factorise at the point that the tape last ran at. Returns δ, about the least that works, or NaN."""
+def factorise_at(
+    system: System, matrix: Matrix, own: NewtonWork, values: Array, last_shift: float, least_shift: float
+) -> float:
+    """Factorise at the point that the tape last ran at. Returns δ ≥ ``least_shift``, about the least that works, or NaN."""
     run(system.tape, MATRIX, values, own.entries)
-    diagonal, position, shift = own.factor.diagonal, matrix.position, 0.0
+    diagonal, position, shift = own.factor.diagonal, matrix.position, least_shift
     of_lam = position[system.first_lam :]
     while shift < 1e12:
         for i in range(len(own.storage)):
@@ -76,7 +97,7 @@ def factorise_at(system: System, matrix: Matrix, own: NewtonWork, values: Array,
             diagonal[of_lam[i]] = -own.give[i] - _REGULARISATION
         if factorise(matrix.pattern, own.factor) == system.nw:
             return shift
-        shift = 8 * shift if shift else max(last_shift / 4, 1e-4)
+        shift = 8 * shift if shift > least_shift else max(8 * shift, last_shift / 4, 1e-4)
     return math.nan
 
 

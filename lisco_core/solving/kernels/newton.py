@@ -88,7 +88,7 @@ def newton(
             _blend(system, work, own, lane)
             allowed = _BOLD_RISE * max(before, 1e-2) if k < _BOLD_STEPS or shift else before
         if not reuse:
-            shift = factorise_at(system, matrix, own, work.values[lane], shift)
+            shift = factorise_at(system, matrix, own, work.values[lane], shift, 0.0)
             if math.isnan(shift):
                 return
         solve_for_step(system, matrix, own, work.r[lane])

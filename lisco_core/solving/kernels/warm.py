@@ -80,7 +80,7 @@ def warm(
         mu = _mean_product(own, lams, lam_step, 0.0, 0.0)
         for i in range(len(g)):
             own.give[i], own.target[i] = own.slack[i] / lams[i], g[i] * factor[i]
-        shift = factorise_at(system, matrix, own, z, shift)
+        shift = factorise_at(system, matrix, own, z, shift, 0.0)
         if math.isnan(shift):
             break
         solve_for_step(system, matrix, own, work.r[lane])
