@@ -11,6 +11,9 @@ from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 
 _MOST_NAMES = 6
+_OUTGROWN = 1e3
+_KINKED = {ca.OP_FABS: "abs", ca.OP_FMIN: "minimum", ca.OP_FMAX: "maximum", ca.OP_IF_ELSE_ZERO: "a condition"}
+_MOST_INSTRUCTIONS = 20_000  # to look through for a kink
 
 
 def row_name(kkt: Kkt, row: int) -> str:
@@ -38,32 +41,60 @@ def name_rows(kkt: Kkt, rows: Iterable[int]) -> str:
 def conflict(kkt: Kkt, z: Array, p: Array, tolerance: float) -> str:
     """The message for a point of least violation.
 
-    There IPOPT's multipliers weigh the constraints whose gradients cancel, so those are the ones in conflict.
+    There the multipliers weigh the constraints whose gradients cancel, so those are the ones in conflict.
     """
-    values = kkt.conditions_at(z[None], p[None])[0, kkt.nw :]
-    is_equality = np.arange(len(values)) < kkt.first_lam - kkt.nw
-    violation = np.nan_to_num(np.where(is_equality, abs(values), values))
+    violation, equalities = kkt.conditions_at(z[None], p[None])[0, kkt.nw :], kkt.first_lam - kkt.nw
+    violation[:equalities] = abs(violation[:equalities])
     worst = np.argsort(-violation, kind="stable")
-    violated = worst[violation[worst] > max(tolerance, 1e-6 * violation[worst[0]])]
-    lengths = abs(kkt.symmetric(kkt.entries(z[None], p[None])[0])[kkt.nw :]).max(axis=1).toarray()
-    force = np.nan_to_num(abs(z[kkt.nw :]) * lengths) * (violation > -1e-3 * (1 + violation.max()))
+    most = violation[worst[0]]
+    violated = worst[violation[worst] > max(tolerance, 1e-6 * most)]
+    lengths = np.zeros(kkt.nz)
+    np.fmax.at(lengths, kkt.entry_row, abs(kkt.entries(z[None], p[None])[0]))
+    force = abs(z * lengths)[kkt.nw :] * (violation > -1e-3 * (1 + most))
     pushing = np.argsort(-force, kind="stable")
-    pushing = pushing[force[pushing] > 1e-3 * force.max()]
+    pushing = pushing[force[pushing] > 1e-3 * force[pushing[0]]]
     return (
         f"No feasible point was found (locally). In conflict: {name_rows(kkt, [*violated, *pushing])}. "
-        f"The largest violation is {violation[worst[0]]:.3g}, of {row_name(kkt, worst[0])}."
+        f"The largest violation is {most:.3g}, of {row_name(kkt, worst[0])}."
     )
+
+
+def growth(kkt: Kkt, z: Array, p: Array) -> str:
+    """Words for the variable that has outgrown all the numbers of the problem, if one has."""
+    nlp, w = kkt.nlp, z[: kkt.nw]
+    k = int(abs(w).argmax())
+    if abs(w[k]) < _OUTGROWN:
+        return ""
+    given = abs(np.r_[1, p, nlp.initial, nlp.lower, nlp.upper])
+    outgrown = abs(w[k]) > _OUTGROWN * given[given < np.inf].max()
+    return f"{entry_name(nlp.variables, k)} reached {w[k]:.3g}" if outgrown else ""
 
 
 def undefined(kkt: Kkt, w: Array, p: Array) -> str:
     """The expressions whose value or derivative is not finite at w."""
+    z, nw = np.r_[w, np.zeros(kkt.nz - kkt.nw)][None], kkt.nw
+    is_bad = ~np.isfinite(kkt.conditions_at(z, p[None])[0])
+    steep = ~np.isfinite(kkt.entries(z, p[None])[0]) & (kkt.entry_row >= nw)
+    is_bad[kkt.entry_row[steep]] = True
+    is_bad[kkt.entry_column[steep]] = False  # a constraint spoils ∇L there, whatever the objective does
+    names = ["the objective"] if is_bad[:nw].any() or not np.isfinite(kkt.objective_at(z, p[None])).all() else []
+    if is_bad[nw:].any():
+        names.append(name_rows(kkt, np.flatnonzero(is_bad[nw:])))
+    return ", ".join(names)
+
+
+def kinks(kkt: Kkt) -> str:
+    """The functions with a kink that the problem applies to its variables."""
     nlp = kkt.nlp
     with LOCK:
-        terms = ca.vertcat(nlp.objective, nlp.rows.h, nlp.rows.g)
-        slopes = ca.jtimes(terms, nlp.w, ca.SX.ones(kkt.nw))
-        values = ca.Function("terms", [nlp.w, nlp.p], [ca.densify(terms + slopes)])(w, p)
-    bad = np.flatnonzero(~np.isfinite(values.full().ravel()))
-    names = ["the objective"] if 0 in bad else []
-    if (bad > 0).any():
-        names.append(name_rows(kkt, bad[bad > 0] - 1))
-    return ", ".join(names)
+        function = ca.Function("terms", [nlp.w, nlp.p], [nlp.objective, nlp.rows.h, nlp.rows.g])
+        varies: dict[int, bool] = {}  # for each place in the function's memory, whether it now depends on w
+        found = set()
+        for k in range(min(function.n_instructions(), _MOST_INSTRUCTIONS)):
+            operation, operands = function.instruction_id(k), function.instruction_input(k)
+            if operation != ca.OP_OUTPUT:
+                depends = operands[0] == 0 if operation == ca.OP_INPUT else any(map(varies.get, operands))
+                varies |= dict.fromkeys(function.instruction_output(k), depends)
+                if depends and operation in _KINKED:
+                    found.add(_KINKED[operation])
+    return " and ".join(sorted(found))

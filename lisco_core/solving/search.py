@@ -1,246 +1,204 @@
-"""One solve beyond the first compiled call: other starts, IPOPT, the way out of a saddle, and the verdict."""
+"""One solve beyond the first compiled call: other routes and starts, IPOPT, and the way out of a saddle."""
 
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from lisco_core.solving import diagnosis, routes
-from lisco_core.solving.answer import Answer, Stage, Status
-from lisco_core.solving.compiled import Compiled, judging, plan_of
+from lisco_core.solving import routes, starts, verdict
+from lisco_core.solving.answer import Answer, SecondOrder, Stage, Status
+from lisco_core.solving.attempts import Attempts, error_of
+from lisco_core.solving.compiled import Compiled, plan_of
 from lisco_core.solving.curvature import LocalModel
 from lisco_core.solving.ipopt import Ipopt
+from lisco_core.solving.kernels.interior import Manner
 from lisco_core.solving.kernels.state import Column
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.reading import Layout, RowAnswer, found_by, solved_message
-from lisco_core.solving.request import Request
+from lisco_core.solving.request import Request, first_route
 
-_IPOPT_MARGIN = 0.01  # IPOPT goes on to this share of the tolerance, as interior points near a limit are rough
-_HUGE = 1e15
-_ESCAPES = 8
+_COLD = routes.GIVEN, *routes.COLD
+_SEMISMOOTH = routes.GIVEN, routes.SEMISMOOTH
+_RESTORING = routes.GIVEN, routes.Stage("interior", 100, Manner.FEASIBILITY_FIRST), routes.SEMISMOOTH
+_ELASTIC = routes.GIVEN, routes.Stage("interior", 200, Manner.ELASTIC), routes.SEMISMOOTH
+_PATIENT = routes.GIVEN, routes.Stage("interior", 3000, Manner.PATIENT), routes.SEMISMOOTH
+
+_TINY, _LARGE = 40, 3000  # unknowns, up to which starts cost next to nothing, and from which they are dear
+_TIGHT, _LOOSE = 1e-12, 1e-8  # how far IPOPT relaxes the limits: a loose one helps where they leave no interior
+_MOST_STARTS, _ESCAPES = 48, 8
+
+_Finding = tuple[Array, Stage]  # a row, and who gets the credit for it
 
 
-def _error(row: Array) -> float:
-    return math.inf if math.isnan(row[Column.KKT_ERROR]) else row[Column.KKT_ERROR]
-
-
-class Search:
-    """Keeps the best point, the counts and the trace across stages."""
+class Search(Attempts):
+    """Decides what to try next, and makes the answer."""
 
     def __init__(self, layout: Layout, untrained: Compiled, ipopt: Ipopt, request: Request, row: Array) -> None:
-        """``row`` is what the request's own plan gave."""
-        self.layout, self.compiled, self.kkt = layout, layout.compiled, layout.compiled.kkt
-        self.untrained = untrained
-        self.ipopt, self.request, self.p = ipopt, request, row[layout.compiled.p]
-        self.began = time.monotonic() - row[Column.SECONDS]
-        self.iterations = {"learned": 0, "newton": 0, "ipopt": 0}
-        self.trace: list[dict[str, Any]] = []
-        self.best, self.stage = row, found_by(row, request.start)
-        self.failure: tuple[Status, str] | None = None
-        self._count(row, request.start)
-
-    @property
-    def certified(self) -> bool:
-        return self.best[Column.CERTIFIED] == 1
-
-    def _seconds_left(self) -> float:
-        return self.request.plan.seconds - (time.monotonic() - self.began)
-
-    def _steps_left(self) -> int:
-        return self.request.plan.max_iterations - sum(self.iterations.values())
-
-    def _over(self) -> bool:
-        return self._steps_left() <= 0 or self._seconds_left() <= 0
-
-    def _count(self, row: Array, start: Stage | None) -> None:
-        learned, newton = int(row[Column.LEARNED]), int(row[Column.NEWTON])
-        self.iterations["learned"] += learned
-        self.iterations["newton"] += newton
-        stages = [start, *["learned"] * learned, *["newton"] * newton]
-        errors = row[self.compiled.width :].tolist()
-        self.trace += [{"stage": s, "kkt_error": e} for s, e in zip(stages, errors, strict=False) if s]
-
-    def _offer(self, row: Array, stage: Stage) -> None:
-        if _error(row) < _error(self.best):
-            self.best, self.stage = row, stage
-
-    def _judge(self, z: Array) -> Array:
-        return self.compiled.solve(self.p, z, judging(self.request.tolerance))
-
-    def _follow(self, compiled: Compiled, route: routes.Route, z: Array | None = None) -> Array:
-        """One more route, within what is left of the request's limits."""
-        plan = plan_of(route, self.request.tolerance, self._steps_left(), self._seconds_left())
-        row = compiled.solve(self.p, z, plan, 1 + sum(stage.steps for stage in route) if self.request.trace else 0)
-        self._count(row, None)
-        return row
-
-    def _newton(self, z: Array, interior: bool = False) -> Array:
-        """Newton from z in the untrained units, along the central path first if ``interior``."""
-        return self._follow(self.untrained, (routes.GIVEN, *(routes.COLD if interior else [routes.SEMISMOOTH])), z)
-
-    def _run_ipopt(self, w: Array) -> tuple[Array, Array, str]:
-        """IPOPT's best row, polished by Newton if it falls short; its last point; and its status."""
-        best: Array | None = None
-
-        def watch(z: Array) -> bool:
-            nonlocal best
-            row = self._judge(z)
-            if best is not None:  # the first call shows the start
-                self.iterations["ipopt"] += 1
-                self.trace.append({"stage": "ipopt", "kkt_error": float(row[Column.KKT_ERROR])})
-            best = row if best is None or _error(row) < _error(best) else best
-            return self._over() or _error(row) <= _IPOPT_MARGIN * self.request.tolerance
-
-        last, status = self.ipopt.run(self.p, w, watch)
-        rows = [self._judge(last), *([] if best is None else [best])]
-        hopeless = status in ("Infeasible_Problem_Detected", "Diverging_Iterates")
-        if not (min(map(_error, rows)) <= self.request.tolerance or hopeless or self._over()):
-            rows.append(self._newton(min(rows, key=_error)[self.compiled.z]))
-        return min(rows, key=_error), last, status
-
-    def _usable(self, z: Array) -> Array | None:
-        """z, or a point nearby if the problem or its derivatives are undefined at z, as log(x) is at 0."""
-        for candidate in (z, *self._nudged(z)):
-            if _error(self._judge(candidate)) < math.inf:
-                return candidate
-        return None
-
-    def _nudged(self, z: Array) -> Iterator[Array]:
-        nlp, nw = self.kkt.nlp, self.kkt.nw
-        w, spread = np.nan_to_num(z[:nw]), np.linspace(1, 0.5, nw)
-        for size in (0.01, -0.01, 1.5, -1.5, 100):
-            margin = 0.01 * spread * np.minimum(nlp.upper - nlp.lower, 1)
-            moved = (w + size * spread * np.maximum(abs(w), 1)).clip(nlp.lower + margin, nlp.upper - margin)
-            yield np.r_[moved, np.zeros(self.kkt.nz - nw)]
+        super().__init__(layout.compiled, untrained, ipopt, request, row)
+        self.layout, self._exhausted, self._rushed = layout, False, False
 
     def fall_back(self, given: Array | None) -> None:
         """Try what the method allows after its first route failed. ``given`` is the request's warm start."""
-        method, kkt = self.request.method, self.kkt
-        if self.certified or method == "learned" or self._over():
+        if self.certified or self.request.method == "learned" or self.over():
             return
-        guess = kkt.guess if given is None or method == "auto" else given
-        start = self._usable(guess)
-        if start is None and _error(self.best) == math.inf:
-            return
-        start = self.best[self.compiled.z] if start is None else start
-
-        # Each of Newton's two forms gets its turn from the guess, unless the first route was just that.
-        tried = self.request.route == routes.UNTRAINED and start is guess
-        for interior in () if method == "ipopt" else (False,) if tried else (True, False):
-            row = self._newton(start, interior)
-            self._offer(row, found_by(row, "initial"))
-            if self.certified or self._over():
+        for row, stage in self._findings(given):
+            self.offer(row, stage)
+            if self.certified or self.runaway is not None or self.over():
                 return
-        if method != "newton":
-            self._last_resort(start[: kkt.nw])
+        self._exhausted = True
 
-    def _last_resort(self, w: Array) -> None:
-        row, last, status = self._run_ipopt(w)
-        self._offer(row, "ipopt")
-        if self.certified:
+    def _findings(self, given: Array | None) -> Iterator[_Finding]:
+        """The attempts in order, each run only when it is asked for. Those of `auto` include every other method's."""
+        method, kkt = self.request.method, self.kkt
+        wanted = [kkt.guess] if given is None else [given] if method == "ipopt" else [given, kkt.guess]
+        own = [z for z in map(self._usable, wanted) if z is not None]
+        if not own and error_of(self.best) == math.inf:
             return
-        final = self._judge(last)
-        if status == "Diverging_Iterates" or abs(last[: self.kkt.nw]).max() > _HUGE:
-            self.failure = (
-                "diverged",
-                "The variables grew without end. Is the objective bounded? Add the missing limit.",
-            )
-        elif status in ("Infeasible_Problem_Detected", "Restoration_Failed") and (
-            final[Column.PRIMAL_FEASIBILITY] > self.request.tolerance
+        own = own or [self.best[self.compiled.z]]
+        if method == "ipopt":
+            yield from self._by_ipopt(own, _TIGHT)
+            if not self.dead_ends:
+                yield from self._by_ipopt(own, _LOOSE)
+            return
+
+        for z in own:
+            if not (z is kkt.guess and self.request.route == routes.UNTRAINED):
+                yield self._by_newton(_COLD, z)
+        further = self._further_starts(own[-1])
+        if self.dead_ends and not self.feasible:
+            # Other starts either find a feasible point or confirm the conflict, and then nothing else is tried.
+            for _ in range(self._confirmations()):
+                ends = len(self.dead_ends)
+                yield self._by_newton(_RESTORING, next(further))
+                if verdict.agreeing(self) <= ends:
+                    break
+            else:
+                return
+
+        # A large problem on which the interior method made no headway goes to IPOPT before anything slow.
+        hurried = method == "auto" and kkt.nz > _LARGE and not self.dead_ends
+        if hurried:
+            yield from self._by_ipopt(own, _TIGHT)
+        for route in (
+            (_SEMISMOOTH, _PATIENT) if self.dead_ends or kkt.first_lam == kkt.nw else (_SEMISMOOTH, _ELASTIC, _PATIENT)
         ):
-            self.best = final
-            self.failure = "infeasible", diagnosis.conflict(self.kkt, last, self.p, self.request.tolerance)
-        elif status not in ("User_Requested_Stop", "Maximum_Iterations_Exceeded"):
-            self.failure = (
-                "numerical_error",
-                f"No stage got below a KKT error of {_error(self.best):.3g} (IPOPT: {status}). The problem may be "
-                "badly scaled, not smooth or without multipliers at its solution, or the tolerance too tight.",
-            )
+            yield from (self._by_newton(route, z) for z in own)
+        if method == "auto":
+            yield from self._by_ipopt([] if hurried else own, _TIGHT)
+            yield from self._by_other_methods(given)
+        for k in range(_MOST_STARTS if kkt.nz <= _TINY else 8 if kkt.nz <= _LARGE else 2):
+            yield self._by_newton(_RESTORING if k % 2 and not self.feasible else _COLD, next(further))
+        if method == "auto" and self.ipopt_status != "Infeasible_Problem_Detected":
+            yield from self._by_ipopt(own, _LOOSE)
 
-    def _local_models(self) -> tuple[LocalModel, LocalModel]:
-        """At the best point, and at that point refined as far as it goes, where active limits are clear-cut."""
-        z = self.best[self.compiled.z]
-        plan = plan_of((routes.GIVEN, routes.SEMISMOOTH), 0.0, 10)
-        refined = self.compiled.solve(self.p, z, plan)[self.compiled.z]
-        w, refined_w = z[: self.kkt.nw], refined[: self.kkt.nw]
-        if abs(refined_w - w).max() > 0.05 * (1 + abs(w).max()):  # it slid off a saddle
-            refined = z
-        return LocalModel(self.kkt, z, self.p), LocalModel(self.kkt, refined, self.p)
+    def _confirmations(self) -> int:
+        """How many further starts must end at the same conflict before the search is called off."""
+        if self.kkt.nz <= _TINY:
+            return _MOST_STARTS
+        row = self.dead_ends[-1]
+        is_slight = row[Column.PRIMAL_FEASIBILITY] < 1e-3 * abs(row[self.compiled.w]).max()
+        return 6 if is_slight else 4 if self.compiled is self.untrained else 2
 
-    def _escape(self, direction: Array) -> bool:
-        """Look for a certified point with a lower objective, from a step along negative curvature."""
-        z, nw = self.best[self.compiled.z], self.kkt.nw
-        stages: tuple[Stage, ...] = "newton", "ipopt"
-        for stage in stages:
-            for length in (0.1, -0.1):
-                if self._over():
-                    return False
-                moved = np.r_[z[:nw] + length * direction, z[nw:]]
-                row = self._newton(moved) if stage == "newton" else self._run_ipopt(moved[:nw])[0]
-                if self._take_if_lower(row, stage, 1e-9):
-                    return True
-        return False
+    def _by_newton(self, route: routes.Route, z: Array) -> _Finding:
+        row = self.follow(self.untrained, route, z)
+        return row, found_by(row, "initial")
+
+    def _by_ipopt(self, points: list[Array], relaxation: float) -> Iterator[_Finding]:
+        for z in points:
+            yield self.run_ipopt(z[: self.kkt.nw], relaxation), "ipopt"
+
+    def _by_other_methods(self, given: Array | None) -> Iterator[_Finding]:
+        """The first routes of `newton` and `learned`, where a trained version's differ from that of `auto`."""
+        settings = self.compiled.settings
+        for method in ("newton", "learned") if settings.step_layers else ():
+            route = first_route(method, settings, given is not None, None)
+            if route and route != self.request.route:
+                row = self.follow(self.compiled, route, given)
+                yield row, found_by(row, self.request.start)
+
+    def _further_starts(self, z: Array) -> Iterator[Array]:
+        """Stored answers, nearest first, in turn with points scattered about z."""
+        stored = min(len(self.compiled.nets.stored), 4)
+        for k, point in enumerate(starts.scattered(self.kkt, z, 2 * _MOST_STARTS)):
+            if k < stored:
+                nearest = plan_of((routes.Stage("nearest", 0, k),), 0.0)
+                yield self.compiled.solve(self.p, None, nearest)[self.compiled.z]
+            yield point
+
+    def _usable(self, z: Array) -> Array | None:
+        """z, or a point nearby if the problem or its derivatives are undefined at z."""
+        if error_of(self.judge(z)) < math.inf:
+            return z
+        return next((near for near in starts.nudged(self.kkt, z) if error_of(self.judge(near)) < math.inf), None)
 
     def try_second_starts(self) -> None:
         """Run the model's rival routes and solve from its further starts too, and keep the best minimum."""
         for route in self.compiled.settings.rivals:
-            if not self._over():
-                row = self._follow(self.compiled, route)
-                self._take_if_lower(row, found_by(row, "initial"), 1e-6)
+            if not self.over():
+                row = self.follow(self.compiled, route)
+                self.take_if_lower(row, found_by(row, "initial"), 1e-6)
         for z in self.compiled.second_starts:
-            if not self._over():
-                self._take_if_lower(self._follow(self.compiled, (routes.GIVEN, *routes.COLD), z), "newton", 1e-6)
+            if not self.over():
+                self.take_if_lower(self.follow(self.compiled, _COLD, z), "newton", 1e-6)
 
-    def _take_if_lower(self, row: Array, stage: Stage, margin: float) -> bool:
-        level = self.best[Column.OBJECTIVE]
-        gain = (level - row[Column.OBJECTIVE]) * (-1 if self.kkt.nlp.maximize else 1)
-        if not (row[Column.CERTIFIED] and gain > margin * (1 + abs(level))):
-            return False
-        self.best, self.stage = row, stage
-        return True
+    def _refined(self) -> Array:
+        """The best point, refined as far as it goes, so that the active limits are clear-cut."""
+        z, nw = self.best[self.compiled.z], self.kkt.nw
+        refined = self.compiled.solve(self.p, z, plan_of(_SEMISMOOTH, 0.0, 10, self.seconds_left()))[self.compiled.z]
+        slid_off_a_saddle = abs(refined[:nw] - z[:nw]).max() > 0.05 * (1 + abs(z[:nw]).max())
+        return z if slid_off_a_saddle else refined
 
-    def _verdict(self) -> tuple[Status, str]:
-        if self.certified:
-            return "solved", solved_message(self.stage)
-        if self.failure:
-            return self.failure
-        error = _error(self.best)
-        if error == math.inf:
-            names = diagnosis.undefined(self.kkt, self.best[self.compiled.w], self.p) or "the KKT conditions"
-            return "numerical_error", (
-                f"The value or a derivative of {names} is not finite at the starting point. "
-                "Check the parameters, or give an `initial` or bounds where it is defined."
-            )
-        reached = f"The best point has a KKT error of {error:.3g}."
-        if self._seconds_left() <= 0:
-            return "time_limit", f"The time limit was reached. {reached} Raise `time_limit_ms`."
-        if self._steps_left() <= 0:
-            return "iteration_limit", f"The iteration limit was reached. {reached} Raise `max_iterations`."
-        advice = "" if self.request.method in ("auto", "ipopt") else " Method `auto` tries further stages."
-        return "iteration_limit", f"The iterations stopped making progress. {reached}{advice}"
+    def _local_model(self, z: Array) -> LocalModel:
+        return LocalModel(self.kkt, z, self.p, self._has_time)
+
+    def _has_time(self, seconds: float) -> bool:
+        enough = seconds < self.seconds_left()
+        self._rushed |= not enough
+        return enough
+
+    def _escape(self, direction: Array) -> bool:
+        """Look for a certified point with a lower objective, from a step along negative curvature."""
+        z, nw = self.best[self.compiled.z], self.kkt.nw
+        for route in (_SEMISMOOTH, _COLD, None):
+            for length in (0.1, -0.1):
+                if self.over():
+                    return False
+                moved = np.r_[z[:nw] + length * direction, z[nw:]]
+                row = self.follow(self.untrained, route, moved) if route else self.run_ipopt(moved[:nw], _TIGHT)
+                if self.take_if_lower(row, "newton" if route else "ipopt", 1e-9):
+                    return True
+        return False
+
+    def _second_order(self) -> SecondOrder:
+        """Judge the best point, after `auto` has left any saddle."""
+        escapes = _ESCAPES if self.request.method == "auto" else 0
+        while self.seconds_left() > 0:
+            model = self._local_model(self._refined())
+            direction = model.descent() if escapes else None
+            if direction is None or not self._escape(direction):
+                return model.verdict(self.best[self.compiled.z])
+            escapes -= 1
+        return "inconclusive"
 
     def answer(self) -> Answer:
-        request, extra_warnings = self.request, []
-        second_order = sensitivities = None
-        if self.certified and (request.second_order or request.sensitivities):
-            rough, refined = self._local_models()
-            for _ in range(_ESCAPES if request.second_order and request.method == "auto" else 0):
-                direction = refined.descent()
-                if direction is None or not self._escape(direction):
-                    break
-                rough, refined = self._local_models()
-            second_order = refined.verdict(rough) if request.second_order else None
-            if request.sensitivities:
-                sensitivities, reason = refined.sensitivities()
-                extra_warnings += [f"Some sensitivities do not exist here and are null: {reason}."] if reason else []
+        request, extra_warnings, sensitivities = self.request, [], None
+        second_order = self._second_order() if self.certified and request.second_order else None
+        if second_order == "inconclusive" and (self._rushed or self.seconds_left() <= 0):
+            extra_warnings.append("The time limit cut the second-order check short.")
+        if request.sensitivities and self.certified:
+            sensitivities, reason = self._local_model(self._refined()).sensitivities()
+            extra_warnings += [f"Some sensitivities do not exist here and are null: {reason}."] if reason else []
         elif request.sensitivities:
             sensitivities = np.full((self.kkt.nw, self.kkt.np), np.nan)
             extra_warnings.append("The sensitivities are null: the point is not certified.")
 
+        status: Status = "solved"
+        message = solved_message(self.stage)
+        if not self.certified:
+            status, message = verdict.failure(self, self._exhausted)
         answer = RowAnswer(self.layout, self.best, request)
-        answer.status, answer.message = self._verdict()
+        answer.status, answer.message = status, message
         answer.solved_by = self.stage if self.certified else None
         answer.iterations = self.iterations
         answer.warnings += extra_warnings

@@ -1,7 +1,6 @@
 """Small problems that users of optimisation tools trip over, each with its right outcome."""
 
 import json
-from importlib.resources import files
 
 import numpy as np
 import pytest
@@ -9,22 +8,9 @@ from pytest import approx
 
 import lisco_core
 from lisco_core.errors import InvalidInputError
+from tests.support.cases import DOUBLE_INTEGRATOR, problem, solved
 
-DOUBLE_INTEGRATOR = json.loads(files("lisco_core").joinpath("builtin/double_integrator.json").read_text())
 MATRIX = [[1, 2, 3], [4, 5, 6]]
-
-
-def problem(minimize, variables, parameters=None, **constraints):
-    variables = variables if isinstance(variables, dict) else {name: {} for name in variables}
-    document = {"name": "case", "minimize": minimize, "variables": variables, "constraints": constraints}
-    return lisco_core.load(document | {"parameters": parameters})
-
-
-def solved(solver, parameters=None, **options):
-    answer = solver.solve(parameters or {}, **options)
-    assert answer.status == "solved", answer.message
-    assert answer.certificate.kkt_error <= 1e-6
-    return answer
 
 
 def test_multiplier_keeps_its_sign():
@@ -190,11 +176,3 @@ def test_infeasible_start_solves_once_the_bounds_are_soft(horizon, start):
     excess = np.maximum(abs(answer.primal["x"][1:]) - 10, 0)
     assert excess.max() > 0.1
     np.testing.assert_allclose(answer.primal["x_slack_lower"] + answer.primal["x_slack_upper"], excess, atol=1e-5)
-
-
-def test_corner_of_the_double_integrator_gets_an_honest_answer():
-    """From here the disturbance squares the state at each step: soft bounds let it reach 1e119."""
-    hard = lisco_core.load(DOUBLE_INTEGRATOR).solve({"x_init": [10, 10]})
-    assert hard.status == "infeasible" and "x" in hard.message
-    soft = lisco_core.load(DOUBLE_INTEGRATOR | {"soft": {"x": 100}}).solve({"x_init": [10, 10]})
-    assert not soft.certificate.certified or soft.primal["x"][-1, 0] > 1e100

@@ -18,6 +18,7 @@ _REGULARISATION = 1e-8  # of the factorised matrix, where variables and multipli
 _KEPT = 1e-4  # the share of that which the true matrix keeps, so that it is never singular
 _ACCURACY = 1e-9  # the relative residual at which refinement stops
 _FIRST_SHIFT, _MOST_SHIFT = 1e-4, 1e30
+_DISTURBANCE = 1e-3
 _INVERSE_ITERATIONS = 12
 _FLAT = 1e-6  # less negative curvature than this may be rounding
 
@@ -95,12 +96,23 @@ def _multiply(matrix: Matrix, path: Path, x: Array, out: Array) -> None:
 
 
 @kernel
-def solve_refined(matrix: Matrix, own: NewtonWork) -> None:
+def _uneven(k: int) -> float:
+    """Positive numbers that follow no symmetry."""
+    return 0.5 + (0.6180339887 * (k + 1) * (k + 1)) % 1.0
+
+
+@kernel
+def solve_refined(system: System, matrix: Matrix, own: NewtonWork) -> None:
     """Solve for ``path.step``, which uses up ``path.right``.
 
     The corrections are conjugate residuals, which unlike plain refinement never make the residual larger.
     """
-    path = own.path
+    path, at = own.path, own.path.scalars[0]
+    if at.shift > at.damping:
+        # Steps keep to a problem's symmetry, even where it curves down to both sides, unless they are disturbed.
+        force = _DISTURBANCE * min(largest(path.right[: system.nw]), at.shift)
+        for k in range(system.nw):
+            path.right[k] += force * _uneven(k)
     rest, enough = path.right, _ACCURACY**2 * _dot(path.right, path.right)
     _substitute(matrix, own, rest, path.step)
     _multiply(matrix, path, path.step, path.basis[0])
@@ -141,7 +153,7 @@ def find_step(system: System, matrix: Matrix, own: NewtonWork, c: Array) -> None
         path.right[k] = -(path.residual[k] if k < system.nw else c[k])
     for k in range(system.first_lam, system.nz):
         path.right[k] += path.slack[k] - mu / path.point[k]
-    solve_refined(matrix, own)
+    solve_refined(system, matrix, own)
     for k in range(system.first_lam, system.nz):
         path.slack_step[k] = (mu - path.slack[k] * (path.point[k] + path.step[k])) / path.point[k]
     hold_fixed(system, matrix, path)
@@ -182,7 +194,7 @@ def curves_down(system: System, matrix: Matrix, own: NewtonWork, shift: float) -
     """
     direction, image, nw, least = own.path.right, own.path.step, system.nw, math.inf
     for k in range(system.nz):
-        direction[k] = 1.5 + math.sin(7.0 * k * k) if k < nw else 0.0  # free of any symmetry
+        direction[k] = _uneven(k) if k < nw else 0.0
     for _ in range(_INVERSE_ITERATIONS):
         _substitute(matrix, own, direction, image)
         least = _dot(direction[:nw], image[:nw]) / _dot(image[:nw], image[:nw]) - shift

@@ -77,6 +77,8 @@ def filter_search(system: System, matrix: Matrix, work: Work, own: NewtonWork, l
     slope = -pull(system, matrix, path, path.point)
     for k in range(system.nw):
         slope += path.residual[k] * path.step[k]
+    for k in range(system.nw, system.first_lam):
+        slope += at.stretch * path.point[k] * path.step[k]
     for k in range(system.first_lam, system.nz):
         slope -= at.mu * path.slack_step[k] / path.slack[k]
 

@@ -46,15 +46,17 @@ _MARGIN, _PASSING_STEPS = 0.01, 5  # go on to this share of the tolerance, for a
 _MOST_FAILURES, _MOST_ESCAPES = 4, 4
 _ESCAPE, _ESCAPE_MU = 0.1, 1e-4  # the step off a saddle, and the μ to go on with
 _ESCAPE_STEPS = 200
+_STRETCH, _LEAST_STRETCH = 1e-2, 1e-8  # ε / μ, and ε, of the elastic manner
 _ENDLESS = 1e20
 
 
-class Restoring(IntEnum):
-    """When the restoration phase takes over, beyond where the line search fails."""
+class Manner(IntEnum):
+    """The ``setting`` of an interior stage."""
 
-    WHEN_JAMMED = 0
-    AT_ONCE = 1  # the quickest way to find that nothing nearby is feasible
-    NO_SOONER = 2  # slow, but the objective may lead round a local minimum of the violation
+    USUAL = 0  # restore feasibility where the line search fails or the limits jam the steps
+    FEASIBILITY_FIRST = 1  # restore at once: the quickest way to find that nothing nearby is feasible
+    PATIENT = 2  # sit out a jam, as the objective may lead round a local minimum of the violation
+    ELASTIC = 3  # let the equalities stretch
 
 
 @kernel
@@ -67,6 +69,7 @@ def _set_mu(system: System, work: Work, path: Path, lane: int, row: Array, mu: f
     gain = min(1 / at.sigma, 1 / largest(path.point[system.nw :]), _FIRST_MU / mu)
     gain = gain if gain > 10 else 1.0
     at.mu, at.sigma, at.last_shift = gain * mu, gain * at.sigma, gain * at.last_shift
+    at.stretch = max(_STRETCH * at.mu, _LEAST_STRETCH) if at.stretch else 0.0
     weigh_objective(system, path, at.sigma)
     forget_progress(path)
     measure(system, work, path, lane, row)
@@ -78,7 +81,7 @@ def _factorise(system: System, matrix: Matrix, work: Work, own: NewtonWork, lane
     path = own.path
     linearise(system, matrix, own, work.values[lane])
     for k in range(system.nw, system.nz):
-        path.diagonal[k] = -path.slack[k] / path.point[k] if k >= system.first_lam else 0.0
+        path.diagonal[k] = -path.slack[k] / path.point[k] if k >= system.first_lam else -path.scalars[0].stretch
     return factorise_shifted(system, matrix, own, path.scalars[0].damping)
 
 
@@ -113,7 +116,7 @@ def interior(
     lanes: Integers,
     row: Array,
     plan: Plan,
-    restoring: int,
+    manner: int,
 ) -> int:
     """Follow the path for the one lane in ``lanes``. Returns an ``Ending``.
 
@@ -130,13 +133,14 @@ def interior(
     first_iterate(system, matrix, work, path, lane, tolerance)
     at.mu, at.least_error, at.filter_resets = _FIRST_MU, math.inf, 0
     at.shift = at.last_shift = at.damping = 0.0
+    at.stretch = max(_STRETCH * at.mu, _LEAST_STRETCH) if manner == Manner.ELASTIC.value else 0.0
     forget_progress(path)
     refresh(system, work, path, lanes, row)
     if not at.theta < math.inf:
         return Ending.STALLED.value
     at.first_theta = max(1.0, at.theta)
     least_violation, passing, failures, escapes, tiny = math.inf, 0, 0, 0, False
-    share = 0.1 if restoring == Restoring.AT_ONCE.value else 0.0  # of θ that restoration must reach, if it is due
+    share = 1e-4 if manner == Manner.FEASIBILITY_FIRST.value else 0.0  # of θ that restoration must reach, if due
 
     while may_step(state) and largest(path.point[:nw]) < _ENDLESS:
         # A-9: restoration
@@ -145,7 +149,7 @@ def interior(
         if share and violated > tolerance and at.theta > 1e-12:
             ending, share = restore(system, duals, matrix, work, own, lanes, row, share), 0.0
             if ending == Ending.NEAR.value:
-                at.short_steps, at.idle_steps, at.damping = 0, 0, 0.0
+                at.short_steps = at.idle_steps = 0
                 continue
             if ending == Ending.STALLED.value:
                 break
@@ -202,14 +206,14 @@ def interior(
         largest_nu, theta = largest(path.point[nw:first]), at.theta
         accept(system, work, path, lane)
         note_step(system, path, t, longest, theta, state.error)
-        if largest(path.point[nw:first]) > 100 * max(1e4, largest_nu):
+        if largest(path.point[nw:first]) > 100 * max(1e4, largest_nu) and not at.stretch:
             # The linearised equalities contradict each other, and the step in ν only measures by how much.
             linearise(system, matrix, own, work.values[lane])
             estimate_multipliers(system, matrix, own)
             refresh(system, work, path, lanes, row)
         state.newton += 1
         review(system, duals, work, lanes, row, -1.0)
-        share = 0.1 if is_jammed(path) and restoring != Restoring.NO_SOONER.value else 0.0
+        share = 0.1 if is_jammed(path) and manner != Manner.PATIENT.value else 0.0
     return Ending.NEAR.value if min(state.norm, state.error) < 1e-3 else Ending.STALLED.value
 
 
@@ -236,8 +240,5 @@ def leave_saddle(
     for k in range(system.nw):
         z[k] += _ESCAPE * own.path.right[k] * system.z_unit[k]
     state.certified = 0
-    if (
-        interior(system, duals, matrix, work, own, lanes, row, plan, int(Restoring.WHEN_JAMMED.value))
-        == Ending.NEAR.value
-    ):
+    if interior(system, duals, matrix, work, own, lanes, row, plan, int(Manner.USUAL.value)) == Ending.NEAR.value:
         newton(system, duals, matrix, work, own, lanes, row, plan)

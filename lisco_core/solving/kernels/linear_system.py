@@ -80,7 +80,7 @@ def new_newton_work(kkt: "Kkt") -> NewtonWork:
 def factorise_at(
     system: System, matrix: Matrix, own: NewtonWork, values: Array, last_shift: float, least_shift: float
 ) -> float:
-    """Factorise at the point that the tape last ran at. Returns δ ≥ ``least_shift``, about the least that works, or NaN."""
+    """Factorise at the point that the tape last ran at. Returns about the least δ that works, or NaN."""
     run(system.tape, MATRIX, values, own.entries)
     diagonal, position, shift = own.factor.diagonal, matrix.position, least_shift
     of_lam = position[system.first_lam :]

@@ -1,7 +1,8 @@
 """What the interior method keeps about the barrier problem that it is solving, and how it measures a point.
 
-    minimise  φ = σ f(w) − μ Σ log s    subject to  c = (h(w), g(w) + s − relaxation) = 0
+    minimise  φ = σ f(w) − μ Σ log s + ε ‖ν‖² / 2    subject to  c = (h(w) − ε ν, g(w) + s − relaxation) = 0
 
+Usually ε = 0. A small ε > 0 lets the equalities stretch, which keeps ν small where they nearly depend on each other.
 Everything here is in the method's own units, which it chooses anew at each start. Arrays are as long as z, and the
 slack of an inequality has the index of its multiplier. Numbers in brackets are those of the equations in Wächter and
 Biegler, "On the implementation of an interior-point filter line-search algorithm", Math. Program. 106 (2006).
@@ -26,6 +27,7 @@ _SCALARS = np.dtype(
     [
         ("mu", "f8"),
         ("sigma", "f8"),
+        ("stretch", "f8"),  # ε
         ("theta", "f8"),  # ‖c‖ at the iterate
         ("phi", "f8"),
         ("trial_theta", "f8"),
@@ -87,15 +89,20 @@ def measure(system: System, work: Work, path: Path, lane: int, row: Array) -> No
     """Find θ, φ and the residual of the trial point, whose conditions are up to date. θ is NaN if any is undefined."""
     at, conditions = path.scalars[0], work.conditions[lane]
     run(system.tape, OBJECTIVE, work.values[lane], row[Column.OBJECTIVE.value :])
-    squares = logs = 0.0
+    squares = logs = penalty = 0.0
     for k in range(system.nz):
         path.trial_residual[k] = conditions[k] * path.factor[k]
+    for k in range(system.nw, system.first_lam if at.stretch else 0):
+        nu = work.values[lane, k] / path.unit[k]
+        path.trial_residual[k] -= at.stretch * nu
+        penalty += at.stretch * nu * nu / 2
     for k in range(system.first_lam, system.nz):
         path.trial_residual[k] += path.trial_slack[k] - path.relaxation[k]
         logs += math.log(path.trial_slack[k])
     for k in range(system.nw, system.nz):
         squares += path.trial_residual[k] ** 2
-    at.trial_phi = math.copysign(at.sigma, system.objective_factor) * row[Column.OBJECTIVE.value] - at.mu * logs
+    objective = math.copysign(at.sigma, system.objective_factor) * row[Column.OBJECTIVE.value]
+    at.trial_phi = objective - at.mu * logs + penalty
     at.trial_theta = math.sqrt(squares) if math.isfinite(at.trial_phi + work.lane[lane].error) else math.nan
 
 

@@ -37,9 +37,10 @@ from lisco_core.solving.kernels.state import Duals, Ending, System, Work, may_st
 from lisco_core.solving.kernels.tape import Array, Integers
 
 _NO_WEIGHT = 1e-30  # of the objective: the tape has no switch for it, but multipliers this much larger drown it
-_FIRST_BARRIER, _LAST_BARRIER = 1e-2, 1e-8  # about μ / e
-_STATIONARY = 1e-7
-_FIRST_DAMPING = 1e-4  # δ e, which stands in for the paper's proximity term
+_FIRST_BARRIER = 1e-2  # about μ / e
+_FLAT, _NEARLY_FLAT = 1e-7, 1e-4  # slopes of ψ that count as zero: at once, and once progress is slow
+_SLOW_STEPS, _IDLE_STEPS = 8, 40  # without the violation falling by a hundredth
+_FIRST_DAMPING = 1e-6  # δ e, which stands in for the paper's proximity term
 _MOST_MULTIPLIER = 1e3  # that the main method goes on with
 _MOST_ESCAPES = 3
 
@@ -94,6 +95,7 @@ def _factorise(system: System, matrix: Matrix, own: NewtonWork, e: float, dampin
         bound = matrix.bounded[k] >= 0
         give = path.slack[k] / (path.point[k] if bound else path.corrected[k]) if k >= system.first_lam else 0.0
         path.diagonal[k] = -give if bound else -give - e
+    path.scalars[0].damping = damping / e
     return factorise_shifted(system, matrix, own, damping / e)
 
 
@@ -103,7 +105,7 @@ def _find_step(system: System, matrix: Matrix, own: NewtonWork) -> None:
     path, mu = own.path, own.path.scalars[0].mu
     for k in range(system.nz):
         path.right[k] = -path.residual[k] if k < system.nw else path.diagonal[k] * (path.corrected[k] - path.point[k])
-    solve_refined(matrix, own)
+    solve_refined(system, matrix, own)
     for k in range(system.first_lam, system.nz):
         path.slack_step[k] = (mu - path.slack[k] * (path.point[k] + path.step[k])) / path.point[k]
     hold_fixed(system, matrix, path)
@@ -163,6 +165,8 @@ def restore(
     add_to_filter(path)
     mu, goal, e, ending = at.mu, share * at.theta, at.theta, Ending.STALLED.value
     barrier, damping, escapes, moved, steps_before = _FIRST_BARRIER, _FIRST_DAMPING, 0, False, state.newton
+    stretch, least, improved = at.stretch, math.inf, state.newton
+    at.stretch = 0.0
     at.mu, at.last_shift = barrier * e / math.sqrt(max(1, system.nz - system.first_lam)), 0.0
     weigh_objective(system, path, _NO_WEIGHT * at.sigma)
     for k in range(system.nw, system.nz):
@@ -173,12 +177,17 @@ def restore(
         psi = _settle(system, matrix, work, path, lane, e)
         accept(system, work, path, lane)
         size = _size(system, matrix, path)
+        if size * e < 0.99 * least:
+            least, improved = size * e, state.newton
+        if state.newton - improved > _IDLE_STEPS:
+            break
         if size < 0.5:
             e, at.mu = size * e, size * at.mu
             continue
-        settled = moved and _error(system, matrix, path, e) <= max(10 * barrier, _STATIONARY)
-        if settled and barrier > _LAST_BARRIER:
-            lower = max(_LAST_BARRIER, min(0.1 * barrier, barrier**1.5))
+        flat = _FLAT if state.newton - improved < _SLOW_STEPS else _NEARLY_FLAT
+        settled = moved and _error(system, matrix, path, e) <= max(10 * barrier, flat)
+        if settled and barrier > 0.11 * flat:
+            lower = max(0.1 * flat, min(0.1 * barrier, barrier**1.5))
             at.mu, barrier, moved = at.mu * lower / barrier, lower, False
             continue
 
@@ -189,7 +198,7 @@ def restore(
         if not settled:
             _find_step(system, matrix, own)
             slope = pull(system, matrix, path, path.corrected)
-        elif at.shift > damping / e and escapes < _MOST_ESCAPES and find_descent(system, matrix, own):
+        elif at.shift > at.damping and escapes < _MOST_ESCAPES and find_descent(system, matrix, own):
             escapes += 1
         else:
             return Ending.INFEASIBLE.value
@@ -208,7 +217,7 @@ def restore(
 
     if e <= 1e-14 and state.newton > steps_before:  # feasible, whatever the filter says
         ending, at.filter_size = Ending.NEAR.value, 0
-    at.mu, at.last_shift = mu, 0.0
+    at.mu, at.stretch, at.last_shift, at.damping = mu, stretch, 0.0, 0.0
     weigh_objective(system, path, at.sigma)
     for k in range(system.nw, system.nz):
         path.point[k] = min(mu / path.slack[k], _MOST_MULTIPLIER) if k >= system.first_lam else 0.0

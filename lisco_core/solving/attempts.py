@@ -1,0 +1,126 @@
+"""The attempts on one instance: how each is run, what they have used up, and what they have shown."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from lisco_core.solving import routes
+from lisco_core.solving.answer import Stage
+from lisco_core.solving.compiled import Compiled, judging, plan_of
+from lisco_core.solving.ipopt import Ipopt
+from lisco_core.solving.kernels.state import Column, Ending
+from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.reading import found_by
+from lisco_core.solving.request import Request
+
+_IPOPT_MARGIN = 0.01  # IPOPT goes on to this share of the tolerance, as interior points near a limit are rough
+_IPOPT_PATIENCE = 10  # but for no more iterations than this
+_ENDLESS = 1e15
+
+
+def error_of(row: Array) -> float:
+    return math.inf if math.isnan(row[Column.KKT_ERROR]) else row[Column.KKT_ERROR]
+
+
+class Attempts:
+    """Keeps the best point, the counts, the trace and the evidence for a verdict across routes."""
+
+    def __init__(self, compiled: Compiled, untrained: Compiled, ipopt: Ipopt, request: Request, row: Array) -> None:
+        """``row`` is what the request's own plan gave."""
+        self.compiled, self.untrained, self.kkt = compiled, untrained, compiled.kkt
+        self.ipopt, self.request, self.p = ipopt, request, row[compiled.p]
+        self.began = time.monotonic() - row[Column.SECONDS]
+        self.iterations = {"learned": 0, "newton": 0, "ipopt": 0}
+        self.trace: list[dict[str, Any]] = []
+        self.best, self.stage = row, found_by(row, request.start)
+        self.dead_ends: list[Array] = []  # rows at local minima of the violation
+        self.runaway: Array | None = None  # a feasible row, far out, whose objective is below all others
+        self.feasible = False  # whether any point was
+        self.ipopt_status: str | None = None
+        self._note(row, request.start)
+
+    @property
+    def certified(self) -> bool:
+        return self.best[Column.CERTIFIED] == 1
+
+    def seconds_left(self) -> float:
+        return self.request.plan.seconds - (time.monotonic() - self.began)
+
+    def steps_left(self) -> int:
+        return self.request.plan.max_iterations - sum(self.iterations.values())
+
+    def over(self) -> bool:
+        return self.steps_left() <= 0 or self.seconds_left() <= 0
+
+    def cost(self, row: Array) -> float:
+        """The objective, in the sign in which less is better."""
+        return row[Column.OBJECTIVE] * (-1 if self.kkt.nlp.maximize else 1)
+
+    def _note(self, row: Array, start: Stage | None) -> None:
+        learned, newton = int(row[Column.LEARNED]), int(row[Column.NEWTON])
+        self.iterations["learned"] += learned
+        self.iterations["newton"] += newton
+        if self.request.trace:
+            stages = [start, *["learned"] * learned, *["newton"] * newton]
+            errors = row[self.compiled.width :].tolist()
+            self.trace += [{"stage": s, "kkt_error": e} for s, e in zip(stages, errors, strict=False) if s]
+        self.feasible |= row[Column.PRIMAL_FEASIBILITY] <= self.request.tolerance
+        if row[Column.ENDING] == Ending.INFEASIBLE:
+            self.dead_ends.append(row)
+
+    def offer(self, row: Array, stage: Stage) -> None:
+        if error_of(row) < error_of(self.best):
+            self.best, self.stage = row, stage
+
+    def take_if_lower(self, row: Array, stage: Stage, margin: float) -> bool:
+        """Prefer another certified point if its objective is better."""
+        level = self.cost(self.best)
+        if not (row[Column.CERTIFIED] and level - self.cost(row) > margin * (1 + abs(level))):
+            return False
+        self.best, self.stage = row, stage
+        return True
+
+    def judge(self, z: Array) -> Array:
+        return self.compiled.solve(self.p, z, judging(self.request.tolerance))
+
+    def follow(self, compiled: Compiled, route: routes.Route, z: Array | None = None) -> Array:
+        """One more route, within what is left of the request's limits."""
+        plan = plan_of(route, self.request.tolerance, self.steps_left(), self.seconds_left())
+        row = compiled.solve(self.p, z, plan, 1 + sum(stage.steps for stage in route) if self.request.trace else 0)
+        self._note(row, None)
+        return row
+
+    def run_ipopt(self, w: Array, relaxation: float) -> Array:
+        """IPOPT's best row, polished by Newton if it falls short."""
+        tolerance, passing = self.request.tolerance, 0
+        seen: list[Array] = []  # its best row
+
+        def watch(z: Array) -> bool:
+            nonlocal passing
+            row = self.judge(z)
+            if seen:  # the first call shows the start
+                self.iterations["ipopt"] += 1
+                self.trace.append({"stage": "ipopt", "kkt_error": float(row[Column.KKT_ERROR])})
+            seen[:] = [min([*seen, row], key=error_of)]
+            self.feasible |= row[Column.PRIMAL_FEASIBILITY] <= tolerance
+            passing += error_of(seen[0]) <= tolerance
+            return self.over() or error_of(row) <= _IPOPT_MARGIN * tolerance or passing > _IPOPT_PATIENCE
+
+        z, self.ipopt_status = self.ipopt.run(self.p, w, watch, relaxation)
+        last = self.judge(z)
+        best, size = min([last, *seen], key=error_of), abs(z[: self.kkt.nw]).max()
+        if error_of(best) <= tolerance:
+            return best
+        if size > _ENDLESS:
+            # Rounding grows with the point, so feasibility is judged against its size.
+            feasible = last[Column.PRIMAL_FEASIBILITY] <= 1e-12 * size
+            if feasible and self.cost(last) < -1e6 * (1 + abs(np.nan_to_num(self.cost(self.judge(self.kkt.guess))))):
+                self.runaway = last
+        elif self.ipopt_status == "Infeasible_Problem_Detected" and last[Column.PRIMAL_FEASIBILITY] > tolerance:
+            self.dead_ends.append(last)
+        elif not self.over():
+            polished = self.follow(self.untrained, (routes.GIVEN, routes.SEMISMOOTH), best[self.compiled.z])
+            best = min(best, polished, key=error_of)
+        return best

@@ -1,0 +1,108 @@
+"""The status of an answer that is not certified. ``infeasible`` and ``diverged`` are claims, and need evidence."""
+
+import math
+
+import numpy as np
+
+from lisco_core.problems.inputs.values import entry_name
+from lisco_core.solving import diagnosis
+from lisco_core.solving.answer import Status
+from lisco_core.solving.attempts import Attempts, error_of
+from lisco_core.solving.kernels.state import Column
+from lisco_core.solving.kernels.tape import Array
+
+_SAME = 1.5  # violations within this factor count as one conflict: each start weighs the constraints in its own way
+
+
+def least_violated(attempts: Attempts) -> Array:
+    return min(attempts.dead_ends, key=lambda row: row[Column.PRIMAL_FEASIBILITY])
+
+
+def agreeing(attempts: Attempts) -> int:
+    """How many attempts ended at about the least violation that any of them reached."""
+    if attempts.feasible or not attempts.dead_ends:
+        return 0
+    violations = [row[Column.PRIMAL_FEASIBILITY] for row in attempts.dead_ends]
+    return sum(violation <= _SAME * min(violations) for violation in violations)
+
+
+def _conflict(attempts: Attempts) -> tuple[Status, str]:
+    """The verdict where no point was feasible, and some attempts could not lower the violation any further."""
+    kkt, row = attempts.kkt, least_violated(attempts)
+    z = row[attempts.compiled.z]
+    if growth := diagnosis.growth(kkt, z, attempts.p):
+        return "numerical_error", (
+            f"The values overflow: {growth}, too far for float64 to tell whether the constraints can be met. "
+            "Is the system unstable from these parameters? Shorten the horizon, or bound the variables."
+        )
+    count, agreed = len(attempts.dead_ends), agreeing(attempts)
+    if count == 1:
+        evidence = "One start ended at a local minimum of the violation, which is weak evidence: try another `initial`."
+    elif agreed == count:
+        evidence = f"All {count} attempts that ended there agree on it, which is strong evidence but no proof."
+    else:
+        evidence = f"{count} attempts ended at different local minima of the violation, so another `initial` may help."
+    attempts.best = row
+    message = f"{diagnosis.conflict(kkt, z, attempts.p, attempts.request.tolerance)} {evidence}"
+    if attempts.request.method == "newton":
+        return "iteration_limit", f"The iterations stopped making progress. {message}"
+    return "infeasible", message
+
+
+def failure(attempts: Attempts, exhausted: bool) -> tuple[Status, str]:
+    """``exhausted`` says that the method tried all that it meant to. The point to show becomes ``attempts.best``."""
+    kkt, compiled, method = attempts.kkt, attempts.compiled, attempts.request.method
+    if attempts.runaway is not None:
+        w = attempts.runaway[compiled.w]
+        return "diverged", (
+            f"The variables grew without end: the objective was {attempts.runaway[Column.OBJECTIVE]:.3g} at a feasible "
+            f"point with {entry_name(kkt.nlp.variables, int(abs(w).argmax()))} = {w[abs(w).argmax()]:.3g}. "
+            "Is the objective bounded? Add the missing limit."
+        )
+    if exhausted and agreeing(attempts):
+        return _conflict(attempts)
+    error = error_of(attempts.best)
+    if error == math.inf:
+        names = diagnosis.undefined(kkt, attempts.best[compiled.w], attempts.p) or "the KKT conditions"
+        return "numerical_error", (
+            f"The value or a derivative of {names} is not finite at the starting point. "
+            "Check the parameters, or give an `initial` or bounds where it is defined."
+        )
+    reached = f"The best point has a KKT error of {error:.3g}."
+    if attempts.seconds_left() <= 0:
+        return "time_limit", f"The time limit was reached. {reached} Raise `time_limit_ms`."
+    if attempts.steps_left() <= 0:
+        return "iteration_limit", f"The iteration limit was reached. {reached} Raise `max_iterations`."
+    if method in ("learned", "newton"):
+        return (
+            "iteration_limit",
+            f"The iterations stopped making progress. {reached} Method `auto` tries further stages.",
+        )
+    if attempts.ipopt_status == "Maximum_Iterations_Exceeded" and not diagnosis.kinks(kkt):
+        return "iteration_limit", f"The iterations stopped making progress. {reached}"
+    reason = _likely_cause(attempts)
+    return (
+        "numerical_error",
+        f"No stage got below a KKT error of {error:.3g} (IPOPT: {attempts.ipopt_status}). {reason}",
+    )
+
+
+def _likely_cause(attempts: Attempts) -> str:
+    kkt, z = attempts.kkt, attempts.best[attempts.compiled.z]
+    if functions := diagnosis.kinks(kkt):
+        return (
+            f"The problem has a kink, from {functions}, and no gradient vanishes at a minimum that lies on one. "
+            "Write it with a further variable: abs(e) is the least t with -t <= e <= t."
+        )
+    w, nlp = z[: kkt.nw], kkt.nlp
+    on_bounds = np.where(w - nlp.lower < 1e-3, nlp.lower, np.where(nlp.upper - w < 1e-3, nlp.upper, w))
+    for place, point in (("on a bound nearby", on_bounds), ("at the starting point", nlp.initial)):
+        if names := diagnosis.undefined(kkt, point, attempts.p):
+            return (
+                f"The value or a derivative of {names} is not finite {place}, as that of a root or a logarithm is "
+                "at 0. Keep its argument from 0 with a bound, or add a small constant to it."
+            )
+    return (
+        "The problem may be badly scaled, not smooth or without multipliers at its solution, "
+        "or the tolerance too tight."
+    )
