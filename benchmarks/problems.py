@@ -117,6 +117,7 @@ def with_other_units(document: Mapping[str, Any], seed: int, most: float = 1000)
 def trained(problem: Problem, options: TrainingOptions, models: Path = MODELS) -> Solver:
     """The solver from ``models/NAME-RECIPE-BUDGET.lisco``, which is trained first if it is not there."""
     recipe = options.recipe + "_no_predictor" * (not options.predictor)
+    recipe += "_changed" * bool(options.hyperparameters.model_dump(exclude_none=True))
     budget = f"{options.steps}steps" if options.steps else f"{options.time_budget_s:g}"
     path = models / f"{problem.name}-{recipe}-{budget}.lisco"
     document = dump_document(parse_document(problem.document))

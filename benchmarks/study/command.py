@@ -1,4 +1,4 @@
-"""Repeats the paper's study: 15 trainings, then the measurements. Writes study.md and its pictures.
+"""Repeats the paper's study: 16 trainings, then the measurements. Writes study.md and its pictures.
 
     python -m benchmarks.study --budget 30
 
@@ -14,7 +14,7 @@ from pathlib import Path
 
 from benchmarks.problems import MODELS, Problem, problem
 from benchmarks.qp_instance import qp_document
-from benchmarks.study import baseline, control, qp
+from benchmarks.study import baseline, control, paper, qp
 from benchmarks.study.common import Study
 from benchmarks.targets import positive
 from lisco_core.bench.plots import new_figure
@@ -46,6 +46,7 @@ def trainings(study: Study) -> list[Callable[[], object]]:
     return [
         *(partial(study.solver, own) for own in (*study.horizons, *study.qps)),
         *(partial(study.solver, own, predictor=False) for own in (first, *study.qps)),
+        partial(paper.solver, study),
         partial(baseline.approximate_mpc, first, study.options, study.models),
     ]
 
@@ -87,6 +88,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         return
     new_figure()  # fails now, and not after the trainings, without matplotlib
     study.output.mkdir(parents=True, exist_ok=True)
-    text = "\n\n".join([*introduction(study), *control.sections(study), *qp.sections(study)])
+    text = "\n\n".join([*introduction(study), *control.sections(study), *qp.sections(study), *paper.sections(study)])
     (study.output / "study.md").write_text(f"{text}\n", encoding="utf-8")
     print(text)
