@@ -7,7 +7,7 @@ import numpy as np
 
 from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.dense import copy
-from lisco_core.solving.kernels.interior import interior
+from lisco_core.solving.kernels.interior import interior, leave_saddle
 from lisco_core.solving.kernels.jit import entry, kernel
 from lisco_core.solving.kernels.learned import learned
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
@@ -83,7 +83,9 @@ def _follow(parts: Parts, table: Array, plan: Plan, first_stage: int, lanes: Int
         elif ending != Ending.NEAR.value or not state.norm < np.inf:
             ending = Ending.STALLED.value
         elif stage[0] == Kind.SEMISMOOTH.value:
-            newton(system, duals, matrix, work, own, lanes, row, plan)
+            shift = newton(system, duals, matrix, work, own, lanes, row, plan)
+            if state.certified and shift > 0:
+                leave_saddle(system, duals, matrix, work, own, lanes, row, plan, shift)
         elif stage[0] == Kind.WARM.value:
             ending = warm(system, duals, matrix, work, own, lanes, row, plan, stage[2])
         else:

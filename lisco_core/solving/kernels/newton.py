@@ -72,13 +72,13 @@ def newton(
     lanes: Integers,
     row: Array,
     plan: Plan,
-) -> None:
-    """Iterate on the one lane in ``lanes`` until it is certified, stalls or reaches a limit."""
+) -> float:
+    """Iterate on the one lane in ``lanes`` until it is certified, stalls or reaches a limit. Returns the last δ."""
     lane, state = lanes[0], work.lane[lanes[0]]
     shift, reuse, close, least, idle = 0.0, False, _CLOSE, state.norm, 0
     for k in range(plan.max_iterations):
         if idle > _PATIENCE or not may_step(state):
-            return
+            break
         before = state.norm
         committed = before < close
         if committed:
@@ -90,7 +90,7 @@ def newton(
         if not reuse:
             shift = factorise_at(system, matrix, own, work.values[lane], shift, 0.0)
             if math.isnan(shift):
-                return
+                break
         solve_for_step(system, matrix, own, work.r[lane])
         if committed:
             _release(system, own)
@@ -104,8 +104,9 @@ def newton(
             t = 0.0 if committed or t < 1e-5 else t / 2
         state.newton += 1
         if review(system, duals, work, lanes, row, plan.tolerance) or (t == 0 and not committed):
-            return
+            break
         if t == 0 and not reuse:
             close = _FAST * least
         reuse = committed and shift == 0 and state.norm < _FAST * before
         least, idle = (state.norm, 0) if state.norm < 0.9 * least else (least, idle + 1)
+    return shift

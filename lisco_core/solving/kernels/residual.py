@@ -11,6 +11,7 @@ from lisco_core.solving.kernels.state import CONDITIONS, OBJECTIVE, Column, Dual
 from lisco_core.solving.kernels.tape import Array, Indices, Integers, add_linear_part, run
 
 _MAGNITUDE = 2**63 - 1
+_LARGE = 1e11  # times the tolerance: smaller multipliers would need slopes above 1e5 for their rounding to show
 
 
 @kernel
@@ -106,6 +107,22 @@ def evaluate(system: System, work: Work, lanes: Integers) -> None:
 
 
 @kernel
+def _rounding(system: System, work: Work, lanes: Integers) -> float:
+    """About how far rounding in the multipliers' last digit moves ∇L, which must be nearly zero.
+
+    Huge multipliers whose terms cancel can make it vanish by luck. Flipping a bit of each shows how large the terms
+    are, and flipping it again gives the point back exactly.
+    """
+    z, moved = work.values[lanes[0]], 0.0
+    for turn in range(2):
+        for k in range(system.nw, system.nz):
+            z[k] = np.int64(np.float64(z[k]).view(np.int64) ^ (1 << (30 + k % 3))).view(np.float64) if z[k] else 0.0
+        evaluate(system, work, lanes)
+        moved = moved if turn else _largest(work.conditions[lanes[0]][: system.nw])
+    return moved / 2**32
+
+
+@kernel
 def certify(system: System, work: Work, lanes: Integers, row: Array, tol: float) -> bool:
     """Write the certificate of the one lane in ``lanes``, whose conditions are up to date, into its row.
 
@@ -128,7 +145,12 @@ def certify(system: System, work: Work, lanes: Integers, row: Array, tol: float)
     stationarity = _largest(conditions[:nw])
     primal = _worse(primal, _largest(conditions[nw:first]))
     error = _worse(_worse(stationarity, primal), _worse(dual, slack))
-    finite = math.isfinite(row[Column.OBJECTIVE.value]) and math.isfinite(_largest(z[:nz]))
+    size = _largest(z[:nz])
+    finite = math.isfinite(row[Column.OBJECTIVE.value]) and math.isfinite(size)
+    if error <= tol and size > _LARGE * tol:
+        rounding = _rounding(system, work, lanes)
+        if rounding > tol:
+            error = stationarity = rounding
     certified = finite and error <= tol
     row[Column.STATIONARITY.value], row[Column.PRIMAL_FEASIBILITY.value] = stationarity, primal
     row[Column.DUAL_FEASIBILITY.value], row[Column.COMPLEMENTARITY.value] = dual, slack

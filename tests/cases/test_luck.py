@@ -1,0 +1,20 @@
+"""Points that meet the KKT conditions, but that nobody wants as an answer."""
+
+from pytest import approx
+
+from tests.support.cases import problem, solved
+
+
+def test_rounding_never_earns_a_certificate():
+    solver = problem("0*x", "x", square="10*x**2 == 10", line="x == 1")
+
+    def certificate(size):
+        return solver.verify({}, {"x": 1}, {"constraints": {"square": size, "line": -20 * size}})
+
+    assert certificate(3e5).certified and certificate(3e5).kkt_error == 0
+    assert not certificate(3e10).certified and certificate(3e10).stationarity > 1e-6
+
+
+def test_saddle_that_newton_meets_from_a_warm_start_is_left():
+    answer = solved(problem("x**2 + (y**2 - 1)**2", "xy"), initial={"primal": {"x": 1, "y": 0}})
+    assert answer.objective == approx(0, abs=1e-9)
