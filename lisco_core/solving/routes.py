@@ -26,9 +26,9 @@ class Stage(NamedTuple):
     | `predictor`  | starts at the prediction, or else the guess |                                       |
     | `nearest`    | starts at a stored answer                   | how many nearer ones to pass over     |
     | `learned`    | takes learned steps                         | the most steps without progress       |
-    | `semismooth` | Newton's method on the active set           |                                       |
+    | `semismooth` | Newton's method on the active set           | the damping, for each unit of ‖r‖     |
     | `warm`       | follows the central path from a good start  | the first μ                           |
-    | `interior`   | follows it from any start                   |                                       |
+    | `interior`   | follows it from any start                   | its ``Manner``                        |
     """
 
     kind: Literal["given", "predictor", "nearest", "learned", "semismooth", "warm", "interior"]
@@ -81,7 +81,8 @@ def describe(route: Route) -> str:
     """For example "predictor, learned (3), semismooth; else nearest, warm (μ 0.001), semismooth"."""
     text = ""
     for stage in route:
-        detail = {"learned": f" ({stage.steps})", "warm": f" (μ {stage.setting:g})"}.get(stage.kind, "")
+        details = {"learned": f" ({stage.steps})", "warm": f" (μ {stage.setting:g})"}
+        detail = details.get(stage.kind, " (damped)" * bool(stage.kind == "semismooth" and stage.setting))
         text += ("; else " if stage.is_start else ", ") * bool(text) + stage.kind + detail
     return text
 

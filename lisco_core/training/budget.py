@@ -6,6 +6,7 @@ import time
 from lisco_core.training.options import DEFAULT_BUDGET_S, TrainingOptions
 
 _EVALUATION_SHARE, _MOST_EVALUATION_S = 0.07, 40.0
+_SOLVES_WORTH = 300  # of IPOPT's, that a whole evaluation takes
 
 
 class Budget:
@@ -30,6 +31,10 @@ class Budget:
     @property
     def fraction(self) -> float:
         return min(max(self.elapsed / self.seconds, 0.99 * self.step / self.steps), 1.0)
+
+    def expect(self, solve_s: float) -> None:
+        """Keep less back for the evaluation if solves are so quick that it would run out of points."""
+        self.evaluation_s = min(self.evaluation_s, max(self.evaluation_s / 2, _SOLVES_WORTH * solve_s))
 
     def spell(self, share: float) -> "Spell":
         """That share of what is left before the evaluation."""

@@ -19,6 +19,7 @@ _POLISH = Stage("semismooth", 6)
 FINISHES: list[Route] = [
     (Stage("semismooth", 20),),
     *((Stage("warm", 40, mu), _POLISH) for mu in (1e-4, 1e-2, 1e-6)),
+    (Stage("semismooth", 20, 0.03),),
 ]
 _MORE_FINISHES: list[Route] = [(Stage("warm", 40, mu), _POLISH) for mu in (1e-3, 1e-5, 1e-7, 1e-1)]
 _LEARNED_STEPS = 3, 12, 1, 6, 30, 2
@@ -42,6 +43,10 @@ def _attempts(settings: ModelSettings, has_answers: bool) -> list[Route]:
 
 def _learns(attempt: Route) -> bool:
     return attempt[1].kind == "learned"
+
+
+def _is_warm(attempt: Route) -> bool:
+    return attempt[1].kind == "warm"
 
 
 def _then(first: Outcomes, second: Outcomes) -> Outcomes:
@@ -116,7 +121,7 @@ class Race:
 
         def rank(pair: tuple[Route, Route]) -> float:
             # Where the first never failed, the second is one that is good by itself and finishes another way.
-            alike = pair[0][-2].kind == pair[1][-2].kind or pair[0][-1] == pair[1][-1]
+            alike = _is_warm(pair[0]) == _is_warm(pair[1])
             return self._cost(_then(results[pair[0]], results[pair[1]])) + 1e-3 * alone[pair[1]] * (1 + 3 * alike)
 
         pairs = sorted(((a, b) for a, b in product(results, repeat=2) if a != b and not _learns(b)), key=rank)

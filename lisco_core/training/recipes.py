@@ -85,7 +85,7 @@ def default_recipe(unknowns: int, parameters: int) -> Recipe:
         batch_size=256,
         learning_rate=1e-2,
         optimizer="soap",
-        predictor_share=0.45,
+        predictor_share=0.3,
         predictor_width=width,
         predictor_depth=3,
         solver_width=64,

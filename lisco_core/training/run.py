@@ -66,7 +66,11 @@ def train(
     solver, source = Solver(nlp), Source(nlp, samples, options.seed, budget.step)
     set_up_s = _SET_UP_SHARE * budget.spell(1).seconds if budget.timed else 1 + 0.002 * budget.steps
     ipopt = time_ipopt(solver, source.held_out, 0.4 * budget.evaluation_s, set_up_s, tracker.tick)
-    solver.kkt.wait_for_machine_code(max(_SET_UP_SHARE * budget.spell(1).seconds, 0) if budget.timed else None)
+    if ipopt.points and budget.timed:
+        budget.expect(float(ipopt.seconds.mean()))
+    solver.kkt.wait_for_machine_code(
+        max(_SET_UP_SHARE * budget.spell(1).seconds, 0) if budget.timed else None, whole=False
+    )
 
     with _torch_settings(options.seed + budget.step, devices):
         try:

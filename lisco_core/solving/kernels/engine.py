@@ -83,7 +83,7 @@ def _follow(parts: Parts, table: Array, plan: Plan, first_stage: int, lanes: Int
         elif ending != Ending.NEAR.value or not state.norm < np.inf:
             ending = Ending.STALLED.value
         elif stage[0] == Kind.SEMISMOOTH.value:
-            shift = newton(system, duals, matrix, work, own, lanes, row, plan)
+            shift = newton(system, duals, matrix, work, own, lanes, row, plan, stage[2])
             if state.certified and shift > 0:
                 leave_saddle(system, duals, matrix, work, own, lanes, row, plan, shift)
         elif stage[0] == Kind.WARM.value:

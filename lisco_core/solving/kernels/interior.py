@@ -241,4 +241,4 @@ def leave_saddle(
         z[k] += _ESCAPE * own.path.right[k] * system.z_unit[k]
     state.certified = 0
     if interior(system, duals, matrix, work, own, lanes, row, plan, int(Manner.USUAL.value)) == Ending.NEAR.value:
-        newton(system, duals, matrix, work, own, lanes, row, plan)
+        newton(system, duals, matrix, work, own, lanes, row, plan, 0.0)

@@ -3,6 +3,9 @@
 Far from a solution it linearises the Fischer–Burmeister residual, which blends active and inactive inequalities.
 Closer in it linearises min(λ, −g), which commits to an active set and so has no curvature of its own to overcome.
 While that set stands and the residual falls fast, the factorisation is used again.
+
+Where the solutions form a flat set, a plain step wanders far along it. Damping adds a multiple of ‖r‖ to the Hessian's
+diagonal, as Levenberg and Marquardt do, which keeps the step short there and fades as the point converges.
 """
 
 import math
@@ -18,7 +21,9 @@ _INACTIVE = 1e14  # E of an inequality that has no say
 _CLOSE = 1.0  # the ‖r‖ below which to commit to an active set
 _FAST = 0.03  # a step that shrinks ‖r‖ to this share leaves the factorisation good for another
 _BOLD_STEPS, _BOLD_RISE = 12, 10.0  # so many steps may raise ‖r‖, by so much: a strict search gets stuck
-_PATIENCE = 10
+_BOLD_COMMITTED_STEPS, _LEAST_BOLD_NORM = 4, 1e-2
+_PROGRESS, _PATIENCE = 0.9, 10  # the stage ends after so many steps that leave ‖r‖ above this share of its least
+_ARMIJO, _SHORTEST = 1e-4, 1e-5  # the least fall of ‖r‖ for each unit of step length, and the least length
 
 
 @kernel
@@ -63,6 +68,18 @@ def move(system: System, work: Work, step: Array, lanes: Integers, t: float) -> 
 
 
 @kernel
+def _search_line(system: System, work: Work, step: Array, lanes: Integers, allowed: float, committed: bool) -> float:
+    """Halve the step until ‖r‖ is below what is allowed, and return its length. A committed one is whole or nothing."""
+    copy(work.values[lanes[0]], work.anchor[lanes[0]], system.nz)
+    t = 1.0
+    while True:
+        move(system, work, step, lanes, t)
+        if t == 0 or work.lane[lanes[0]].norm < (1 - _ARMIJO * t) * allowed:
+            return t
+        t = 0.0 if committed or t < _SHORTEST else t / 2
+
+
+@kernel
 def newton(
     system: System,
     duals: Duals,
@@ -72,8 +89,12 @@ def newton(
     lanes: Integers,
     row: Array,
     plan: Plan,
+    damping: float,
 ) -> float:
-    """Iterate on the one lane in ``lanes`` until it is certified, stalls or reaches a limit. Returns the last δ."""
+    """Iterate on the one lane in ``lanes`` until it is certified, stalls or reaches a limit.
+
+    Returns the last δ that the inertia called for, or 0.
+    """
     lane, state = lanes[0], work.lane[lanes[0]]
     shift, reuse, close, least, idle = 0.0, False, _CLOSE, state.norm, 0
     for k in range(plan.max_iterations):
@@ -83,30 +104,24 @@ def newton(
         committed = before < close
         if committed:
             reuse &= _commit(system, work, own, lane)
-            allowed = before if reuse else _BOLD_RISE * before if k < 4 else 0.9 * least
+            allowed = before if reuse else _BOLD_RISE * before if k < _BOLD_COMMITTED_STEPS else _PROGRESS * least
         else:
             _blend(system, work, own, lane)
-            allowed = _BOLD_RISE * max(before, 1e-2) if k < _BOLD_STEPS or shift else before
+            allowed = _BOLD_RISE * max(before, _LEAST_BOLD_NORM) if k < _BOLD_STEPS or shift else before
         if not reuse:
-            shift = factorise_at(system, matrix, own, work.values[lane], shift, 0.0)
+            shift = factorise_at(system, matrix, own, work.values[lane], shift, damping * before)
             if math.isnan(shift):
                 break
+            shift = shift if shift > damping * before else 0.0
         solve_for_step(system, matrix, own, work.r[lane])
         if committed:
             _release(system, own)
-
-        copy(work.values[lane], work.anchor[lane], system.nz)
-        t = 1.0
-        while True:
-            move(system, work, own.step, lanes, t)
-            if t == 0 or state.norm < (1 - 1e-4 * t) * allowed:
-                break
-            t = 0.0 if committed or t < 1e-5 else t / 2
+        t = _search_line(system, work, own.step, lanes, allowed, committed)
         state.newton += 1
         if review(system, duals, work, lanes, row, plan.tolerance) or (t == 0 and not committed):
             break
         if t == 0 and not reuse:
             close = _FAST * least
         reuse = committed and shift == 0 and state.norm < _FAST * before
-        least, idle = (state.norm, 0) if state.norm < 0.9 * least else (least, idle + 1)
+        least, idle = (state.norm, 0) if state.norm < _PROGRESS * least else (least, idle + 1)
     return shift
