@@ -109,11 +109,11 @@ def _select_gpu(settings: Settings) -> bool:
         return False
     if settings.worker_device == "auto" and not shutil.which("nvidia-smi"):
         return False
-    probe = "import sys, torch; sys.exit(not torch.cuda.is_available())"
+    probe = "import sys; from lisco_core.training.device import gpu_fault; sys.exit(gpu_fault())"
     found = subprocess.run([sys.executable, "-P", "-c", probe], check=False).returncode == 0
     if settings.worker_device == "cuda" and not found:
         raise InvalidInputError.at(
             "LISCO_WORKER_DEVICE",
-            "is cuda, but torch finds no GPU. Check the driver, and that torch is a CUDA build.",
+            "is cuda, but torch cannot compute on a GPU. Check the driver, and that torch is a CUDA build for it.",
         )
     return found

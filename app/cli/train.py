@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shlex
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
@@ -10,6 +11,7 @@ import typer
 
 from app.cli.options import Alias, Url, Version
 from app.cli.output import check_writable, save, unused_path
+from app.cli.report import report_text
 from lisco_core.errors import InvalidInputError, LiscoError
 
 if TYPE_CHECKING:
@@ -37,7 +39,7 @@ def train(
     steps: Annotated[int | None, typer.Option(help="Optimiser steps. Without --budget, repeatable.")] = None,
     recipe: Annotated[Literal["default", "paper"], typer.Option(help="paper is as published.")] = "default",
     seed: Annotated[int, typer.Option(help="For the networks and the samples.")] = 0,
-    device: Annotated[Literal["auto", "cpu", "cuda"], typer.Option(help="auto takes a GPU if any.")] = "auto",
+    device: Annotated[Literal["auto", "cpu", "cuda"], typer.Option(help="auto takes the quicker one.")] = "auto",
     no_predictor: Annotated[bool, typer.Option("--no-predictor", help="Train the solver alone.")] = False,
     samples: Annotated[
         Path | None,
@@ -64,6 +66,7 @@ def train(
     ] = None,
 ) -> None:
     """Train a solver here or on a server, and print its report."""
+    began = time.monotonic()
     options = _checked_options(
         time_budget_s=budget,
         steps=steps,
@@ -80,12 +83,12 @@ def train(
     if url is None:
         if traffic:
             raise InvalidInputError.at("--traffic", "needs --url, because it is a server that records requests.")
-        _train_here(run)
+        _train_here(run, began)
     else:
         _train_on_server(url, run)
 
 
-def _train_here(run: _Run) -> None:
+def _train_here(run: _Run, began: float) -> None:
     from app.cli.lookup import find
     from lisco_core.jobs.queue import can_train
     from lisco_core.problems.build import build_nlp
@@ -113,7 +116,7 @@ def _train_here(run: _Run) -> None:
         bar.say("starting")
         from lisco_core.training.run import train as train_model
 
-        model = train_model(nlp, run.options, samples=table, on_progress=bar.show).model
+        model = train_model(nlp, run.options, samples=table, on_progress=bar.show, began=began).model
         path = save(run.output or unused_path(default_output), write_bundle(document, model))
         bar.say("done", 1.0)
     _print_report(model.report)
@@ -200,19 +203,7 @@ def _warn(warnings: list[str] | tuple[str, ...]) -> None:
 
 def _print_report(report: Report | None) -> None:
     assert report is not None, "training always ends with a report"
-    typer.echo(
-        f"Trained {report.steps} steps in {report.training_time_s:.0f} s "
-        f"(recipe {report.recipe}, seed {report.seed}, {report.device}).\n"
-        f"Of {report.held_out} held-out parameter vectors, {report.infeasible:.1%} are infeasible. "
-        f"On the rest, at tolerance {report.tolerance:g}:\n"
-    )
-    row = "  {:<9}{:>10}{:>14}{:>11}{:>11}{:>9}".format
-    typer.echo(row("method", "certified", "median steps", "p99 steps", "median ms", "p99 ms"))
-    for method, route in report.routes.items():
-        steps = f"{route.median_steps:g}", f"{route.p99_steps:.0f}"
-        times = f"{route.median_time_ms:.3f}", f"{route.p99_time_ms:.3f}"
-        typer.echo(row(method, f"{route.certified:.1%}", *steps, *times))
-    typer.echo()
+    typer.echo(report_text(report))
     _warn(report.warnings)
 
 

@@ -12,7 +12,7 @@ import safetensors.numpy
 from lisco_core.errors import LiscoError, NotFoundError, UnavailableError
 from lisco_core.jobs.coverage import plan_coverage
 from lisco_core.jobs.judging import Candidate, solvable
-from lisco_core.jobs.leases import Lease, LeaseLostError, Leases
+from lisco_core.jobs.leases import Lease, LeaseLostError, Leases, Verdict
 from lisco_core.problems.build import build_nlp
 from lisco_core.registry.bundle import Bundle, read_bundle
 from lisco_core.registry.database import Database
@@ -34,7 +34,9 @@ T = TypeVar("T")
 
 
 class Attempt:
-    def __init__(self, lease: Lease, settings: Settings) -> None:
+    def __init__(self, lease: Lease, settings: Settings, began: float | None = None) -> None:
+        """The time budget counts from ``began``, a reading of ``time.monotonic``."""
+        self._began = began
         database = Database(settings)
         self._lease = lease
         self._settings = settings
@@ -83,6 +85,7 @@ class Attempt:
             samples=samples if coverage is None else coverage.samples,
             checkpoint=files.get("checkpoint"),
             checkpoint_every_s=self._settings.checkpoint_every_s,
+            began=self._began,
             on_progress=self._record,
             on_checkpoint=lambda data: self._try_saving(self._leases.save_checkpoint, data),
         )
@@ -108,9 +111,20 @@ class Attempt:
             except NotFoundError:
                 _patiently(self._leases.read, self._lease)  # raises if deleting the problem cancelled the job
                 continue  # `default` moved, and its old version was deleted
-            number = _patiently(self._leases.publish, self._lease, candidate.version, verdict)
+            number = _patiently(self._store, candidate.version, verdict)
         outcome = {"problem": candidate.version.name, "version": number, "promoted": verdict.promoted}
         log.info("The job succeeded", extra=self._lease._asdict() | outcome)
+
+    def _store(self, new: NewVersion, verdict: Verdict) -> int | None:
+        """A disk that stays full fails the job. While it cannot even take that, there is still hope for the version."""
+        for _ in range(_TRIES_ON_A_FULL_DISK):
+            try:
+                return self._leases.publish(self._lease, new, verdict)
+            except DiskFullError as error:
+                message = error.message
+                time.sleep(1)
+        self._leases.fail(self._lease, message)
+        raise LeaseLostError
 
     def _save_history(self) -> None:
         with contextlib.suppress(UnavailableError):
@@ -145,13 +159,11 @@ def extend_history(history: list[dict[str, Any]], latest: dict[str, Any]) -> lis
 
 
 def _patiently(call: Callable[..., T], *arguments: Any) -> T:
-    """Wait out a database outage, and briefly a full disk. The runner ends this process if the job passes on."""
-    tries = _TRIES_ON_A_FULL_DISK
+    """Wait out a database outage. The runner ends this process if the job passes on meanwhile."""
     while True:
         try:
             return call(*arguments)
-        except UnavailableError as error:
-            tries -= isinstance(error, DiskFullError)
-            if isinstance(error, DamagedError) or not tries:
-                raise
+        except DamagedError:
+            raise
+        except UnavailableError:
             time.sleep(1)

@@ -4,6 +4,7 @@ import json
 import os
 import sys
 import threading
+import time
 from typing import NoReturn
 
 
@@ -17,7 +18,7 @@ def main() -> None:
     line = sys.stdin.readline()
     if not line:
         return
-    brief = json.loads(line)
+    brief, began = json.loads(line), time.monotonic()
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
     # These imports take seconds, during which the parent may die.
@@ -28,7 +29,7 @@ def main() -> None:
 
     settings = Settings(**brief["settings"])
     configure_logging(settings)
-    Attempt(Lease(*brief["lease"]), settings).run()
+    Attempt(Lease(*brief["lease"]), settings, began).run()
 
 
 if __name__ == "__main__":

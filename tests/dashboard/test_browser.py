@@ -83,9 +83,9 @@ def test_register_train_watch_solve_and_roll_back(server, page):
     follow(page, "Versions")
     routes = server.http.get("/problems/disc/versions/2").json()["report"]["routes"]
     for name, route in routes.items():
-        share = page.get_by_role("row", name=re.compile(f"^{name} ")).get_by_role("cell").first.inner_text()
+        share = page.get_by_role("row", name=re.compile(f"^{name} ")).get_by_role("cell").nth(1).inner_text()
         assert float(share.removesuffix("%")) == pytest.approx(100 * route["certified"], abs=0.1)
-    expect(page.get_by_role("rowheader")).to_have_count(4)
+    expect(page.get_by_role("rowheader")).to_have_count(len(routes) + 1)
     expect(page.get_by_text(MARKUP)).to_be_visible()
     for action, version in (("Roll back to version 1", 1), ("Promote version 2", 2)):
         press(page, action)

@@ -210,3 +210,17 @@ def test_a_jobs_own_document_is_registered_with_its_result(
     problem = registry.problem("clip")
     assert (problem.version, problem.trained, jobs.get(job).promoted) == (default, trained, trained)
     assert limit_of(registry.solver("clip", default)) == (7 if is_overtaken else 1)
+
+
+@only_sqlite
+def test_a_disk_that_stays_too_full_for_the_version_fails_the_job_by_name(
+    leases, job, jobs, settings, new, monkeypatch
+):
+    monkeypatch.setattr(attempt, "_TRIES_ON_A_FULL_DISK", 1)
+    trainer = attempt.Attempt(leases.claim(job, "runner"), settings)
+    with trainer._leases._database.autocommit() as connection:
+        connection.exec_driver_sql("PRAGMA max_page_count = 1").close()  # no more pages than it has
+    candidate = judging.Candidate(new, read_bundle(trained_bundle()).solver(), {})
+    with pytest.raises(LeaseLostError):
+        trainer.publish(candidate)
+    assert jobs.get(job).state == "failed" and "disk is full" in jobs.get(job).error

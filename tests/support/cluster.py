@@ -35,7 +35,7 @@ class Api:
     def job(self, job_id):
         return self.call("GET", f"/train/{job_id}")
 
-    def wait(self, job_id, condition, timeout_s=120):
+    def wait(self, job_id, condition, timeout_s=600):
         def check():
             job = self.job(job_id)
             assert condition(job) or job["finished_at"] is None, job

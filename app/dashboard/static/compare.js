@@ -2,9 +2,10 @@
 
 import { path } from "./api.js";
 import { address, button, failure, fill, h, linkButton, table } from "./dom.js";
-import { count, milliseconds, moment, number, percent, seconds } from "./format.js";
+import { milliseconds, moment, number, percent, seconds } from "./format.js";
 import { field, select, whileBusy } from "./forms.js";
 import { ParameterInputs, rangeOf, rangeText } from "./parameters.js";
+import { routesOf } from "./report.js";
 
 const INSTANCES = 100;
 const TIME_LIMIT_MS = 500;
@@ -33,8 +34,8 @@ function ranges({ parameters }) {
 }
 
 function reportRows(sides) {
-  const routes = [...new Set(sides.flatMap(({ report }) => Object.keys(report?.routes ?? {})))];
-  return routes.flatMap((name) => rowsOf(sides.map(({ report }) => report?.routes[name]), {
+  const routes = [...new Set(sides.flatMap(({ report }) => Object.keys(routesOf(report))))];
+  return routes.flatMap((name) => rowsOf(sides.map(({ report }) => routesOf(report)[name]), {
     [`${name}: certified`]: (route) => orNone(route?.certified, percent),
     [`${name}: median steps`]: (route) => orNone(route?.median_steps, number),
     [`${name}: median time`]: (route) => orNone(route?.median_time_ms, milliseconds),
@@ -79,7 +80,8 @@ export async function compareView({ api, show, name, query }) {
     Made: ({ created_at: time }) => moment(time),
     Document: (info) => (info.document_checksum === sides[0].document_checksum ? "A" : "B"),
     Unknowns: ({ problem }) => problem.sizes.unknowns.toLocaleString("en"),
-    Training: ({ report }) => (report ? `${count(report.steps, "step")} in ${seconds(report.training_time_s)}` : "none"),
+    Route: ({ report }) => report?.route ?? "–",
+    Training: ({ report }) => (report ? seconds(report.training_time_s) : "none"),
   });
   const covered = sides.map(({ problem }) => ranges(problem));
   const entries = [...new Set(covered.flatMap((side) => [...side.keys()]))];

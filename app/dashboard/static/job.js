@@ -38,7 +38,7 @@ function lossFigure(history) {
     ],
     x: { title: "step", rangemode: "tozero" },
     legend: true,
-    hint: "logarithm of the squared residual",
+    hint: "logarithm of the squared error",
   };
 }
 

@@ -4,36 +4,44 @@ import { disclosure, facts, h, table, warnings } from "./dom.js";
 import { count, milliseconds, number, percent, seconds } from "./format.js";
 
 const ROUTES = {
+  auto: "fallbacks included",
   learned: "no fallback",
   newton: "from the predictor",
-  auto: "fallbacks included",
+  untrained: "auto, with no model",
   ipopt: "alone",
 };
-const HEADINGS = ["Route", "Certified", "Median steps", "p99 steps", "Median time", "p99 time", "Median KKT error"];
+const HEADINGS = ["Route", "Points", "Certified", "Median steps", "p99 steps", "Median time", "Mean time", "p99 time", "Median KKT error"];
+
+/** Every measured route by name, in the order of showing. */
+export function routesOf(report) {
+  const all = { ...report?.routes, untrained: report?.untrained };
+  return Object.fromEntries(Object.keys(ROUTES).filter((name) => all[name]).map((name) => [name, all[name]]));
+}
 
 export function reportSection(report) {
-  const rows = Object.entries(ROUTES)
-    .filter(([name]) => report.routes[name])
-    .map(([name, meaning]) => {
-      const route = report.routes[name];
-      return [
-        [name, " ", h("span.hint", meaning)],
-        percent(route.certified),
-        number(route.median_steps, 4),
-        number(route.p99_steps, 3),
-        milliseconds(route.median_time_ms),
-        milliseconds(route.p99_time_ms),
-        number(route.median_kkt_error, 2),
-      ];
-    });
+  const rows = Object.entries(routesOf(report)).map(([name, route]) => [
+    [name, " ", h("span.hint", name === "ipopt" && report.summary ? "IPOPT, run plainly" : ROUTES[name])],
+    route.points ?? "–",
+    percent(route.certified),
+    number(route.median_steps, 4),
+    number(route.p99_steps, 3),
+    milliseconds(route.median_time_ms),
+    route.mean_time_ms == null ? "–" : milliseconds(route.mean_time_ms),
+    milliseconds(route.p99_time_ms),
+    number(route.median_kkt_error, 2),
+  ]);
   const settings = Object.entries(report.hyperparameters).map(([name, value]) => `${name}: ${JSON.stringify(value)}`);
   return h(
     "div.stack",
+    report.summary && h("p", h("strong", report.summary)),
     facts({
+      Route: report.route,
+      "Also run": report.rivals.join("; ") || null,
+      "Learned step": report.learned_step,
       Recipe: report.recipe,
       Seed: report.seed,
       Training: `${count(report.steps, "step")} in ${seconds(report.training_time_s)} on ${report.device}`,
-      "Held-out points": report.held_out,
+      "Answers collected": report.answers?.toLocaleString("en"),
       "Solved by no route": percent(report.infeasible),
       Tolerance: number(report.tolerance),
     }),
@@ -42,7 +50,7 @@ export function reportSection(report) {
       h(
         "p.hint",
         "Shares are of the held-out points that some route solved. ",
-        `auto takes at most ${count(report.auto_learned_steps, "learned step")} before Newton.`,
+        !report.route && `auto takes at most ${count(report.auto_learned_steps, "learned step")} before Newton.`,
       ),
     ],
     warnings(report.warnings),
