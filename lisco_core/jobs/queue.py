@@ -46,7 +46,7 @@ class JobQueue:
         """Queue a job, or return the one that the same key and request queued before. ``fields`` are an ``Order``'s."""
         order, key_hash = Order(problem, options, **fields), digest(idempotency_key) if idempotency_key else None
         request_hash = order.digest()
-        return self._submit(order, key_hash, lambda c: self._submitted_before(c, key_hash, request_hash))
+        return self._submit(order, key_hash, request_hash, lambda c: self._submitted_before(c, key_hash, request_hash))
 
     def retrain(self, problem: str, options: TrainingOptions) -> Job:
         """Queue a job on traffic, or return the one that stands in its way: it is unfinished, or a recent such job."""
@@ -57,9 +57,11 @@ class JobQueue:
             row = connection.execute(query).first()
             return None if row is None else self._describe(connection, row)
 
-        return self._submit(Order(problem, options, traffic=True), None, in_the_way)
+        return self._submit(Order(problem, options, traffic=True), None, "", in_the_way)
 
-    def _submit(self, order: Order, key_hash: str | None, find_earlier: Callable[[sa.Connection], Job | None]) -> Job:
+    def _submit(
+        self, order: Order, key_hash: str | None, request_hash: str, find_earlier: Callable[[sa.Connection], Job | None]
+    ) -> Job:
         if not self._settings.broker_url and not can_train():
             raise TrainingNotInstalledError(
                 "This server cannot train. Install the extra `train` (pip install '.[train]'), or set "
@@ -88,7 +90,7 @@ class JobQueue:
                     state="queued",
                     needs_gpu=order.options.device == "cuda",
                     idempotency_hash=key_hash,
-                    request_hash=order.digest(),
+                    request_hash=request_hash,
                     attempt=0,
                     failures=0,
                     created_at=Now(),

@@ -138,9 +138,11 @@ class Database:
 
     def release_space(self) -> None:
         """Give back now what deleted rows took. The database also does so by itself, later."""
-        statement = "PRAGMA wal_checkpoint(TRUNCATE)" if self._is_sqlite else "VACUUM bundles, job_files, jobs"
-        with suppress(UnavailableError), self.autocommit() as connection:
-            connection.exec_driver_sql(statement).close()
+        # SQLite keeps writers out while it waits for readers here, so it may wait only briefly.
+        checkpoint = ["PRAGMA busy_timeout = 500", "PRAGMA wal_checkpoint(TRUNCATE)"]
+        with suppress(UnavailableError), self.autocommit(fresh=self._is_sqlite) as connection:
+            for statement in checkpoint if self._is_sqlite else ["VACUUM bundles, job_files, jobs"]:
+                connection.exec_driver_sql(statement).close()
 
     def close(self) -> None:
         self._engine.dispose()

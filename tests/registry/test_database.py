@@ -10,6 +10,7 @@ from alembic.runtime.migration import MigrationContext
 from lisco_core.errors import LiscoError, UnavailableError
 from lisco_core.registry import tables
 from lisco_core.registry.database import Database
+from lisco_core.registry.inspector import Inspector
 from lisco_core.settings import Settings
 from tests.support.server import environment, free_port
 from tests.support.services import frozen
@@ -115,3 +116,15 @@ def test_the_manuals_backup_restores_and_no_cache_keeps_the_later_state(make_ser
     assert make_service().registry.register(clip(3))[0].version == 2
     service.cache.refresh()
     assert limit_of(service.cache.load("clip", 2)) == 3
+
+
+@only_postgresql
+@pytest.mark.parametrize(("condition", "code"), [("disk_full", "disk_full"), ("data_corrupted", "database_damaged")])
+def test_postgresqls_own_words_for_a_fault_are_understood_and_remembered(database, condition, code):
+    with pytest.raises(UnavailableError) as caught, database.write() as connection:
+        connection.exec_driver_sql(f"DO $$ BEGIN RAISE {condition}; END $$")
+    with database.read() as connection:
+        connection.scalar(sa.select(1))
+    assert caught.value.code == database.fault.code == code
+    Inspector(database).inspect()  # finds that it can write
+    assert (database.fault is None) == (code == "disk_full")
