@@ -38,6 +38,7 @@ class Attempts:
         self.dead_ends: list[Array] = []  # rows at local minima of the violation
         self.runaway: Array | None = None  # a feasible row, far out, whose objective is below all others
         self.feasible = False  # whether any point was
+        self.lowest = math.inf  # the least cost that an attempt ended with at a feasible point
         self.ipopt_status: str | None = None
         self._note(row, request.start)
 
@@ -66,11 +67,16 @@ class Attempts:
             stages = [start, *["learned"] * learned, *["newton"] * newton]
             errors = row[self.compiled.width :].tolist()
             self.trace += [{"stage": s, "kkt_error": e} for s, e in zip(stages, errors, strict=False) if s]
-        self.feasible |= row[Column.PRIMAL_FEASIBILITY] <= self.request.tolerance
+        if row[Column.PRIMAL_FEASIBILITY] <= self.request.tolerance:
+            self.feasible, self.lowest = True, min(self.lowest, self.cost(row))
         if row[Column.ENDING] == Ending.INFEASIBLE:
             self.dead_ends.append(row)
 
     def offer(self, row: Array, stage: Stage) -> None:
+        """Keep the row if it is the best. Without an objective, a feasible point needs no multipliers at all."""
+        if row[Column.PRIMAL_FEASIBILITY] <= self.request.tolerance < error_of(row):
+            bare = self.judge(np.pad(row[self.compiled.w], (0, self.kkt.nz - self.kkt.nw)))
+            row = bare if bare[Column.CERTIFIED] else row
         if error_of(row) < error_of(self.best):
             self.best, self.stage = row, stage
 

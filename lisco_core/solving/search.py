@@ -70,7 +70,7 @@ class Search(Attempts):
             # Other starts either find a feasible point or confirm the conflict, and then nothing else is tried.
             for _ in range(self._confirmations()):
                 ends = len(self.dead_ends)
-                yield self._by_newton(_RESTORING, next(further))
+                yield from self._from_afar(_RESTORING, next(further))
                 if verdict.agreeing(self) <= ends:
                     break
             else:
@@ -88,7 +88,7 @@ class Search(Attempts):
             yield from self._by_ipopt([] if hurried else own, _TIGHT)
             yield from self._by_other_methods(given)
         for k in range(_MOST_STARTS if kkt.nz <= _TINY else 8 if kkt.nz <= _LARGE else 2):
-            yield self._by_newton(_RESTORING if k % 2 and not self.feasible else _COLD, next(further))
+            yield from self._from_afar(_RESTORING if k % 2 and not self.feasible else _COLD, next(further))
         if method == "auto" and self.ipopt_status != "Infeasible_Problem_Detected":
             yield from self._by_ipopt(own, _LOOSE)
 
@@ -104,6 +104,12 @@ class Search(Attempts):
         row = self.follow(self.untrained, route, z)
         return row, found_by(row, "initial")
 
+    def _from_afar(self, route: routes.Route, z: Array) -> Iterator[_Finding]:
+        """Far out, an objective may be flat and high. Such a plateau meets the KKT conditions, but is no answer."""
+        row, stage = self._by_newton(route, z)
+        if stage == "newton" and not self.cost(row) > self.lowest + 1e-3 * (1 + abs(self.lowest)):
+            yield row, stage
+
     def _by_ipopt(self, points: list[Array], relaxation: float) -> Iterator[_Finding]:
         for z in points:
             yield self.run_ipopt(z[: self.kkt.nw], relaxation), "ipopt"
@@ -111,7 +117,7 @@ class Search(Attempts):
     def _by_other_methods(self, given: Array | None) -> Iterator[_Finding]:
         """The first routes of `newton` and `learned`, where a trained version's differ from that of `auto`."""
         settings = self.compiled.settings
-        for method in ("newton", "learned") if settings.step_layers else ():
+        for method in ("newton", "learned") if settings.has_learned_step else ():
             route = first_route(method, settings, given is not None, None)
             if route and route != self.request.route:
                 row = self.follow(self.compiled, route, given)

@@ -30,7 +30,7 @@ def _conflict(attempts: Attempts) -> tuple[Status, str]:
     """The verdict where no point was feasible, and some attempts could not lower the violation any further."""
     kkt, row = attempts.kkt, least_violated(attempts)
     z = row[attempts.compiled.z]
-    if growth := diagnosis.growth(kkt, z, attempts.p):
+    if attempts.request.method != "newton" and (growth := diagnosis.growth(kkt, z, attempts.p)):
         return "numerical_error", (
             f"The values overflow: {growth}, too far for float64 to tell whether the constraints can be met. "
             "Is the system unstable from these parameters? Shorten the horizon, or bound the variables."
