@@ -86,11 +86,14 @@ def _recertified(answer: Answer, call: Call, values: Vector, multipliers: Vector
     return answer
 
 
-def statistics(answer: Answer, steps: Counter[str], trained: bool, began: tuple[float, float]) -> dict[str, Any]:
+def statistics(
+    answer: Answer, steps: Counter[str], trained: bool, aim: float, began: tuple[float, float]
+) -> dict[str, Any]:
     """``began`` has the wall clock and the processor's."""
+    falls_short = answer.status == "solved" and answer.certificate.kkt_error > aim
     return {
         "success": answer.status == "solved",
-        "return_status": _WORDS[answer.status][0],
+        "return_status": "Solved_To_Acceptable_Level" if falls_short else _WORDS[answer.status][0],
         "unified_return_status": _WORDS[answer.status][1],
         "iter_count": sum(steps.values()),
         "t_wall_total": time.perf_counter() - began[0],

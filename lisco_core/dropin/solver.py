@@ -1,5 +1,6 @@
 """The solver that stands in for CasADi's."""
 
+import math
 import random
 import re
 import threading
@@ -7,7 +8,6 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,37 +15,29 @@ import casadi as ca
 import numpy as np
 
 from lisco_core.dropin.arguments import INPUTS, OUTPUTS, Call, read_call, read_options, read_problem
+from lisco_core.dropin.attempts import Attempts, Built
 from lisco_core.dropin.form import Form, Limits
-from lisco_core.dropin.outcome import Evaluator, Outcome, statistics
+from lisco_core.dropin.outcome import Evaluator, statistics
 from lisco_core.errors import InvalidInputError, LiscoError, LiscoWarning
 from lisco_core.learning import train
 from lisco_core.problems.messages import unknown
-from lisco_core.problems.nlp import Nlp, Vector
+from lisco_core.problems.nlp import Vector
 from lisco_core.registry.bundle import write_bundle
 from lisco_core.registry.loading import load, read_source
 from lisco_core.solving import Answer, Solver
+from lisco_core.solving.request import DEFAULT_TOLERANCE
 from lisco_core.solving.writing import FilePath, write_file
 
 _OPTIONS = ("method", "tolerance", "max_iterations", "time_limit_ms", "second_order")
 _MOST_CALLS = 10_000  # that are kept for training
 _MOST_FORMS = 8
 _SMALL_WIDENINGS = 2  # each takes a new import, so later ones are generous
-_PREDICTED_STEPS = 30  # or twice what training saw at worst; then the caller's start gets its turn
-_NEAR = 0.1  # of the training range's width. Further outside, the caller's start is the better one.
 
 
 class NotSolvedError(LiscoError, RuntimeError):
     """A call ended without a certificate, and ``error_on_fail`` is set."""
 
     code = "not_solved"
-
-
-@dataclass(eq=False)
-class _Built:
-    form: Form
-    solver: Solver
-    widenings: int = 0
-    last: Answer | None = None  # that was solved
 
 
 def nlpsol(*arguments: Any, bundle: FilePath | None = None, predict: bool = True, **options: Any) -> "Nlpsol":
@@ -76,11 +68,14 @@ class Nlpsol:
         self._problem = re.sub(r"^[^A-Za-z0-9]+|[^\w-]", "", name, flags=re.ASCII)[:64] or "solver"
         self._sizes = function.nnz_in(0), function.nnz_in(1), function.numel_out(1)
         self._options = read_options(opts) | options
+        # IPOPT's `tol` is of a scaled problem, and even there it settles for 1e-6. So a tighter one is only an aim.
+        is_aim = "tolerance" not in options and self._options.get("tolerance", math.inf) < DEFAULT_TOLERANCE
+        self._aim = self._options.pop("tolerance") if is_aim else math.inf
         self._error_on_fail = bool(opts.get("error_on_fail"))
         self._evaluator = Evaluator(function, opts.get("calc_lam_p", True))
         self._lock = threading.RLock()
-        self._trained: _Built | None = None
-        self._untrained: list[_Built] = []  # the one that was used last comes first
+        self._trained: Built | None = None
+        self._untrained: list[Built] = []  # the one that was used last comes first
         self._log: list[tuple[Form, Vector]] = []
         self._guess: Vector | None = None  # the start of the first call that was solved
         self._solved, self._random = 0, random.Random(0)
@@ -103,9 +98,10 @@ class Nlpsol:
         call = read_call(arguments, *self._sizes)
         with self._lock:
             built = self._built_for(call)
-            outcome, steps = self._solve(built, call)
+            attempts = Attempts(built, call, self._options)
+            outcome = attempts.solve(self._evaluator, self.predict, self._aim)
             self.answer = answer = outcome.answer
-            self._stats = statistics(answer, steps, built is self._trained, began)
+            self._stats = statistics(answer, attempts.steps, built is self._trained, self._aim, began)
             if answer.status == "solved":
                 self._remember(built.form, call)
         if answer.status != "solved" and self._error_on_fail:
@@ -138,7 +134,7 @@ class Nlpsol:
         form = Form(limits, self._sizes[2])
         samples = np.array([form.parameters(old.call_of(parameters)) for old, parameters in log])
         solver = train(form.document(self._function, self._problem, guess), samples=samples, **options)
-        self._trained = _Built(form, solver)
+        self._trained = Built(form, solver)
         return self
 
     def save(self, path: FilePath) -> Path:
@@ -156,7 +152,7 @@ class Nlpsol:
         if limits is None or model is None or len(limits.is_equality) != ng + nx:
             raise InvalidInputError.at("bundle", "was not written by `save` of an nlpsol for a problem of this size.")
         form, guess = Form(limits, ng), document.get("variables", {}).get("x", {}).get("initial", 0.0)
-        self._trained = _Built(form, load(form.document(self._function, self._problem, guess)).with_model(model))
+        self._trained = Built(form, load(form.document(self._function, self._problem, guess)).with_model(model))
 
     @property
     def solver(self) -> Solver | None:
@@ -184,7 +180,7 @@ class Nlpsol:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
 
-    def _built_for(self, call: Call) -> _Built:
+    def _built_for(self, call: Call) -> Built:
         if self._trained and self._trained.form.limits.covers(call):
             return self._trained
         old = next((built for built in self._untrained if built.form.limits.has_equalities_of(call)), None)
@@ -197,42 +193,9 @@ class Nlpsol:
             widenings = old.widenings + 1 if old else 0
             limits = old.form.limits.widened(call) if old else Limits.of(call)
             form = Form(limits.loosened(self._sizes[2]) if widenings > _SMALL_WIDENINGS else limits, self._sizes[2])
-            built = _Built(form, load(form.document(self._function, self._problem, call.x0)), widenings)
+            built = Built(form, load(form.document(self._function, self._problem, call.x0)), widenings)
         self._untrained = [built, *(other for other in self._untrained if other is not old)][:_MOST_FORMS]
         return built
-
-    def _solve(self, built: _Built, call: Call) -> tuple[Outcome, Counter[str]]:
-        """The outcome, and the steps of every attempt. The limits on steps and time hold for all attempts together."""
-        form, solver, options = built.form, built.solver, self._options
-        p, began, steps = form.parameters(call), time.perf_counter(), Counter[str]()
-
-        def attempt(initial: Any, most_steps: int | None = None, **changed: Any) -> Answer:
-            if options.get("max_iterations") is not None:
-                left = max(options["max_iterations"] - sum(steps.values()), 0)
-                most_steps = left if most_steps is None else min(left, most_steps)
-            if options.get("time_limit_ms") is not None and steps:
-                changed["time_limit_ms"] = max(options["time_limit_ms"] - 1e3 * (time.perf_counter() - began), 1e-3)
-            changed |= {"initial": initial, "max_iterations": most_steps}
-            answer = solver.solve(p, **options | changed)
-            steps.update(answer.iterations)
-            return answer
-
-        # The guess in the document is some call's x0, and a solve that begins there knows that it may be far off.
-        is_cold = not call.multipliers.any() and _is_guess(solver.nlp, call.x0)
-        patience = _patience(solver, p) if self.predict else 0
-        if is_cold and (self.predict or solver.model is None):
-            answer = attempt(None)
-        elif not patience or (answer := attempt(None, patience)).status != "solved":
-            answer = attempt(form.start(call, built.last))
-        built.last = answer if answer.status == "solved" else built.last
-        outcome = self._evaluator.outcome(form, call, answer)
-        if answer.status == "solved" and outcome.answer.status != "solved":
-            certificate = outcome.answer.certificate
-            closer = attempt(answer, tolerance=0.1 * certificate.tolerance**2 / certificate.kkt_error)
-            if closer.status == "solved":
-                closer.certificate.tolerance = certificate.tolerance
-                outcome = self._evaluator.outcome(form, call, closer)
-        return outcome, steps
 
     def _remember(self, form: Form, call: Call) -> None:
         """Keeps an even sample of all solved calls (Vitter's algorithm R)."""
@@ -242,19 +205,3 @@ class Nlpsol:
             self._log.append((form, form.parameters(call)))
         elif (place := self._random.randrange(self._solved)) < _MOST_CALLS:
             self._log[place] = form, form.parameters(call)
-
-
-def _is_guess(nlp: Nlp, x0: Vector) -> bool:
-    span = next(block.span for block in nlp.variables if block.name == "x")
-    box = nlp.lower[span], nlp.upper[span]
-    return np.array_equal(x0.clip(*box), nlp.initial[span].clip(*box))
-
-
-def _patience(solver: Solver, p: Vector) -> int:
-    """The steps that a start from the model's prediction deserves here."""
-    if solver.model is None:
-        return 0
-    low, high = solver.model.arrays["p_lower"], solver.model.arrays["p_upper"]
-    if (np.maximum(low - p, p - high) > _NEAR * (high - low)).any():
-        return 0
-    return max(_PREDICTED_STEPS, int(2 * solver.report.routes["auto"].p99_steps) if solver.report else 0)

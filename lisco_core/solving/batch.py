@@ -25,9 +25,9 @@ def solve_rows(
     rows: Array, start: Array | None, request: Request, finish: Callable[[Array], Answer], threads: int | None
 ) -> tuple[Array, dict[int, Answer]]:
     """The solved table, and what ``finish`` made of each row that needed more than the compiled route."""
-    if threads is not None and not (isinstance(threads, Integral) and threads >= 0):
-        raise InvalidInputError.at("threads", f"must be a whole number, 1 or more, not {threads!r}.")
-    compiled, threads = request.compiled, threads or _cores()
+    if threads is not None and not isinstance(threads, Integral):
+        raise InvalidInputError.at("threads", f"must be a whole number, not {threads!r}.")
+    compiled, threads = request.compiled, threads if threads and threads > 0 else _cores()
     size = min(max(len(rows) // (_CHUNKS_PER_THREAD * threads * _LEAST_CHUNK), 1) * _LEAST_CHUNK, _MOST_CHUNK)
     size = min(size, math.ceil(_CHUNK_OPERATIONS / (1 + compiled.operations)))
     table = compiled.table(rows, start, request.trace_room)

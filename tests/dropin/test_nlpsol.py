@@ -89,6 +89,14 @@ def test_failure_is_no_success_and_options_carry_over():
         lisco_core.nlpsol("S", "bonmin", nlp, {"discrete": [True, False, False, False]})
 
 
+@pytest.mark.parametrize(("tol", "word"), [(1e-10, "Solve_Succeeded"), (1e-30, "Solved_To_Acceptable_Level")])
+def test_tight_tol_is_an_aim_as_it_is_for_ipopt(tol, word):
+    solver = lisco_core.nlpsol("S", "ipopt", program(), {"ipopt.tol": tol})
+    solver(p=[2, -2], lbx=-0.4, ubx=0.5)
+    assert (solver.stats()["success"], solver.stats()["return_status"]) == (True, word)
+    assert solver.stats()["kkt_error"] <= (tol if tol > 1e-20 else 1e-6)
+
+
 @pytest.mark.parametrize(
     ("call", "cause"),
     [

@@ -1,0 +1,93 @@
+"""The solves behind one call: from the prediction or the caller's point, and on to a tighter tolerance."""
+
+import time
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lisco_core.dropin.arguments import Call
+from lisco_core.dropin.form import Form
+from lisco_core.dropin.outcome import Evaluator, Outcome
+from lisco_core.problems.nlp import Nlp, Vector
+from lisco_core.solving import Answer, Solver
+
+_PREDICTED_STEPS = 30  # or twice what training saw at worst; then the caller's start gets its turn
+_POLISHING_STEPS = 20
+_NEAR = 0.1  # of the training range's width. Further outside, the caller's start is the better one.
+
+
+@dataclass(eq=False)
+class Built:
+    form: Form
+    solver: Solver
+    widenings: int = 0
+    last: Answer | None = None  # that was solved
+
+
+class Attempts:
+    """The limits on steps and time hold for all attempts together."""
+
+    def __init__(self, built: Built, call: Call, options: dict[str, Any]) -> None:
+        self._built, self._call, self._options = built, call, options
+        self._p, self._began = built.form.parameters(call), time.perf_counter()
+        self.steps = Counter[str]()
+
+    def solve(self, evaluator: Evaluator, predict: bool, aim: float) -> Outcome:
+        built, call = self._built, self._call
+        answer = self._first(predict)
+        if answer.status == "solved":
+            if answer.certificate.kkt_error > aim:
+                closer = self._attempt(answer, _POLISHING_STEPS, tolerance=aim)
+                answer = closer if closer.status == "solved" else answer
+            built.last = answer
+        outcome = evaluator.outcome(built.form, call, answer)
+        if answer.status == "solved" and outcome.answer.status != "solved":  # the call's own rows ask for more
+            certificate = outcome.answer.certificate
+            closer = self._attempt(answer, tolerance=0.1 * certificate.tolerance**2 / certificate.kkt_error)
+            if closer.status == "solved":
+                closer.certificate.tolerance = certificate.tolerance
+                outcome = evaluator.outcome(built.form, call, closer)
+        return outcome
+
+    def _first(self, predict: bool) -> Answer:
+        built, call = self._built, self._call
+        # The guess in the document is some call's x0, and a solve that begins there knows that it may be far off.
+        is_cold = not call.multipliers.any() and _is_guess(built.solver.nlp, call.x0)
+        if is_cold and (predict or built.solver.model is None):
+            return self._attempt(None)
+        patience = _patience(built.solver, self._p) if predict else 0
+        if patience and (answer := self._attempt(None, patience)).status == "solved":
+            return answer
+        return self._attempt(built.form.start(call, built.last))
+
+    def _attempt(self, initial: Any, most_steps: int | None = None, **changed: Any) -> Answer:
+        options = self._options
+        if options.get("max_iterations") is not None:
+            left = max(options["max_iterations"] - sum(self.steps.values()), 0)
+            most_steps = left if most_steps is None else min(left, most_steps)
+        if options.get("time_limit_ms") is not None and self.steps:
+            changed["time_limit_ms"] = max(options["time_limit_ms"] - 1e3 * (time.perf_counter() - self._began), 1e-3)
+        changed |= {"initial": initial, "max_iterations": most_steps}
+        answer = self._built.solver.solve(self._p, **options | changed)
+        self.steps.update(answer.iterations)
+        if isinstance(initial, Answer) and initial.solved_by == "ipopt" and answer.status == "solved":
+            answer.solved_by, answer.message = initial.solved_by, initial.message  # polishing earns no credit
+        return answer
+
+
+def _is_guess(nlp: Nlp, x0: Vector) -> bool:
+    span = next(block.span for block in nlp.variables if block.name == "x")
+    box = nlp.lower[span], nlp.upper[span]
+    return np.array_equal(x0.clip(*box), nlp.initial[span].clip(*box))
+
+
+def _patience(solver: Solver, p: Vector) -> int:
+    """The steps that a start from the model's prediction deserves here."""
+    if solver.model is None:
+        return 0
+    low, high = solver.model.arrays["p_lower"], solver.model.arrays["p_upper"]
+    if (np.maximum(low - p, p - high) > _NEAR * (high - low)).any():
+        return 0
+    return max(_PREDICTED_STEPS, int(2 * solver.report.routes["auto"].p99_steps) if solver.report else 0)
