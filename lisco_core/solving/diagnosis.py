@@ -1,13 +1,14 @@
 """Why a solve failed, in the names of the user's document."""
 
-from collections.abc import Iterable
+from bisect import bisect_right
+from operator import itemgetter
 
 import casadi as ca
 import numpy as np
 
 from lisco_core.problems.inputs.values import entry_name
 from lisco_core.problems.symbolic import LOCK
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.solving.kkt import Kkt
 
 _MOST_NAMES = 6
@@ -26,16 +27,21 @@ def row_name(kkt: Kkt, row: int) -> str:
     return f"the {side} of {entry_name(nlp.variables, entry - kkt.constraint_count)}"
 
 
-def name_rows(kkt: Kkt, rows: Iterable[int]) -> str:
+def name_rows(kkt: Kkt, rows: Integers) -> str:
     """The first few rows by name. Each named constraint appears once before any appears twice."""
-    names = list(dict.fromkeys(row_name(kkt, row) for row in rows))
-    seen: dict[str, int] = {}
-    turn = {}
-    for name in names:
-        stem = name.partition("[")[0]
-        turn[name] = seen[stem] = seen.get(stem, 0) + 1
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return ", ".join(sorted(names, key=turn.__getitem__)[:_MOST_NAMES]) + more
+    nlp, count = kkt.nlp, kkt.constraint_count
+    starts = [block.start for block in nlp.constraints] + [count + block.start for block in nlp.variables]
+    entries = nlp.rows.dual[rows]
+    sides = np.where(entries < count, 1, nlp.rows.sign[rows])  # only a bound's name tells its side
+    turns: dict[tuple[int, float], int] = {}
+    named: dict[tuple[int, float], tuple[int, int]] = {}
+    for row, entry, side in zip(rows.tolist(), entries.tolist(), sides.tolist(), strict=True):
+        if (entry, side) not in named:
+            block = bisect_right(starts, entry), side
+            turns[block] = turns.get(block, 0) + 1
+            named[entry, side] = turns[block], row
+    more = f" and {len(named) - _MOST_NAMES} more" if len(named) > _MOST_NAMES else ""
+    return ", ".join(row_name(kkt, row) for _, row in sorted(named.values(), key=itemgetter(0))[:_MOST_NAMES]) + more
 
 
 def conflict(kkt: Kkt, z: Array, p: Array, tolerance: float) -> str:
@@ -47,14 +53,14 @@ def conflict(kkt: Kkt, z: Array, p: Array, tolerance: float) -> str:
     violation[:equalities] = abs(violation[:equalities])
     worst = np.argsort(-violation, kind="stable")
     most = violation[worst[0]]
-    violated = worst[violation[worst] > max(tolerance, 1e-6 * most)]
+    violated = worst[violation[worst] > max(tolerance, 1e-3 * most)]
     lengths = np.zeros(kkt.nz)
     np.fmax.at(lengths, kkt.entry_row, abs(kkt.entries(z[None], p[None])[0]))
     force = abs(z * lengths)[kkt.nw :] * (violation > -1e-3 * (1 + most))
     pushing = np.argsort(-force, kind="stable")
     pushing = pushing[force[pushing] > 1e-3 * force[pushing[0]]]
     return (
-        f"No feasible point was found (locally). In conflict: {name_rows(kkt, [*violated, *pushing])}. "
+        f"No feasible point was found (locally). In conflict: {name_rows(kkt, np.concatenate([violated, pushing]))}. "
         f"The largest violation is {most:.3g}, of {row_name(kkt, worst[0])}."
     )
 
