@@ -13,6 +13,7 @@ if __name__ == "__main__":  # before NumPy loads its BLAS
 import argparse
 import json
 import sys
+import tempfile
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -25,6 +26,7 @@ from benchmarks.problems import Problem
 from benchmarks.reference import feasible_points
 from lisco_core.bench import measuring, plots
 from lisco_core.bench.judging import is_no_worse
+from lisco_core.bench.loop import describe_loop, measure_loop
 from lisco_core.bench.summary import FORMAT_VERSION, describe, number, percent, spread, summarise, table
 from lisco_core.errors import LiscoError
 from lisco_core.solving import Solver
@@ -68,18 +70,19 @@ def speed(problem: Problem, solver: Solver, arguments: argparse.Namespace, stem:
     points = problem.points
     if points is None:
         points = feasible_points(problem.original or problem, count, arguments.seed)[0]
-    measurement = measuring.measure(
-        solver,
-        problem.document,
-        points[:count],
-        arguments.solvers,
-        block=arguments.block,
-        trial_points=arguments.trial_points,
-        seed=arguments.seed,
-    )
-    figures = summarise(measurement)
-    if "auto" in figures["solvers"]:
-        figures["batch"] = measuring.measure_batch(solver, measurement.points, 1024)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        options: dict[str, Any] = {"block": arguments.block, "trial_points": arguments.trial_points}
+        options |= {"seed": arguments.seed, "folder": Path(folder)}
+        measurement = measuring.measure(solver, problem.document, points[:count], arguments.solvers, **options)
+        figures = summarise(measurement)
+        if "auto" in figures["solvers"]:
+            figures["floor"] = measuring.measure_floor(solver, measurement.points)
+            figures["batch"] = measuring.measure_batch(solver, measurement.points, 1024)
+        looped = measure_loop(
+            solver, problem.document, measurement.points, arguments.loop, arguments.solvers, **options
+        )
+    if looped:
+        figures["loop"] = {"description": describe_loop(solver.nlp)} | summarise(looped, "ipopt-warm")
     if arguments.plots:
         for name, content in plots.plots(measurement, problem.name).items():
             stem.with_name(f"{stem.name}-{name}").write_bytes(content)
@@ -147,6 +150,7 @@ def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--speed-points", type=positive, default=300, help="default: 300")
     parser.add_argument("--trial-points", type=positive, default=100, help="to set up peers (default: 100)")
     parser.add_argument("--block", type=positive, default=25, help="points in a solver's turn (default: 25)")
+    parser.add_argument("--loop", type=int, default=0, help="steps of a closed loop, with warm peers (default: none)")
     parser.add_argument("--solvers", type=lambda text: text.split(","), default=measuring.DEFAULT)
     parser.add_argument("--seed", type=int, default=0, help="of fresh points")
     parser.add_argument("--plots", action="store_true", help="write PNG files beside the JSON")

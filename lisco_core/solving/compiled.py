@@ -12,14 +12,14 @@ from lisco_core.solving.kernels.engine import Parts, solve_table
 from lisco_core.solving.kernels.linear_system import lay_out_matrix, new_newton_work
 from lisco_core.solving.kernels.networks import NetworkWork
 from lisco_core.solving.kernels.pinned import Pinned
-from lisco_core.solving.kernels.state import HEAD, LANE, Duals, Kind, Plan, System, Work
+from lisco_core.solving.kernels.state import HEAD, LANE, Duals, Plan, System, Work
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model
 from lisco_core.solving.routes import GIVEN, NO_LIMIT, Route, encode
 from lisco_core.solving.weights import lay_out_networks
 
-_BATCH_LANES = 16
+_BATCH_LANES, _MOST_FOR_LANES = 16, 2000
 _NOTHING = np.zeros(0)
 _PLAN_TYPE = numba.typeof((np.zeros((2, 3)), 0, 0.0, 0.0))
 
@@ -70,6 +70,9 @@ class Compiled:
         self._matrix = lay_out_matrix(kkt, self.system)
         columns = np.diff(kkt.pattern.column_start).astype(float)
         self.operations = kkt.operations + len(self.nets.step.matrices.values) / 8 + columns @ columns / 2  # per step
+        # Lanes share each pass over the weights. On a large problem they would push each other out of the cache.
+        has_weights = settings.predictor_layers or settings.step_layers
+        self._gains_from_lanes = bool(has_weights) and kkt.nz <= _MOST_FOR_LANES
         # Engines wait here between calls. A deque's pop and append are atomic.
         self._idle = deque([self._new_engine(1)])
         self._idle_wide: deque[Pinned] = deque()
@@ -88,7 +91,7 @@ class Compiled:
 
     def run(self, table: Array, plan: Plan, p: Array = _NOTHING) -> bool:
         """Solve each row in place, as ``solve_table`` does. The interpreter is free meanwhile."""
-        idle = self._idle_wide if len(table) > 1 and Kind.LEARNED in plan.stages[:2, 0] else self._idle
+        idle = self._idle_wide if len(table) > 1 and self._gains_from_lanes else self._idle
         try:
             engine = idle.pop()
         except IndexError:

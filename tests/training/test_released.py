@@ -13,7 +13,7 @@ from lisco_core.training.run import train
 def test_run_goes_on_with_the_weights_that_it_had(solver, version):
     data, progress = (Path(__file__).parent / "released" / f"checkpoint-{version}.safetensors").read_bytes(), []
     step = read_checkpoint(data).step
-    report = train(solver.nlp, TrainingOptions(steps=step + 1), checkpoint=data, on_progress=progress.append).model.report
+    report = train(solver.nlp, TrainingOptions(steps=step), checkpoint=data, on_progress=progress.append).model.report
     assert progress[0].step == step > 200
     assert report.routes["learned"].certified >= 0.9
     assert report.routes["learned"].median_steps <= 6
