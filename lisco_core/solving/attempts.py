@@ -57,7 +57,7 @@ class Attempts:
 
     def cost(self, row: Array) -> float:
         """The objective, in the sign in which less is better."""
-        return row[Column.OBJECTIVE] * (-1 if self.kkt.nlp.maximize else 1)
+        return float(row[Column.OBJECTIVE]) * (-1 if self.kkt.nlp.maximize else 1)
 
     def _note(self, row: Array, start: Stage | None) -> None:
         learned, newton = int(row[Column.LEARNED]), int(row[Column.NEWTON])

@@ -112,6 +112,7 @@ class _Instance:
         self._kkt, self._p, equalities = kkt, np.zeros((1, kkt.np)), kkt.first_lam - nw
         self._errors: list[BaseException] = []
         self._watch: Watcher = lambda z: True
+        self._last: dict[bytes, tuple[float, Array]] = {}
         is_bound = (rows.dual >= kkt.constraint_count) & (np.arange(len(rows.dual)) >= equalities)
         self._general, self._bounds = nw + np.flatnonzero(~is_bound), np.flatnonzero(is_bound)
         # IPOPT turns down a problem with too many equalities, even repeated ones, and ignores the objective of
@@ -145,27 +146,36 @@ class _Instance:
         f, g = (options.pop(name) for name in "fg")
         self._solver = ca.nlpsol("fallback", "ipopt", {"x": x, "f": f(x), "g": g(x)}, options)  # type: ignore[operator]
 
-    def _z(self, x: Array, multipliers: Array | float = 0.0) -> Array:
+    def _z(self, x: Array, multipliers: Array | None = None) -> Array:
         z = np.zeros((1, self._kkt.nz))
-        z[0, : self._kkt.nw], z[0, self._general] = x[: self._kkt.nw], multipliers
+        z[0, : self._kkt.nw] = x[: self._kkt.nw]
+        if multipliers is not None:
+            z[0][self._general] = multipliers
         return z
 
     def _objective(self, x: Array) -> float:
-        value, spare = self._kkt.objective_at(self._z(x), self._p).item(), x[self._kkt.nw :]
-        return (-value if self._kkt.nlp.maximize else value) + float(spare @ spare)
+        return self._values(x)[0]
 
     def _conditions(self, x: Array) -> Array:
-        return self._kkt.conditions_at(self._z(x), self._p)[0]
+        return self._values(x)[1]
+
+    def _values(self, x: Array) -> tuple[float, Array]:
+        """The objective and (∇f, h, g), which IPOPT asks for piece by piece at each point."""
+        if (key := x.tobytes()) not in self._last:
+            kkt, z, spare = self._kkt, self._z(x), x[self._kkt.nw :]
+            value = kkt.objective_at(z, self._p).item() * (-1 if kkt.nlp.maximize else 1) + float(spare @ spare)
+            self._last = {key: (value, kkt.conditions_at(z, self._p)[0])}
+        return self._last[key]
 
     def _gradient(self, x: Array, _: Array) -> list[Any]:
         return [self._objective(x), np.concatenate([self._conditions(x)[: self._kkt.nw], 2 * x[self._kkt.nw :]])]
 
     def _jacobian(self, x: Array, _: Array) -> list[Any]:
-        return [self._conditions(x)[self._general], self._kkt.entries(self._z(x), self._p)[0, self._in_jacobian]]
+        return [self._conditions(x)[self._general], self._kkt.entries(self._z(x), self._p)[0][self._in_jacobian]]
 
     def _hessian(self, x: Array, _: Array, weights: Array, multipliers: Array) -> list[Any]:
         weight = weights[0] or _NO_WEIGHT
-        entries = self._kkt.entries(self._z(x, multipliers / weight), self._p)[0, self._in_hessian]
+        entries = self._kkt.entries(self._z(x, multipliers / weight), self._p)[0][self._in_hessian]
         return [weight * np.concatenate([entries, np.full(self._spare, 2.0)])[self._hessian_order]]
 
     def _iterate(self, x: Array, f: Array, g: Array, on_bounds: Array, multipliers: Array, _: Array) -> list[Any]:
@@ -179,6 +189,7 @@ class _Instance:
 
     def run(self, p: Array, w: Array, watch: Watcher, relaxation: float) -> Outcome:
         self._p[0], self._watch, is_equality = p, watch, self._general < self._kkt.first_lam
+        self._last = {}
         with _holding_interrupts(self._errors), np.errstate(all="ignore"):
             result = self._solver(
                 x0=np.pad(w, (0, self._spare)),

@@ -87,18 +87,22 @@ class Search(Attempts):
         if method == "auto":
             yield from self._by_ipopt([] if hurried else own, _TIGHT)
             yield from self._by_other_methods(given)
-        for k in range(_MOST_STARTS if kkt.nz <= _TINY else 8 if kkt.nz <= _LARGE else 2):
+        for k in range(self._affordable(8 if kkt.nz <= _LARGE else 2)):
             yield from self._from_afar(_RESTORING if k % 2 and not self.feasible else _COLD, next(further))
         if method == "auto" and self.ipopt_status != "Infeasible_Problem_Detected":
             yield from self._by_ipopt(own, _LOOSE)
 
     def _confirmations(self) -> int:
         """How many further starts must end at the same conflict before the search is called off."""
-        if self.kkt.nz <= _TINY:
-            return _MOST_STARTS
         row = self.dead_ends[-1]
         is_slight = row[Column.PRIMAL_FEASIBILITY] < 1e-3 * abs(row[self.compiled.w]).max()
-        return 6 if is_slight else 4 if self.compiled is self.untrained else 2
+        if self.compiled is self.untrained or self.kkt.nz <= _TINY or is_slight:
+            return self._affordable(6 if is_slight else 4)
+        return 2  # a controller cannot wait, and its trained route has failed too
+
+    def _affordable(self, fewest: int) -> int:
+        """How many further starts to try: more on a smaller problem."""
+        return min(max(_LARGE // self.kkt.nz, fewest), _MOST_STARTS)
 
     def _by_newton(self, route: routes.Route, z: Array) -> _Finding:
         row = self.follow(self.untrained, route, z)

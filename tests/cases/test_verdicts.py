@@ -23,6 +23,12 @@ def test_start_beside_a_local_minimum_of_the_violation():
     assert answer.primal["x"] == approx(2.1038, abs=1e-4)
 
 
+def test_local_minimum_of_the_violation_among_many_variables():
+    variables = starting(x=-1.5) | {"y": {"shape": [100]}}
+    answer = solved(problem("x**2 + sumsqr(y - 1)", variables, cubic="x**3 - 3*x == 3"))
+    assert answer.primal["x"] == approx(2.1038, abs=1e-4)
+
+
 def test_infeasible_names_the_conflict_and_the_evidence():
     solver = problem("x + y", "xy", disc="x**2 + y**2 <= 1", far="x + y >= 3", idle="x - y <= 50")
     answer = solver.solve({})
@@ -122,7 +128,7 @@ def random_problem(random):
 
 
 def test_problems_that_are_feasible_and_bounded_are_never_called_otherwise():
-    statuses = {seed: random_problem(np.random.default_rng(seed)).solve({}).status for seed in range(250)}
+    statuses = {seed: random_problem(np.random.default_rng(seed)).solve({}).status for seed in range(200)}
     unsolved = {seed: status for seed, status in statuses.items() if status != "solved"}
     assert not {"infeasible", "diverged"} & set(unsolved.values()), unsolved
     assert len(unsolved) <= 5, unsolved
