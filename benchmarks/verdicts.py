@@ -1,6 +1,6 @@
 """The time to an answer that is not a plain solution: ``python -m benchmarks.verdicts``.
 
-Infeasible starts of the double integrator, beside IPOPT, and ``second_order`` under a time limit.
+Infeasible starts of the double integrator, by ``auto`` and by ``ipopt``, and ``second_order`` under a time limit.
 """
 
 import time
@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 import lisco_core
+from lisco_core.solving.request import Method
 
 
 def milliseconds(call: Callable[[], object]) -> float:
@@ -25,12 +26,13 @@ def milliseconds(call: Callable[[], object]) -> float:
 def infeasible_starts() -> None:
     solver = lisco_core.load("double_integrator")
     solver.kkt.wait_for_machine_code()
-    points = np.random.default_rng(0).uniform(-10, 10, (300, 2))
-    points = [p for p in points if solver.solve(p, method="ipopt").status == "infeasible"]
+    starts = np.random.default_rng(0).uniform(-10, 10, (300, 2))
+    points = [p for p in starts if solver.solve(p, method="ipopt").status == "infeasible"]
     agreed = sum(solver.solve(p).status == "infeasible" for p in points)
     print(f"Of {len(points)} starts that IPOPT finds infeasible, auto calls {agreed} so.")
-    for method, chosen in (("auto", points), ("ipopt", points[:30])):
-        times = [milliseconds(partial(solver.solve, p, method=method)) for p in chosen]
+    counts: dict[Method, int] = {"auto": len(points), "ipopt": 30}
+    for method, count in counts.items():
+        times = [milliseconds(partial(solver.solve, p, method=method)) for p in points[:count]]
         median, most, worst = np.percentile(times, [50, 90, 100])
         print(f"{method}: median {median:.2f} ms, 90th percentile {most:.2f} ms, worst {worst:.2f} ms")
 
