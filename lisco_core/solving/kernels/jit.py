@@ -1,5 +1,6 @@
 """How kernels are compiled and where the machine code is kept."""
 
+import gc
 import hashlib
 import logging
 import os
@@ -31,7 +32,7 @@ _BASELINES = {"x86-64-v3": _LEVEL_3, "x86-64-v2": _LEVEL_2, "generic": set()}
 @cache
 def _announce() -> None:
     logging.getLogger("lisco").warning(
-        "LISCO is compiling its solver for this machine. That takes about half a minute, once for each install."
+        "LISCO is compiling its solver for this machine. That takes up to a minute, once for each install."
     )
 
 
@@ -74,22 +75,45 @@ class _Library(codegen.JITCodeLibrary):
         names = [function.name for function in self.get_defined_functions()]
         has_wrapper = any(name.startswith(("_ZN7cpython", "cfunc.")) for name in names)
         self._is_inner = not has_wrapper and any(name.startswith("_ZN") for name in names)
-        super().finalize()
+        if not self._is_inner:
+            self._link_callees(self._final_module)
+            self._linking_libraries = []
+            super().finalize()
+            return
+        for function in self.get_defined_functions():
+            if function.linkage == llvm.Linkage.external:
+                function.linkage = "linkonce_odr"  # so that it is dropped once it has been inlined everywhere
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+    def _link_callees(self, module: llvm.ModuleRef) -> llvm.ModuleRef:
+        """Each once, and after all its callers: the linker takes only what is called by then."""
+        callees: dict[Any, None] = {}
+
+        def visit(library: Any) -> None:
+            for callee in library._linking_libraries:
+                if callee not in callees:
+                    if getattr(callee, "_is_inner", False):
+                        visit(callee)
+                    callees[callee] = None
+
+        visit(self)
+        for callee in reversed(callees):
+            self._reload_init.update(callee._reload_init)
+            is_inner = getattr(callee, "_is_inner", False)
+            module.link_in(callee._final_module if is_inner else callee._get_module_for_linking(), preserve=True)
+        return module
+
+    def _get_module_for_linking(self) -> llvm.ModuleRef:
+        """For a caller that numba compiles in its own way."""
+        return self._link_callees(self._final_module.clone()) if self._is_inner else super()._get_module_for_linking()
 
     def _optimize_functions(self, module: llvm.ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        if not self._is_inner:
-            passes, builder = self._codegen._module_pass_manager()
-            passes.run(self._final_module, builder)
-
-    def _finalize_final_module(self) -> None:
-        if self._is_inner:
-            self._finalize_dynamic_globals()
-            self._finalized = True
-        else:
-            super()._finalize_final_module()
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
 
     @property
     def codegen(self) -> Any:
@@ -101,9 +125,13 @@ class _EntryCompiler(compiler.Compiler):
         generator = self.state.targetctx.codegen()
         with global_compiler_lock:
             theirs, generator._library_class = generator._library_class, _Library
+            collects = gc.isenabled()
+            gc.disable()  # it would search the compiler's objects again and again, for a tenth of the time
             try:
                 return super().compile_extra(function)
             finally:
+                if collects:
+                    gc.enable()
                 generator._library_class = theirs
 
 
@@ -121,5 +149,8 @@ def entry(function: Callable[..., Any]) -> Any:
 # Called from compiled code only. Without numba's runtime it cannot allocate and counts no references.
 kernel = _compiler(_nrt=False, no_cpython_wrapper=True)
 
-# The same, free to reorder sums so that they vectorise. NaN and infinity keep their meaning.
+# The same, but always written into its caller, for a part of an inner loop that takes many arrays.
+inner_kernel = _compiler(_nrt=False, no_cpython_wrapper=True, forceinline=True)
+
+# A kernel that is free to reorder sums so that they vectorise. NaN and infinity keep their meaning.
 vector_kernel = _compiler(_nrt=False, no_cpython_wrapper=True, fastmath={"reassoc", "contract"})

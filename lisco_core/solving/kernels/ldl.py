@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lisco_core.solving.kernels.jit import entry, kernel
-from lisco_core.solving.kernels.quads import QUAD, less_product, load, store, with_lane, zeros
+from lisco_core.solving.kernels.jit import entry, inner_kernel, kernel
+from lisco_core.solving.kernels.quads import QUAD, less_product, load, store, times, with_lane, zeros
 from lisco_core.solving.kernels.tape import Array, Indices, Integers, call
 
 _SMALLEST_PIVOT = 1e-308  # its inverse is still finite
@@ -69,7 +69,17 @@ def _tail(pattern: Pattern, column: int, count: int) -> Any:
     return np.uint64(pattern.column_start[np.uint64(column + 1)] - count)
 
 
-@kernel
+@inner_kernel
+def _shared_rows(pattern: Pattern, left: int, right: int) -> tuple[Any, ...]:
+    """How many rows a panel's columns can take together, and where those begin in each. None if it is narrow."""
+    if right - left < QUAD:
+        return 0, np.uint64(0), np.uint64(0), np.uint64(0), np.uint64(0)
+    count = np.int64(pattern.column_start[right] - pattern.column_start[right - 1])
+    a, b = _tail(pattern, left, count), _tail(pattern, left + 1, count)
+    return count, a, b, _tail(pattern, left + 2, count), _tail(pattern, left + 3, count)
+
+
+@inner_kernel
 def _update(pattern: Pattern, factor: Factor, first: int, last: int, count: int, left: int, right: int) -> None:
     """Take what the columns from first to last contribute to those from left up to right off the scratch."""
     y, row, lower, d = factor.scratch, pattern.row, factor.lower, factor.diagonal
@@ -86,37 +96,64 @@ def _update(pattern: Pattern, factor: Factor, first: int, last: int, count: int,
     third, wb, wc, we = min(first + 2, last), wa, wa, wa
     b, c, e = _tail(pattern, first + 1, count), _tail(pattern, third, count), _tail(pattern, last, count)
     on_b, on_c, on_e = d[first + 1], d[third] if third > first + 1 else 0.0, d[last] if last > third else 0.0
-    for i in entries:
-        if row[a + i] >= right:
-            break
-        lane = row[a + i] - left
-        wa, wb = with_lane(wa, lane, lower[a + i] * on_a), with_lane(wb, lane, lower[b + i] * on_b)
-        wc, we = with_lane(wc, lane, lower[c + i] * on_c), with_lane(we, lane, lower[e + i] * on_e)
+    if count >= QUAD and row[a + np.uint64(QUAD - 1)] < right:
+        wa, wb, wc, we = times(lower, a, on_a), times(lower, b, on_b), times(lower, c, on_c), times(lower, e, on_e)
+    else:
+        for i in entries:
+            if row[a + i] >= right:
+                break
+            lane = row[a + i] - left
+            wa, wb = with_lane(wa, lane, lower[a + i] * on_a), with_lane(wb, lane, lower[b + i] * on_b)
+            wc, we = with_lane(wc, lane, lower[c + i] * on_c), with_lane(we, lane, lower[e + i] * on_e)
     for i in entries:
         total = less_product(less_product(load(y, row[a + i]), lower[a + i], wa), lower[b + i], wb)
         store(y, row[a + i], less_product(less_product(total, lower[c + i], wc), lower[e + i], we))
 
 
+@inner_kernel
+def _finish(pattern: Pattern, factor: Factor, left: int, right: int) -> None:
+    """Make the panel's columns from the matrix and the scratch, and clear the scratch."""
+    y, row, lower, d = factor.scratch, pattern.row, factor.lower, factor.diagonal
+    shared, a, b, c, e = _shared_rows(pattern, left, right)
+    start = end = np.uint64(0)
+    for k in range(left, right):
+        start, end = np.uint64(pattern.column_start[k]), _tail(pattern, k, shared)
+        d[k] += y[QUAD * k + k - left]
+        store(y, k, zeros())
+        inverse = 1 / d[k]
+        for q in range(start, end):
+            lower[q] = (lower[q] + y[np.uint64(QUAD * row[q] + k - left)]) * inverse
+        for q in range(start, start + np.uint64(right - k - 1)):
+            weight, lane = lower[q] * d[k], row[q] - left
+            for r in range(q, end):
+                place = np.uint64(QUAD * row[r] + lane)
+                y[place] = less_product(y[place], lower[r], weight)
+    for q in range(start, end):
+        store(y, row[q], zeros())
+    if shared:  # one pass does the same for all four columns, whose entries in the panel lie just before these
+        da, db, dc = d[left], d[left + 1], d[left + 2]
+        ia, ib, ic, ie = 1 / da, 1 / db, 1 / dc, 1 / d[left + 3]
+        ab, ac, ae = lower[np.int64(a) - 3] * da, lower[np.int64(a) - 2] * da, lower[np.int64(a) - 1] * da
+        bc, be, ce = lower[np.int64(b) - 2] * db, lower[np.int64(b) - 1] * db, lower[np.int64(c) - 1] * dc
+        for i in range(np.uint64(shared)):
+            at = QUAD * np.int64(row[a + i])
+            la = (lower[a + i] + y[at]) * ia
+            lb = (lower[b + i] + less_product(y[at + 1], la, ab)) * ib
+            lc = (lower[c + i] + less_product(less_product(y[at + 2], la, ac), lb, bc)) * ic
+            le = (lower[e + i] + less_product(less_product(less_product(y[at + 3], la, ae), lb, be), lc, ce)) * ie
+            lower[a + i], lower[b + i], lower[c + i], lower[e + i] = la, lb, lc, le
+            store(y, row[a + i], zeros())
+
+
 @kernel
 def _factorise_panels(pattern: Pattern, factor: Factor) -> None:
-    y, row, lower, panels, updates = factor.scratch, pattern.row, factor.lower, pattern.panels, pattern.updates
+    panels, updates = pattern.panels, pattern.updates
     for panel in range(len(panels) - 1):
         left, right = np.int64(panels[panel, 0]), np.int64(panels[panel + 1, 0])
         for u in range(np.uint64(panels[panel, 1]), np.uint64(panels[panel + 1, 1])):
             first, last, count = np.int64(updates[u, 0]), np.int64(updates[u, 1]), np.int64(updates[u, 2])
             _update(pattern, factor, first, last, count, left, right)
-        for k in range(left, right):
-            start, end = np.uint64(pattern.column_start[k]), np.uint64(pattern.column_start[k + 1])
-            factor.diagonal[k] += y[QUAD * k + k - left]
-            store(y, k, zeros())
-            inverse = 1 / factor.diagonal[k]
-            for q in range(start, end):
-                lower[q] = (lower[q] + y[np.uint64(QUAD * row[q] + k - left)]) * inverse
-            if k + 1 < right:
-                _update(pattern, factor, k, k, np.int64(end - start), left, right)
-            else:
-                for q in range(start, end):
-                    store(y, row[q], zeros())
+        _finish(pattern, factor, left, right)
 
 
 @kernel
@@ -135,17 +172,7 @@ def factorise(pattern: Pattern, factor: Factor) -> int:
     return positive if usable == len(factor.diagonal) else -1
 
 
-@kernel
-def _shared_rows(pattern: Pattern, left: int, right: int) -> tuple[Any, ...]:
-    """How many rows a panel's columns can take together, and where those begin in each. None if it is narrow."""
-    if right - left < QUAD:
-        return 0, np.uint64(0), np.uint64(0), np.uint64(0), np.uint64(0)
-    count = np.int64(pattern.column_start[right] - pattern.column_start[right - 1])
-    a, b = _tail(pattern, left, count), _tail(pattern, left + 1, count)
-    return count, a, b, _tail(pattern, left + 2, count), _tail(pattern, left + 3, count)
-
-
-@kernel
+@inner_kernel
 def _forward(pattern: Pattern, lower: Array, x: Array, left: int, right: int) -> None:
     """Take the panel's unknowns out of the equations below them."""
     row, (shared, a, b, c, e) = pattern.row, _shared_rows(pattern, left, right)
@@ -160,7 +187,7 @@ def _forward(pattern: Pattern, lower: Array, x: Array, left: int, right: int) ->
             x[row[a + i]] = less_product(less_product(total, lower[c + i], xc), lower[e + i], xe)
 
 
-@kernel
+@inner_kernel
 def _backward(pattern: Pattern, lower: Array, x: Array, left: int, right: int) -> None:
     """Find the panel's unknowns from those below them."""
     row, (shared, a, b, c, e) = pattern.row, _shared_rows(pattern, left, right)

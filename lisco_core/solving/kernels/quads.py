@@ -52,6 +52,18 @@ def store(typing_context: Any, array: Any, number: Any, quad: Any) -> Any:
 
 
 @intrinsic
+def times(typing_context: Any, array: Any, start: Any, factor: Any) -> Any:
+    """The entries from ``start`` on, times a number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        quad = builder.load(builder.bitcast(first, _VECTOR.as_pointer()), align=8)
+        return builder.fmul(quad, _spread(builder, arguments[2]))
+
+    return _Quad()(array, types.uint64, types.float64), generate
+
+
+@intrinsic
 def zeros(typing_context: Any) -> Any:
     return _Quad()(), lambda context, builder, signature, arguments: _VECTOR(None)
 
