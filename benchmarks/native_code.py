@@ -57,9 +57,11 @@ def solve_times(checkout: Path, bundle: Path, method: str) -> Any:
     if hasattr(solver.kkt, "wait_for_machine_code"):
         solver.kkt.wait_for_machine_code()
     ends = solver.nlp.parameter_lower, solver.nlp.parameter_upper
-    times = np.empty((ROUNDS, POINTS))
+    times = np.zeros((ROUNDS, POINTS))
     for row in times:
         for k, p in enumerate(np.random.default_rng(0).uniform(*ends, (POINTS, len(ends[0])))):
+            if np.isnan(times[0, k]):
+                continue
             began = time.perf_counter()
             answer = solver.solve(p, method=method)
             seconds = time.perf_counter() - began
