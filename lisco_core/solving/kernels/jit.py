@@ -77,7 +77,7 @@ class _Library(codegen.JITCodeLibrary):
         self._is_inner = not has_wrapper and any(name.startswith("_ZN") for name in names)
         if not self._is_inner:
             self._link_callees(self._final_module)
-            self._linking_libraries = []
+            self._linking_libraries.clear()
             super().finalize()
             return
         for function in self.get_defined_functions():
