@@ -97,9 +97,9 @@ def test_200_problems_in_rotation_are_each_loaded_once(tmp_path):
         names = [f"disc{number}" for number in range(200)]
         for name in names:
             server.http.post("/problems", json=projection(name)).raise_for_status()
-        loads = server.log.count("Loaded a version")
         for name in names * 2:
             answer = server.http.post("/solve", json={"problem": name, "parameters": {"target": [0, 2]}}).json()
             assert (answer["problem"], answer["status"]) == (name, "solved")
-        assert server.log.count("Loaded a version") == loads
+        loaded = [json.loads(line)["problem"] for line in server.log.splitlines() if "Loaded a version" in line]
+        assert len(loaded) == len(set(loaded))
         assert total(server.http.get("/metrics").text, "lisco_cache_evictions_total") == 0

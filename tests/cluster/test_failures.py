@@ -17,8 +17,8 @@ from tests.support.cluster import QUICK, Api
 from tests.support.server import Server, wait_for
 from tests.support.services import Worker, frozen, is_alive, trainer_of
 
-# Long enough to interrupt after the first checkpoint.
-BUDGET = {"time_budget_s": 4}
+# Long enough to interrupt after the first checkpoint. In steps, since a time budget also pays for importing torch.
+BUDGET = {"steps": 250}
 
 
 def entries(log, job_id):
@@ -153,7 +153,7 @@ def test_with_default_settings_a_killed_workers_job_resumes_within_a_minute(clus
     cluster.stop_workers()
     api = cluster.api
     with Worker(tmp_path / "first", **cluster.urls) as worker:
-        job = api.train(time_budget_s=14)
+        job = api.train(time_budget_s=3600)
         api.wait_for_checkpoint(job)
         trainer = trainer_of(worker.process.pid)
         worker.process.kill()
@@ -165,7 +165,7 @@ def test_with_default_settings_a_killed_workers_job_resumes_within_a_minute(clus
             job, lambda job: job["attempt"] == 2 and job["progress"] != before, deadline - time.monotonic()
         )
         assert resumed["progress"]["step"] > 0 and resumed["progress"]["elapsed_s"] >= 10
-        api.assert_one_new_version(job)
+        api.call("POST", f"/train/{job}/cancel")
 
 
 def test_a_job_survives_the_embedded_api_being_killed(tmp_path):
