@@ -6,7 +6,7 @@ from pathlib import Path
 
 from playwright.sync_api import expect
 
-from tests.dashboard.browser import HOW_TO_GET, find_chromium, heading, launch, plot
+from tests.dashboard.browser import HOW_TO_GET, find_chromium, heading, launch, plot, press
 from tests.support.server import Server
 
 TARGET = Path(__file__).parents[2] / "docs" / "images" / "dashboard.png"
@@ -21,6 +21,10 @@ def main():
         page.goto(f"{server.url}/#/solve/double_integrator")
         expect(heading(page, "Solved")).to_be_visible()
         plot(page, "KKT error")
+        # The first solve of a process also pays for cold caches.
+        with page.expect_response("**/solve"):
+            press(page, "Solve")
+        expect(page.locator(".stale")).to_have_count(0)
         picture = page.screenshot(full_page=True)
         print(heading(page, "Solved").inner_text())
     if len(picture) > MOST_BYTES:
