@@ -53,7 +53,7 @@ class Spell:
 
     @property
     def fraction(self) -> float:
-        if min(self.seconds, self.steps) <= 0:
+        if not (self.seconds > 0 and self.steps > 0):  # no share of no limit is NaN
             return 1.0
         return min(max((time.monotonic() - self._began) / self.seconds, self.spent / self.steps), 1.0)
 

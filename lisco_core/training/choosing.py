@@ -13,7 +13,7 @@ from lisco_core.solving.kernels.tape import Array, Mask
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.routes import Route, Stage
 from lisco_core.training.budget import Spell
-from lisco_core.training.measuring import Outcomes, Tick, is_worse, run_route
+from lisco_core.training.measuring import Outcomes, Tick, is_worse, run_steadily
 
 _POLISH = Stage("semismooth", 6)
 FINISHES: list[Route] = [
@@ -25,6 +25,7 @@ _MORE_FINISHES: list[Route] = [(Stage("warm", 40, mu), _POLISH) for mu in (1e-3,
 _LEARNED_STEPS = 3, 12, 1, 6, 30, 2
 
 _TAIL_WEIGHT = 0.05  # of the 99th percentile, beside the mean
+_STEP_S = 5e-7  # charged for each step, which decides where the problem is too small for timing to
 _MOST_MISSED = 0.005  # the share of points at which a route may reach a worse minimum than the untrained one does
 _MOST_RIVALS = 2
 _FIRST_POINTS, _FEWEST_ATTEMPTS = 6, 4
@@ -91,7 +92,7 @@ class Race:
                 if not self._count and k >= _FEWEST_ATTEMPTS and spell.over:
                     del self._results[attempt]
                     continue
-                more = run_route(self._compiled, attempt, self._points[self._count : end])
+                more = run_steadily(self._compiled, attempt, self._points[self._count : end])
                 self._results[attempt] = self._results[attempt].joined(more)
                 self._known[self._count : end] = np.minimum(self._known[self._count : end], more.objective)
                 tick()
@@ -111,7 +112,8 @@ class Race:
     def _cost(self, outcomes: Outcomes) -> float:
         """Over the points that have a solution. A worse minimum is charged as two failures."""
         feasible = np.isfinite(self._known[: outcomes.points])
-        seconds = outcomes.seconds + self._fallback_s * (~outcomes.certified + 2 * self._missed(outcomes))
+        seconds = outcomes.seconds + _STEP_S * outcomes.steps
+        seconds += self._fallback_s * (~outcomes.certified + 2 * self._missed(outcomes))
         seconds = np.sort(seconds[feasible])
         return float(seconds.mean() + _TAIL_WEIGHT * seconds[int(0.99 * len(seconds))]) if len(seconds) else 0.0
 

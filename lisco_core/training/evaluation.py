@@ -13,6 +13,7 @@ from lisco_core.training.choosing import Race
 from lisco_core.training.measuring import FEWEST_SOLVED, Outcomes, Tick, run_method, run_route
 
 _CLEAR_GAIN = 0.9  # of the untrained route's mean time: a trained route that takes more may only have been lucky
+_SHORT_S, _SHORT_POINTS = 3e-4, 100  # solves as short as this are compared in turns, as noise would decide
 _PROMOTION_S, _PROMOTION_MARGIN = 5.0, 1.25
 _LEARNED_MARGIN = 0.1  # of the share that learned steps alone certify
 
@@ -42,7 +43,7 @@ def evaluate(solver: Solver, held_out: Array, ipopt: Outcomes, seconds: float, f
 
     solver = solver.with_model(model)
     auto = run_method(solver, held_out, "auto", 0.45 * spell.seconds_left, fewest, tick) if not refusal else untrained
-    if not refusal and (refusal := _shortfall(auto, untrained)):
+    if not refusal and (refusal := _shortfall(solver, held_out, auto, untrained)):
         solver, auto = solver.with_model(model := model.changed(route=(), rivals=())), untrained
 
     solved = auto.certified
@@ -58,15 +59,17 @@ def evaluate(solver: Solver, held_out: Array, ipopt: Outcomes, seconds: float, f
     return Evaluation(model, rows, points, auto.points, refusal)
 
 
-def _shortfall(trained: Outcomes, untrained: Outcomes) -> str | None:
+def _shortfall(solver: Solver, points: Array, trained: Outcomes, untrained: Outcomes) -> str | None:
     """Of whole solves with the chosen route, on the points that both have seen."""
     both = slice(min(trained.points, untrained.points))
     new, old = trained.at(both), untrained.at(both)
     if new.certified.sum() < old.certified.sum():
         return "the others certified fewer points"
-    if not old.certified.any() or new.seconds[old.certified].mean() > _CLEAR_GAIN * old.seconds[old.certified].mean():
-        return "no other was clearly quicker"
-    return None
+    new, old, points = new.at(old.certified), old.at(old.certified), points[both][old.certified]
+    if old.points and old.seconds.mean() < _SHORT_S:
+        new, old = _side_by_side((solver, solver.with_model(None)), points[:_SHORT_POINTS], "auto")
+    is_quicker = old.points and new.seconds.mean() <= _CLEAR_GAIN * old.seconds.mean()
+    return None if is_quicker else "no other was clearly quicker"
 
 
 def is_no_worse(candidate: Solver, incumbent: Solver, held_out: Array) -> bool:

@@ -19,6 +19,7 @@ clock = time.thread_time if sys.platform == "linux" else time.perf_counter
 
 Tick = Callable[[], None]
 
+_CHEAP_S = 0.01
 FEWEST_SOLVED = 3  # for two routes to be compared
 
 
@@ -56,6 +57,14 @@ def run_route(compiled: Compiled, route: Route, p: Array, z: Array | None = None
         seconds[i] = clock() - began
     certified, steps = table[:, Column.CERTIFIED] == 1, table[:, Column.LEARNED] + table[:, Column.NEWTON]
     return Outcomes(certified, steps, seconds, table[:, Column.KKT_ERROR].copy(), minimised(compiled, table))
+
+
+def run_steadily(compiled: Compiled, route: Route, p: Array) -> Outcomes:
+    """The same, with the least of three times where that is cheap: a short solve is mostly noise."""
+    outcomes = run_route(compiled, route, p)
+    for _ in range(2 if outcomes.seconds.sum() < _CHEAP_S else 0):
+        np.minimum(outcomes.seconds, run_route(compiled, route, p).seconds, out=outcomes.seconds)
+    return outcomes
 
 
 def minimised(compiled: Compiled, table: Array) -> Array:

@@ -9,6 +9,7 @@ import lisco_core
 from lisco_core.errors import InvalidInputError, TrainingError
 from lisco_core.solving import routes
 from lisco_core.training.budget import Spell
+from lisco_core.training.checkpoint import read_checkpoint
 from lisco_core.training.collecting import solve_pilots
 from lisco_core.training.evaluation import is_no_worse
 from lisco_core.training.options import TrainingOptions
@@ -74,6 +75,14 @@ def test_run_goes_on_from_a_checkpoint(solver, run):
     assert resumed.model.report.steps == 600
     assert resumed.model.report.routes["learned"].certified >= 0.9
     assert train(solver.nlp, TrainingOptions(steps=3), checkpoint=b"damaged").model.report.steps == 3
+
+
+def test_run_goes_on_while_the_predictor_is_being_fitted(solver, run):
+    early = next(data for data in run[2] if (saved := read_checkpoint(data)).step and not saved.predictor_done)
+    progress = []
+    report = train(solver.nlp, TrainingOptions(steps=300), checkpoint=early, on_progress=progress.append).model.report
+    assert progress[0].step > 0
+    assert (report.steps, report.routes["auto"].certified) == (300, 1)
 
 
 def test_promotion_rule(solver, run):
