@@ -30,7 +30,7 @@ def altered(tmp_path, old, new, encoding="utf-8"):
 def test_published_optimum_at_nominal_load(case, optimum):
     path = DATA / f"pglib_opf_case{case}.m"
     if not path.exists():
-        pytest.skip(f"needs {path.name} from PGLib-OPF in ../shared/data")
+        pytest.skip(f"needs {path.name} from PGLib-OPF")
     assert float(f"{solve(path).objective:.5g}") == optimum
 
 

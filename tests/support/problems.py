@@ -31,5 +31,5 @@ def mixed_points(count, seed=0):
 
 def reference(name):
     if not (DATA / name).exists():
-        pytest.skip(f"the public reference data {name} is not in ../shared/data")
+        pytest.skip(f"the public reference data {name} is missing")
     return np.load(DATA / name)
