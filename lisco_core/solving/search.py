@@ -25,6 +25,7 @@ _ELASTIC = routes.GIVEN, routes.Stage("interior", 200, Manner.ELASTIC), routes.S
 _PATIENT = routes.GIVEN, routes.Stage("interior", 3000, Manner.PATIENT), routes.SEMISMOOTH
 
 _TINY, _LARGE = 40, 3000  # unknowns, up to which starts cost next to nothing, and from which they are dear
+_SMALL = 500  # unknowns, up to which agreeing starts settle a conflict without IPOPT
 _TIGHT, _LOOSE = 1e-12, 1e-8  # how far IPOPT relaxes the limits: a loose one helps where they leave no interior
 _MOST_STARTS, _ESCAPES = 48, 8
 
@@ -67,13 +68,15 @@ class Search(Attempts):
                 yield self._by_newton(_COLD, z)
         further = self._further_starts(own[-1])
         if self.dead_ends and not self.feasible:
-            # Other starts either find a feasible point or confirm the conflict, and then nothing else is tried.
+            # Other starts either find a feasible point or confirm the conflict, which calls off the search.
             for _ in range(self._confirmations()):
                 ends = len(self.dead_ends)
                 yield from self._from_afar(_RESTORING, next(further))
                 if verdict.agreeing(self) <= ends:
                     break
             else:
+                if method == "auto" and kkt.nz > _SMALL:  # few starts were tried, and all may lie in one trap
+                    yield from self._by_ipopt(own, _LOOSE)
                 return
 
         # A large problem on which the interior method made no headway goes to IPOPT before anything slow.
