@@ -24,6 +24,10 @@ def error_of(row: Array) -> float:
     return math.inf if math.isnan(row[Column.KKT_ERROR]) else row[Column.KKT_ERROR]
 
 
+def violation_of(row: Array) -> float:
+    return math.inf if math.isnan(violation := row.item(Column.PRIMAL_FEASIBILITY)) else violation
+
+
 class Attempts:
     """Keeps the best point, the counts, the trace and the evidence for a verdict across routes."""
 
@@ -36,6 +40,8 @@ class Attempts:
         self.trace: list[dict[str, Any]] = []
         self.best, self.stage = row, found_by(row, request.start)
         self.dead_ends: list[Array] = []  # rows at local minima of the violation
+        self.closest = row  # the one with the least violation
+        self.in_doubt = False  # whether that one is closer than the dead ends, and leads to none
         self.runaway: Array | None = None  # a feasible row, far out, whose objective is below all others
         self.feasible = False  # whether any point was
         self.lowest = math.inf  # the least cost that an attempt ended with at a feasible point
@@ -69,6 +75,7 @@ class Attempts:
             self.trace += [{"stage": s, "kkt_error": e} for s, e in zip(stages, errors, strict=False) if s]
         if row[Column.PRIMAL_FEASIBILITY] <= self.request.tolerance:
             self.feasible, self.lowest = True, min(self.lowest, self.cost(row))
+        self.closest = min(self.closest, row, key=violation_of)
         if row[Column.ENDING] == Ending.INFEASIBLE:
             self.dead_ends.append(row)
 

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from itertools import chain, islice
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from lisco_core.solving.request import Request, first_route
 
 _COLD = routes.GIVEN, *routes.COLD
 _SEMISMOOTH = routes.GIVEN, routes.SEMISMOOTH
-_RESTORING = routes.GIVEN, routes.Stage("interior", 100, Manner.FEASIBILITY_FIRST), routes.SEMISMOOTH
+_RESTORING = routes.GIVEN, routes.Stage("interior", 400, Manner.FEASIBILITY_FIRST), routes.SEMISMOOTH
 _ELASTIC = routes.GIVEN, routes.Stage("interior", 200, Manner.ELASTIC), routes.SEMISMOOTH
 _PATIENT = routes.GIVEN, routes.Stage("interior", 3000, Manner.PATIENT), routes.SEMISMOOTH
 
@@ -69,9 +70,9 @@ class Search(Attempts):
         further = self._further_starts(own[-1])
         if self.dead_ends and not self.feasible:
             # Other starts either find a feasible point or confirm the conflict, which calls off the search.
-            for _ in range(self._confirmations()):
+            for z in self._second_opinions(own[-1], further):
                 ends = len(self.dead_ends)
-                yield from self._from_afar(_RESTORING, next(further))
+                yield from self._from_afar(_RESTORING, z)
                 if verdict.agreeing(self) <= ends:
                     break
             else:
@@ -94,14 +95,21 @@ class Search(Attempts):
             yield from self._from_afar(_RESTORING if k % 2 and not self.feasible else _COLD, next(further))
         if method == "auto" and self.ipopt_status != "Infeasible_Problem_Detected":
             yield from self._by_ipopt(own, _LOOSE)
+        if verdict.is_contradicted(self):
+            ends = len(self.dead_ends)
+            yield self._by_newton(_RESTORING, self.closest[self.compiled.z])
+            self.in_doubt = len(self.dead_ends) == ends
 
-    def _confirmations(self) -> int:
-        """How many further starts must end at the same conflict before the search is called off."""
+    def _second_opinions(self, own: Array, further: Iterator[Array]) -> Iterator[Array]:
+        """The starts that must all end at the same conflict before the search is called off.
+
+        The first start is among them, since it may have been the objective that led from there into a trap.
+        """
         row = self.dead_ends[-1]
         is_slight = row[Column.PRIMAL_FEASIBILITY] < 1e-3 * abs(row[self.compiled.w]).max()
         if self.compiled is self.untrained or self.kkt.nz <= _TINY or is_slight:
-            return self._affordable(6 if is_slight else 4)
-        return 2  # a controller cannot wait, and its trained route has failed too
+            return chain([own], islice(further, self._affordable(6 if is_slight else 4)))
+        return islice(further, 2)  # a controller cannot wait, and its trained route has failed too
 
     def _affordable(self, fewest: int) -> int:
         """How many further starts to try: more on a smaller problem."""
@@ -131,9 +139,10 @@ class Search(Attempts):
                 yield row, found_by(row, self.request.start)
 
     def _further_starts(self, z: Array) -> Iterator[Array]:
-        """Stored answers, nearest first, in turn with points scattered about z."""
+        """Stored answers, nearest first, in turn with the states held still and then points scattered about z."""
         stored = min(len(self.compiled.nets.stored), 4)
-        for k, point in enumerate(starts.scattered(self.kkt, z, 2 * _MOST_STARTS)):
+        others = chain(starts.held(self.kkt, z, self.p), starts.scattered(self.kkt, z, 2 * _MOST_STARTS))
+        for k, point in enumerate(others):
             if k < stored:
                 nearest = plan_of((routes.Stage("nearest", 0, k),), 0.0)
                 yield self.compiled.solve(self.p, None, nearest)[self.compiled.z]

@@ -29,6 +29,18 @@ def scattered(kkt: Kkt, z: Array, count: int) -> Iterator[Array]:
         yield start
 
 
+def held(kkt: Kkt, z: Array, p: Array) -> list[Array]:
+    """For an `mpc` document, z with each state held at its measured value: a guess cannot know where the plant is."""
+    nlp, start = kkt.nlp, np.r_[z[: kkt.nw], np.zeros(kkt.nz - kkt.nw)]
+    if getattr(nlp.document, "kind", None) != "mpc":
+        return []
+    measured = {block.name: p[block.span] for block in nlp.parameters}
+    for block in nlp.variables:
+        if (state := block.name.removesuffix("_collocation")) in nlp.document.states:
+            start[block.span] = np.resize(measured[f"{state}_init"], block.size)
+    return [start]
+
+
 def nudged(kkt: Kkt, z: Array) -> Iterator[Array]:
     """Points ever further from z, for a problem that is undefined there, as log(x) is at 0."""
     nlp, w, spread = kkt.nlp, np.nan_to_num(z[: kkt.nw]), np.linspace(1, 0.5, kkt.nw)

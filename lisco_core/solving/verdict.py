@@ -7,41 +7,50 @@ import numpy as np
 from lisco_core.problems.inputs.values import entry_name
 from lisco_core.solving import diagnosis
 from lisco_core.solving.answer import Status
-from lisco_core.solving.attempts import Attempts, error_of
+from lisco_core.solving.attempts import Attempts, error_of, violation_of
 from lisco_core.solving.kernels.state import Column
 from lisco_core.solving.kernels.tape import Array
 
-_SAME = 1.5  # violations within this factor count as one conflict: each start weighs the constraints in its own way
+_SAME = 1.5  # violations within this factor count as one conflict
 
 
 def least_violated(attempts: Attempts) -> Array:
-    return min(attempts.dead_ends, key=lambda row: row[Column.PRIMAL_FEASIBILITY])
+    return min(attempts.dead_ends, key=violation_of)
 
 
 def agreeing(attempts: Attempts) -> int:
-    """How many attempts ended at about the least violation that any of them reached."""
+    """How many attempts ended at the same conflict as the one with the least violation."""
     if attempts.feasible or not attempts.dead_ends:
         return 0
-    violations = [row[Column.PRIMAL_FEASIBILITY] for row in attempts.dead_ends]
-    return sum(violation <= _SAME * min(violations) for violation in violations)
+    least = least_violated(attempts)
+    return sum(_is_same_conflict(attempts, least, row) for row in attempts.dead_ends)
+
+
+def _is_same_conflict(attempts: Attempts, least: Array, row: Array) -> bool:
+    """Each start weighs the constraints in its own way, so it may shift the violation among those in conflict."""
+    if violation_of(row) <= _SAME * violation_of(least):
+        return True
+    ours, theirs = (diagnosis.violations(attempts.kkt, each[attempts.compiled.z], attempts.p) for each in (least, row))
+    violated = ours > attempts.request.tolerance
+    return np.array_equal(violated, theirs > attempts.request.tolerance) and bool((theirs < ours)[violated].any())
+
+
+def is_contradicted(attempts: Attempts) -> bool:
+    """Whether an attempt that stopped for another reason came much closer to feasible than any conflict."""
+    return bool(agreeing(attempts)) and not _is_same_conflict(attempts, attempts.closest, least_violated(attempts))
 
 
 def _conflict(attempts: Attempts) -> tuple[Status, str]:
     """The verdict where no point was feasible, and some attempts could not lower the violation any further."""
     kkt, row = attempts.kkt, least_violated(attempts)
     z = row[attempts.compiled.z]
-    if attempts.request.method != "newton" and (growth := diagnosis.growth(kkt, z, attempts.p)):
-        return "numerical_error", (
-            f"The values overflow: {growth}, too far for float64 to tell whether the constraints can be met. "
-            "Is the system unstable from these parameters? Shorten the horizon, or bound the variables."
-        )
     count, agreed = len(attempts.dead_ends), agreeing(attempts)
     if count == 1:
         evidence = "One start ended at a local minimum of the violation, which is weak evidence: try another `initial`."
     elif agreed == count:
         evidence = f"All {count} attempts that ended there agree on it, which is strong evidence but no proof."
     else:
-        evidence = f"{count} attempts ended at different local minima of the violation, so another `initial` may help."
+        evidence = f"{agreed} of {count} attempts ended there and the rest at larger violations: try another `initial`."
     attempts.best = row
     message = f"{diagnosis.conflict(kkt, z, attempts.p, attempts.request.tolerance)} {evidence}"
     if attempts.request.method == "newton":
@@ -60,7 +69,13 @@ def failure(attempts: Attempts, exhausted: bool) -> tuple[Status, str]:
             "Is the objective bounded? Add the missing limit."
         )
     if exhausted and agreeing(attempts):
-        return _conflict(attempts)
+        if method != "newton" and (growth := diagnosis.growth(kkt, least_violated(attempts)[compiled.z], attempts.p)):
+            return "numerical_error", (
+                f"The values overflow: {growth}, too far for float64 to tell whether the constraints can be met. "
+                "Is the system unstable from these parameters? Shorten the horizon, or bound the variables."
+            )
+        if not attempts.in_doubt:
+            return _conflict(attempts)
     error = error_of(attempts.best)
     if error == math.inf:
         names = diagnosis.undefined(kkt, attempts.best[compiled.w], attempts.p) or "the KKT conditions"

@@ -29,6 +29,31 @@ def test_local_minimum_of_the_violation_among_many_variables():
     assert answer.primal["x"] == approx(2.1038, abs=1e-4)
 
 
+def vat(horizon):
+    """Sugar feeds the cells, but much of it poisons them: a trap for a solver that must keep them below 4."""
+    growth = "0.03 * sugar / (0.04 + sugar + sugar**2 / 4)"
+    states = {"cells": {"lower": 0, "upper": 4, "initial": 1}, "sugar": {"lower": -0.01, "initial": 0.5}}
+    document = {"name": "vat", "kind": "mpc", "horizon": horizon, "time_step": 1, "stage_cost": "-product"}
+    document |= {"integrator": "collocation", "collocation_points": 2, "states": states | {"product": {"lower": 0}}}
+    rates = {"cells": f"({growth} - feed) * cells", "sugar": f"feed * (180 - sugar) - (2 * {growth} + 0.004) * cells"}
+    rates["product"] = "0.005 * cells - feed * product"
+    return lisco_core.load(document | {"controls": {"feed": {"lower": 0, "upper": 0.002}}, "dynamics": rates})
+
+
+@pytest.mark.parametrize(("cells", "sugar"), [(3.5, 0.002), (3.7, 0.2), (3.9, 0.05)])
+def test_plant_that_is_far_from_the_guess_is_not_called_infeasible(cells, sugar):
+    """With no feed, the cells gain at most half of the sugar."""
+    solved(vat(20), {"cells_init": cells, "sugar_init": sugar, "product_init": 0.5})
+
+
+@pytest.mark.parametrize(("size", "asks_ipopt"), [(100, False), (600, True)])
+def test_conflict_in_a_large_problem_is_put_to_ipopt_too(size, asks_ipopt):
+    variables = {"x": {}, "y": {}, "rest": {"shape": [size]}}
+    answer = problem("x + sumsqr(rest - 1)", variables, disc="x**2 + y**2 <= 1", far="x + y >= 3").solve({})
+    assert (answer.status, answer.iterations["ipopt"] > 0) == ("infeasible", asks_ipopt)
+    assert "strong evidence" in answer.message
+
+
 def test_infeasible_names_the_conflict_and_the_evidence():
     solver = problem("x + y", "xy", disc="x**2 + y**2 <= 1", far="x + y >= 3", idle="x - y <= 50")
     answer = solver.solve({})
