@@ -30,7 +30,7 @@ def solve_rows(
     compiled, threads = request.compiled, threads if threads and threads > 0 else _cores()
     size = min(max(len(rows) // (_CHUNKS_PER_THREAD * threads * _LEAST_CHUNK), 1) * _LEAST_CHUNK, _MOST_CHUNK)
     size = min(size, math.ceil(_CHUNK_OPERATIONS / (1 + compiled.operations)))
-    table = compiled.table(rows, start, request.trace_room)
+    table = np.empty((len(rows), request.width))
     chunks, stop = iter(range(0, len(table), size)), threading.Event()
     finished: dict[int, Answer] = {}
 
@@ -39,6 +39,11 @@ def solve_rows(
             chunk = table[first : first + size]
             if stop.is_set():
                 return
+            chunk[:, compiled.p] = rows[
+                first : first + size
+            ]  # here, so that the threads share the cost of fresh memory
+            if start is not None:
+                chunk[:, compiled.z] = start
             if compiled.run(chunk, request.plan) and request.plain:
                 continue
             for i in np.flatnonzero((chunk[:, Column.CERTIFIED] == 0) | (not request.plain)).tolist():

@@ -7,11 +7,13 @@ import numba
 import numpy as np
 
 from lisco_core.solving.kernels.anderson import History
+from lisco_core.solving.kernels.borrowed import BORROWED
 from lisco_core.solving.kernels.dense import PADDING, aligned_zeros
 from lisco_core.solving.kernels.engine import Parts, solve_table
 from lisco_core.solving.kernels.linear_system import lay_out_matrix, new_newton_work
 from lisco_core.solving.kernels.networks import NetworkWork
 from lisco_core.solving.kernels.pinned import Pinned
+from lisco_core.solving.kernels.rounded import Rounded
 from lisco_core.solving.kernels.state import HEAD, LANE, Duals, Plan, System, Work
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
@@ -21,7 +23,7 @@ from lisco_core.solving.weights import lay_out_networks
 
 _BATCH_LANES, _MOST_FOR_LANES = 16, 2000
 _NOTHING = np.zeros(0)
-_PLAN_TYPE = numba.typeof((np.zeros((2, 3)), 0, 0.0, 0.0))
+_PLAN_TYPE = numba.types.Tuple((BORROWED, numba.int64, numba.float64, numba.float64))
 
 
 def plan_of(route: Route, tolerance: float, max_iterations: int = NO_LIMIT, seconds: float = np.inf) -> Plan:
@@ -58,6 +60,7 @@ class Compiled:
             kkt.nz,
             partner.astype(np.uint32),
             z_unit,
+            1 / z_unit,
             r_factor,
             settings.objective_factor * (-1 if kkt.nlp.maximize else 1),
             settings.epsilon,
@@ -78,7 +81,7 @@ class Compiled:
         self._idle_wide: deque[Pinned] = deque()
         # Calling the compiled function itself skips numba's look at the argument types, which takes longer than
         # a small solve. So nothing checks them: tables come from ``table``, and p is a float64 vector.
-        arguments = self._idle[0].type, numba.float64[:], numba.float64[:, ::1], _PLAN_TYPE
+        arguments = self._idle[0].type, BORROWED, BORROWED, _PLAN_TYPE
         self._solve = solve_table.compile(arguments)
 
     def table(self, p: Array, z: Array | None = None, trace: int = 0) -> Array:
@@ -89,22 +92,35 @@ class Compiled:
             table[:, self.z] = z
         return table
 
-    def run(self, table: Array, plan: Plan, p: Array = _NOTHING) -> bool:
+    def run(self, table: Array, plan: Plan) -> bool:
         """Solve each row in place, as ``solve_table`` does. The interpreter is free meanwhile."""
         idle = self._idle_wide if len(table) > 1 and self._gains_from_lanes else self._idle
         try:
             engine = idle.pop()
         except IndexError:
             engine = self._new_engine(1 if idle is self._idle else _BATCH_LANES)
-        certified = self._solve(engine.address, p, table, plan)
+        certified = self._solve(engine.address, _NOTHING, table, plan)
+        idle.append(engine)
+        return certified
+
+    def run_row(self, row: Array, plan: Plan, p: Array) -> bool:
+        """The same for one row, into which it copies p."""
+        idle = self._idle
+        try:
+            engine = idle.pop()
+        except IndexError:
+            engine = self._new_engine(1)
+        certified = self._solve(engine.address, p, row, plan)
         idle.append(engine)
         return certified
 
     def solve(self, p: Array, z: Array | None, plan: Plan, trace: int = 0) -> Array:
         """The finished row for one instance."""
-        table = self.table(p[None], z, trace)
-        self.run(table, plan)
-        return table[0]
+        row = np.empty(self.width + trace)
+        if z is not None:
+            row[self.z] = z
+        self.run_row(row, plan, np.asarray(p, float).reshape(self.kkt.np))
+        return row
 
     def _new_engine(self, lanes: int) -> Pinned:
         kkt, nets, memory = self.kkt, self.nets, self.settings.memory
@@ -118,18 +134,20 @@ class Compiled:
             values=np.tile(kkt.values, (lanes, 1)),
             conditions=rows(nz),
             r=rows(nz),
-            dphi_dg=rows(ng),
-            dphi_dlam=rows(ng),
             anchor=rows(nz),
             best=rows(nz),
+            dphi_dg=np.zeros(ng),
+            dphi_dlam=np.zeros(ng),
             scaled_lam=np.zeros(ng),
+            spare=np.zeros(nz),
             lane=np.zeros(lanes, LANE),
-            live=np.zeros(lanes, np.int64),
+            live=np.zeros(lanes, np.uint32),
         )
         widest = max([kkt.np, 2 * len(nets.kept), *(size for m in every for size in (*m.inputs, *m.outputs))])
         a, b, x = (rows(widest, np.float32) for _ in range(3))
         moves, points = np.zeros((2, lanes, memory, len(nets.kept)))
-        history = History(moves, points, np.zeros((lanes, memory, memory)), np.zeros((memory, memory + 1)))
-        network_work = NetworkWork(a, b, x, history)
+        gram, scratch = np.zeros((lanes, memory, memory)), np.zeros((memory, memory + 1))
+        history = History(moves, points, gram, scratch, self.system.per_unit[nets.kept])
+        network_work = NetworkWork(a, b, x, Rounded(rows(widest, np.int16), np.zeros(lanes, np.float32)), history)
         newton_work = new_newton_work(kkt)
         return Pinned(Parts(self.system, self._duals, self.nets, self._matrix, work, network_work, newton_work))

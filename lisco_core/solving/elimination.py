@@ -1,13 +1,14 @@
 """Plans the factorisation of a symmetric matrix: the order of its pivots, the pattern of L, and its panels."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
 from lisco_core.errors import LimitError
-from lisco_core.solving.kernels.ldl import Pattern, rows_of_factor
+from lisco_core.solving.kernels.dense import aligned_zeros
+from lisco_core.solving.kernels.ldl import Factor, Pattern, rows_of_factor
 from lisco_core.solving.kernels.quads import QUAD
 from lisco_core.solving.kernels.tape import Integers
 
@@ -16,13 +17,7 @@ _DENSE_COLUMN = 24  # entries on average, from which another order is tried
 _WORTH_FILLING = 16  # entries in a column, from which it joins a panel even if that adds zeros to L
 
 
-class Elimination(NamedTuple):
-    pattern: Pattern
-    position: Integers  # of each row in the order of pivots
-    place: Integers  # of each entry in the factor's storage: the diagonal comes first, then L
-
-
-def plan_elimination(n: int, entry_row: Integers, entry_column: Integers) -> Elimination:
+def plan_elimination(n: int, entry_row: Integers, entry_column: Integers) -> Pattern:
     """For the matrix with these entries in its lower triangle."""
     lower = sp.csc_array((np.ones(len(entry_row)), (entry_row, entry_column)), shape=(n, n))
     whole = sp.csc_array(lower + lower.T + sp.eye_array(n))
@@ -51,9 +46,17 @@ def plan_elimination(n: int, entry_row: Integers, entry_column: Integers) -> Eli
         entries = np.insert(entries, at[missing], inside[missing])
     column_start = np.searchsorted(entries, np.arange(n + 1) * n)
     first_updates, updates = _updates(column_start, entries // n, entries % n, first_columns, panel_of)
-    arrays = column_start, entries % n, np.column_stack([first_columns, first_updates]), updates
-    pattern = Pattern._make([*(array.astype(np.uint32, order="C") for array in arrays), np.zeros(2, np.int64)])
-    return Elimination(pattern, position, np.where(row == column, row, n + np.searchsorted(entries, column * n + row)))
+    order, panel, by_panel = np.argsort(position), panel_of[column], np.argsort(column * n + row)
+    sources = np.column_stack([by_panel, (QUAD * row + column - first_columns[panel])[by_panel]])
+    first_sources = np.searchsorted(panel[by_panel], np.arange(len(first_columns)))
+    panels = np.column_stack([first_columns, first_updates, first_sources])
+    arrays = column_start, entries % n, order, order[entries % n], panels, updates, sources
+    return Pattern._make([*(array.astype(np.uint32, order="C") for array in arrays), np.zeros(2, np.int64)])
+
+
+def new_factor(pattern: Pattern) -> Factor:
+    n = len(pattern.order)
+    return Factor(np.zeros(len(pattern.row)), np.zeros(n), aligned_zeros((QUAD * n,), np.float64))
 
 
 def _filled(order: Any, row: Integers, column: Integers, limit: int = _MAX_FACTOR_ENTRIES) -> tuple[Any, ...]:

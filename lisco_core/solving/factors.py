@@ -15,6 +15,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from lisco_core.solving.elimination import new_factor
 from lisco_core.solving.kernels.factors import OneFactor, factorise_one, substitute_rows
 from lisco_core.solving.kernels.pinned import Pinned
 from lisco_core.solving.kernels.tape import Array, Integers
@@ -30,10 +31,9 @@ class StoredFactors:
     """In the solver's units, and over the entries of z in ``kept``."""
 
     def __init__(self, kkt: Kkt, z_unit: Array, objective_factor: float, kept: Integers) -> None:
-        self._kkt, self._unit, self._kept = kkt, z_unit, kept
+        self._kkt, self._unit, self.kept = kkt, z_unit, kept
         self._scale = objective_factor * z_unit[kkt.entry_row] * z_unit[kkt.entry_column]
-        self.place = kkt.position[kept].astype(np.uint32)
-        self._one = Pinned(OneFactor(kkt.pattern, kkt.new_factor()[1]))
+        self._one = Pinned(OneFactor(kkt.pattern, new_factor(kkt.pattern)))
         self._factors: list[Pinned] = []
 
     @property
@@ -43,25 +43,24 @@ class StoredFactors:
     def add(self, z: Array, p: Array, activity: Array) -> None:
         """Factorise at one more point, with the Hessian raised until the inertia is that of a minimum."""
         kkt, full = self._kkt, np.zeros(self._kkt.nz)
-        full[self._kept] = z * self._unit[self._kept]
+        full[self.kept] = z * self._unit[self.kept]
         entries = np.nan_to_num(kkt.entries(full[None], p[None])[0], posinf=0, neginf=0) * self._scale
         give = np.r_[np.zeros(kkt.first_lam), np.full(kkt.nz - kkt.first_lam, _LEFT_OUT)]
-        give[self._kept[kkt.first_lam :]] = (1 - activity) / activity
-        is_variable, (storage, factor) = np.arange(kkt.nz) < kkt.nw, kkt.new_factor()
-        self._factors.append(Pinned(factor))
-        run = factorise_one.compile((self._one.type, numba.int64))
+        give[self.kept[kkt.first_lam :]] = (1 - activity) / activity
+        self._factors.append(Pinned(new_factor(kkt.pattern)))
+        run = factorise_one.compile((self._one.type, numba.int64, numba.float64[::1], numba.float64[::1]))
         for shift in _SHIFTS:
-            storage[:] = 0
-            storage[kkt.entry_place] = entries
-            storage[kkt.position] += np.where(is_variable, shift + _REGULARISATION, -give - _REGULARISATION)
-            if run(self._one.address, self._factors[-1].address) == kkt.nw:
+            added = np.where(np.arange(kkt.nz) < kkt.nw, shift + _REGULARISATION, -give - _REGULARISATION)
+            if run(self._one.address, self._factors[-1].address, entries, added) == kkt.nw:
                 break
 
     def solve(self, which: Integers, rows: Array) -> Array:
         """Each row's solution under the factor that ``which`` gives for it."""
-        arguments = self.addresses[which], self.place, np.array(rows, float, order="C"), np.empty(self._kkt.nz)
-        substitute_rows.compile((self._one.type, *map(numba.typeof, arguments)))(self._one.address, *arguments)
-        return arguments[2]
+        whole = np.zeros((len(rows), self._kkt.nz))
+        whole[:, self.kept] = rows
+        run = substitute_rows.compile((self._one.type, numba.int64[::1], numba.float64[:, ::1]))
+        run(self._one.address, self.addresses[which], whole)
+        return whole.take(self.kept, axis=1)
 
 
 def row_weights(activity: NDArray[Any], compliance: NDArray[Any]) -> tuple[Array, Array]:

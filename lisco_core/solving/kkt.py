@@ -10,9 +10,7 @@ import scipy.sparse as sp
 from lisco_core.problems.nlp import Nlp
 from lisco_core.problems.symbolic import LOCK
 from lisco_core.solving.elimination import plan_elimination
-from lisco_core.solving.kernels.dense import aligned_zeros
-from lisco_core.solving.kernels.ldl import Factor, Pattern
-from lisco_core.solving.kernels.quads import QUAD
+from lisco_core.solving.kernels.ldl import Pattern
 from lisco_core.solving.kernels.state import CONDITIONS, MATRIX, OBJECTIVE
 from lisco_core.solving.kernels.tape import Array, Tape
 from lisco_core.solving.machine.background import MachineCode
@@ -32,7 +30,7 @@ class Kkt:
         self.recorded, self.entry_row, self.entry_column = self._functions.for_solving()
         self.tape, self.values, self.dense_blocks, self.operations = self.recorded
         self.linear = linear_part(self.dense_blocks)
-        self.pattern, self.position, self.entry_place = plan_elimination(self.nz, self.entry_row, self.entry_column)
+        self.pattern = plan_elimination(self.nz, self.entry_row, self.entry_column)
 
         # Rows of g list the upper sides and then the lower sides.
         upper, lower = (self.nw + np.flatnonzero(rows.sign == sign) for sign in (1, -1))
@@ -83,11 +81,6 @@ class Kkt:
     def objective_at(self, z: Array, p: Array) -> Array:
         """The objective as the document states it, also when that maximises, for each row of z and p."""
         return self.recorded.batch(OBJECTIVE, np.hstack([z, p]))[:, 0]
-
-    def new_factor(self) -> tuple[Array, Factor]:
-        """Memory for a factorisation, and the one array that holds its diagonal and then its lower triangle."""
-        storage, scratch = np.zeros(self.nz + len(self.pattern.row)), aligned_zeros((QUAD * self.nz,), np.float64)
-        return storage, Factor(lower=storage[self.nz :], diagonal=storage[: self.nz], scratch=scratch)
 
     def parameter_jacobian(self, z: Array, p: Array) -> Array:
         """The Jacobian of (∇L, h, g) in p."""

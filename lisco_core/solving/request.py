@@ -34,7 +34,7 @@ class Request:
     sensitivities: bool
     second_start: bool  # the model has rival routes or further starts
     plain: bool  # none of the last four
-    trace_room: int
+    width: int  # of a row, with room for the trace
 
 
 def check_tolerance(tolerance: Any) -> float:
@@ -114,5 +114,5 @@ def make_request(
         sensitivities=sensitivities,
         second_start=second_start,
         plain=not (trace or second_order or sensitivities or second_start),
-        trace_room=1 + min(limit, sum(stage.steps for stage in route)) if trace else 0,
+        width=compiled.width + (1 + min(limit, sum(stage.steps for stage in route)) if trace else 0),
     )

@@ -127,14 +127,13 @@ class Solver:
         request, start = self._read(options) if options else (self._usual, None)
         if not (type(parameters) is _ARRAY and parameters.dtype is _FLOAT and parameters.shape == self._flat_shape):
             parameters = self._flat(parameters)
-        compiled = request.compiled
-        table = _EMPTY((1, compiled.width + request.trace_room))
+        row = _EMPTY(request.width)
         if request.given:
-            table[0, compiled.z] = self._first_point(start, request)
-        if compiled.run(table, request.plan, parameters) and request.plain:
-            return RowAnswer(self._layout, table[0], request)
+            row[request.compiled.z] = self._first_point(start, request)
+        if request.compiled.run_row(row, request.plan, parameters) and request.plain:
+            return RowAnswer(self._layout, row, request)
         require_finite(self.nlp, parameters)
-        return self._finish(start, request, table[0])
+        return self._finish(start, request, row)
 
     @spelt_out
     def solve_quickly(self, parameters: Parameters | None = None, **options: Unpack[Options]) -> Answer | None:
@@ -145,11 +144,11 @@ class Solver:
         if not request.plain:
             return None
         p, compiled = self._flat(parameters), request.compiled
-        table = _EMPTY((1, compiled.width))
+        row = _EMPTY(request.width)
         if request.given:
-            table[0, compiled.z] = self._first_point(start, request)
-        if compiled.run(table, request.quick_plan, p):
-            return RowAnswer(self._layout, table[0], request)
+            row[compiled.z] = self._first_point(start, request)
+        if compiled.run_row(row, request.quick_plan, p):
+            return RowAnswer(self._layout, row, request)
         require_finite(self.nlp, p)
         return None
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from lisco_core.solving.factors import StoredFactors, row_weights
-from lisco_core.solving.kernels.dense import pack
 from lisco_core.solving.kernels.networks import Factors, Layers, Networks
+from lisco_core.solving.kernels.rounded import pack_rounded
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model
 
@@ -15,7 +15,7 @@ def _layers(weights: list[Any], biases: list[Any]) -> Layers:
     padded = np.zeros((len(biases), max(map(len, biases), default=0)), np.float32)
     for row, bias in zip(padded, biases, strict=True):
         row[: len(bias)] = bias
-    return Layers(pack(weights, np.float32, compact=True), padded)
+    return Layers(pack_rounded(weights), padded)
 
 
 def _lookup(model: Model, name: str) -> Layers:
@@ -29,7 +29,7 @@ def _lookup(model: Model, name: str) -> Layers:
 def _factors(kkt: Kkt, model: Model) -> tuple[Factors, StoredFactors | None]:
     arrays, first, none = model.arrays, kkt.first_lam, np.zeros((0, 0))
     if not model.settings.factors:
-        return Factors(_layers([], []), np.zeros(0, np.int64), np.zeros(0, np.uint32), none, none, none, none), None
+        return Factors(_layers([], []), np.zeros(0, np.int64), none, none, none, none), None
     p, z, activity, compliance = (
         np.array(arrays[f"factor_{name}"], float, order="C") for name in ("p", "z", "activity", "compliance")
     )
@@ -40,7 +40,7 @@ def _factors(kkt: Kkt, model: Model) -> tuple[Factors, StoredFactors | None]:
     on_lam, on_g = row_weights(activity, compliance)
     weights = on_lam / unit[kept[first:]], on_g * factor * unit[kept[first:]]
     centers = (p - arrays["p_center"]) * arrays["p_gain"]
-    return Factors(_lookup(model, "factor_p"), stored.addresses, stored.place, centers, activity, *weights), stored
+    return Factors(_lookup(model, "factor_p"), stored.addresses, centers, activity, *weights), stored
 
 
 def lay_out_networks(kkt: Kkt, model: Model) -> tuple[Networks, StoredFactors | None]:
@@ -52,7 +52,7 @@ def lay_out_networks(kkt: Kkt, model: Model) -> tuple[Networks, StoredFactors | 
     vectors = ("nominal", "p_center", "p_gain", "p_lower", "p_upper")
     networks = Networks(
         predictor=_layers(weights[:count], biases[:count]),
-        linear_term=pack(linear_term, np.float32),  # the bulk of a prediction, so it is not rounded
+        linear_term=pack_rounded(linear_term),
         step=_layers(weights[count:], biases[count:]),
         factors=factors,
         lookup=_lookup(model, "start_p"),

@@ -55,7 +55,7 @@ def place_factors(
 
 def _compliance(stored: StoredFactors, which: int, activity: Array, measured: Integers) -> Array:
     """m of each row, from the diagonal of the factor's inverse, which is −1 / (m + (1 − a) / a)."""
-    size, compliance = len(stored.place), np.ones(len(activity))
+    size, compliance = len(stored.kept), np.ones(len(activity))
     for rows in np.array_split(measured, 1 + len(measured) // 64):
         places = np.arange(len(rows)), size - len(activity) + rows
         unit_vectors = np.zeros((len(rows), size))

@@ -13,8 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from lisco_core.problems.build import build_nlp
 from lisco_core.solving import Solver, code_cache
-from lisco_core.solving.elimination import plan_elimination
-from lisco_core.solving.kernels.ldl import Factor
+from lisco_core.solving.elimination import new_factor, plan_elimination
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.machine import background, llvm, orders, routines
 from lisco_core.solving.machine.interpreter import CACHE_FOLDER, interpreter
@@ -38,7 +37,7 @@ PENDULUM = {
 def cache(tmp_path, monkeypatch):
     """An empty cache, and code only on demand. The kernels are loaded before."""
     Solver(build_nlp(PENDULUM)).solve([0.5, 0])
-    factorised(*random_matrix(0)[:2])
+    factorised(*random_matrix(0)[:3])
     monkeypatch.setattr(code_cache, "_roots", lambda: [tmp_path / "first", tmp_path / "second"])
     monkeypatch.setattr(background, "_background", background._Background())
     monkeypatch.setattr(background, "_PATIENCE", (1000, 1000))
@@ -82,32 +81,31 @@ def random_matrix(seed):
     matrix = np.tril(matrix, -1)
     signs = random.choice([-1, 1], n)
     matrix += matrix.T + np.diag(signs * (1 + abs(matrix + matrix.T).sum(axis=0)))
-    lower = sp.coo_array(np.tril(matrix))
-    return plan_elimination(n, lower.row.astype(int), lower.col.astype(int)), lower.data, matrix
+    added = np.where(random.random(n) < 0.3, matrix.diagonal(), random.normal(size=n))  # some have no entry there
+    lower = sp.coo_array(np.tril(matrix) - np.diag(added))
+    return plan_elimination(n, lower.row.astype(int), lower.col.astype(int)), lower.data, added, matrix
 
 
-def factorised(plan, entries):
-    n = len(plan.position)
-    storage, b = np.zeros(n + len(plan.pattern.row)), np.empty(n)
-    storage[plan.place], b[plan.position] = entries, np.arange(n)
-    factor = Factor(storage[n:], storage[:n], np.zeros(4 * n))
-    positive = factorise_and_solve(plan.pattern, factor, b)
+def factorised(pattern, entries, added):
+    factor, b = new_factor(pattern), np.arange(len(added), dtype=float)
+    positive = factorise_and_solve(pattern, factor, entries, added, b)
     assert not factor.scratch.any()
-    return positive, b[plan.position], storage
+    return positive, b, factor.lower, factor.inverse
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_both_factorisations_equal_numpy_and_each_other(seed):
-    plan, entries, matrix = random_matrix(seed)
-    by_panels = factorised(plan, entries)
+def test_both_factorisations_equal_numpy_and_each_other(seed, monkeypatch):
+    pattern, entries, added, matrix = random_matrix(seed)
+    by_panels = factorised(pattern, entries, added)
     assert by_panels[0] == (np.linalg.eigvalsh(matrix) > 0).sum()
     assert_allclose(by_panels[1], np.linalg.solve(matrix, np.arange(len(matrix))), atol=1e-11)
-    assert factorised(plan, 0 * entries)[0] == -1
-    made = [routine(*plan.pattern[:2]) for routine in (routines.factorisation, routines.substitution)]
-    _engine, plan.pattern.code[:] = llvm.load(llvm.translate(made), ["routine0", "routine1"])
-    for ours, theirs in zip(factorised(plan, entries), by_panels, strict=True):
+    assert factorised(pattern, 0 * entries, 0 * added)[0] == -1
+    monkeypatch.setattr(orders, "_LONG_TO_FACTORISE", len(matrix))
+    made = [getattr(routines, order.routine)(*order.arguments) for order in orders._for_factor(pattern)]
+    _engine, pattern.code[:] = llvm.load(llvm.translate(made), ["routine0", "routine1"])
+    for ours, theirs in zip(factorised(pattern, entries, added), by_panels, strict=True):
         assert_array_equal(ours, theirs)
-    assert factorised(plan, np.nan * entries)[0] == -1
+    assert factorised(pattern, np.nan * entries, added)[0] == -1
 
 
 def test_threads_get_the_same_answers_while_the_code_is_switched():

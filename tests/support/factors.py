@@ -5,7 +5,7 @@ from lisco_core.solving.kernels.ldl import factorise, substitute
 
 
 @entry
-def factorise_and_solve(pattern, factor, b):
-    positive = factorise(pattern, factor)
+def factorise_and_solve(pattern, factor, entries, added, b):
+    positive = factorise(pattern, factor, entries, added)
     substitute(pattern, factor, b)
     return positive

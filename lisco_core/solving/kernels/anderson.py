@@ -5,8 +5,9 @@ A step that is nearly linear in the residual leaves a few slow directions, and t
 
 from typing import NamedTuple
 
-from lisco_core.solving.kernels.jit import kernel, vector_kernel
-from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.dense import copy, dot
+from lisco_core.solving.kernels.jit import kernel
+from lisco_core.solving.kernels.tape import Array
 
 _RIDGE = 1e-8  # on each step's own square, since steps shrink by orders of magnitude
 
@@ -18,22 +19,13 @@ class History(NamedTuple):
     points: Array  # where each move ended
     gram: Array  # (lanes, memory, memory), of the moves
     system: Array  # (memory, memory + 1), scratch
-
-
-@vector_kernel
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
+    per_unit: Array  # turns a move into the solver's units
 
 
 @kernel
-def note_start(history: History, lane: int, count: int, kept: Indices, z: Array) -> None:
-    """Before a step, when ``count`` earlier ones are remembered."""
-    start = history.moves[lane, count % len(history.system)]
-    for i in range(len(kept)):
-        start[i] = z[kept[i]]
+def note_start(history: History, lane: int, count: int, point: Array) -> None:
+    """Before a step from this point, when ``count`` earlier ones are remembered."""
+    copy(point, history.moves[lane, count % len(history.system)], len(point))
 
 
 @kernel
@@ -59,25 +51,20 @@ def _solve_for_weights(gram: Array, system: Array, size: int) -> float:
 
 
 @kernel
-def mix(history: History, lane: int, count: int, kept: Indices, unit: Array, z: Array, spare: Array) -> None:
-    """After that step: remember it, and move z to the mixture."""
+def mix(history: History, lane: int, count: int, point: Array) -> None:
+    """After that step, which ended at this point: remember it, and move the point to the mixture."""
     memory = len(history.system)
     slot, size = count % memory, min(count + 1, memory)
     moves, points, gram = history.moves[lane], history.points[lane], history.gram[lane]
-    move, point = moves[slot], points[slot]
-    for i in range(len(kept)):
-        point[i] = z[kept[i]]
-        move[i] = (point[i] - move[i]) / unit[kept[i]]
+    move, end = moves[slot], points[slot]
+    for i in range(len(point)):
+        end[i], move[i] = point[i], (point[i] - move[i]) * history.per_unit[i]
     for k in range(size):
-        gram[k, slot] = gram[slot, k] = _dot(move, moves[k])
+        gram[k, slot] = gram[slot, k] = dot(move, moves[k])
     total = _solve_for_weights(gram, history.system, size)
     if size == 1 or not total > 0:
         return
-    for i in range(len(kept)):
-        spare[i] = point[i]
     for k in range(size):
         weight, other = history.system[k, size] / total, points[k]
-        for i in range(len(kept)):
-            spare[i] += weight * (other[i] - point[i])
-    for i in range(len(kept)):
-        z[kept[i]] = spare[i]
+        for i in range(len(point) * (k != slot)):
+            point[i] += weight * (other[i] - end[i])

@@ -6,8 +6,8 @@ constraints through. Refinement against the true matrix takes the difference out
 
 import math
 
-from lisco_core.solving.kernels.dense import copy
-from lisco_core.solving.kernels.jit import kernel, vector_kernel
+from lisco_core.solving.kernels.dense import copy, dot
+from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.ldl import factorise, substitute
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.path import REFINEMENTS, Path, largest
@@ -21,14 +21,6 @@ _FIRST_SHIFT, _MOST_SHIFT = 1e-4, 1e30
 _DISTURBANCE = 1e-3
 _INVERSE_ITERATIONS = 12
 _FLAT = 1e-6  # less negative curvature than this may be rounding
-
-
-@vector_kernel
-def _dot(x: Array, y: Array) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += x[i] * y[i]
-    return total
 
 
 @kernel
@@ -53,19 +45,15 @@ def factorise_shifted(system: System, matrix: Matrix, own: NewtonWork, least_shi
     # The regularisation errs by its product with the step, so it shrinks where the unknowns are large.
     dual_floor = _REGULARISATION / min(max(1.0, largest(path.point[system.nw :]) / 100), 1e3)
     while shift < _MOST_SHIFT:
-        for i in range(len(own.storage)):
-            own.storage[i] = 0.0
-        for i in range(len(path.entries)):
-            own.storage[matrix.place[i]] = path.entries[i]
         for k in range(system.nw):
             floor = _REGULARISATION / max(1.0, abs(path.point[k]))
             path.diagonal[k] = shift + _KEPT * floor
-            own.factor.diagonal[matrix.position[k]] += shift + floor
+            own.added[k] = shift + floor
         for k in range(system.nw, system.nz):
             floor = dual_floor if matrix.bounded[k] < 0 else 1e-30
             path.diagonal[k] = min(path.diagonal[k], -_KEPT * floor)
-            own.factor.diagonal[matrix.position[k]] = min(path.diagonal[k], -floor)
-        if factorise(matrix.pattern, own.factor) == system.nw:
+            own.added[k] = min(path.diagonal[k], -floor)
+        if factorise(matrix.pattern, own.factor, path.entries, own.added) == system.nw:
             at.shift, at.last_shift = shift, shift if shift > least_shift else at.last_shift
             return True
         if shift == least_shift:
@@ -77,11 +65,8 @@ def factorise_shifted(system: System, matrix: Matrix, own: NewtonWork, least_shi
 
 @kernel
 def _substitute(matrix: Matrix, own: NewtonWork, right: Array, out: Array) -> None:
-    for k in range(len(out)):
-        own.permuted[matrix.position[k]] = right[k]
-    substitute(matrix.pattern, own.factor, own.permuted)
-    for k in range(len(out)):
-        out[k] = own.permuted[matrix.position[k]]
+    copy(right, out, len(out))
+    substitute(matrix.pattern, own.factor, out)
 
 
 @kernel
@@ -113,12 +98,12 @@ def solve_refined(system: System, matrix: Matrix, own: NewtonWork) -> None:
         force = _DISTURBANCE * min(largest(path.right[: system.nw]), at.shift)
         for k in range(system.nw):
             path.right[k] += force * _uneven(k)
-    rest, enough = path.right, _ACCURACY**2 * _dot(path.right, path.right)
+    rest, enough = path.right, _ACCURACY**2 * dot(path.right, path.right)
     _substitute(matrix, own, rest, path.step)
     _multiply(matrix, path, path.step, path.basis[0])
     _add_multiple(rest, path.basis[0], -1.0)
     for j in range(REFINEMENTS):
-        before = _dot(rest, rest)
+        before = dot(rest, rest)
         if not before > enough:
             return
         change, effect = path.basis[2 * j], path.basis[2 * j + 1]
@@ -126,11 +111,11 @@ def solve_refined(system: System, matrix: Matrix, own: NewtonWork) -> None:
         _multiply(matrix, path, change, effect)
         for i in range(j):
             earlier = path.basis[2 * i + 1]
-            overlap = _dot(effect, earlier) / _dot(earlier, earlier)
+            overlap = dot(effect, earlier) / dot(earlier, earlier)
             _add_multiple(effect, earlier, -overlap)
             _add_multiple(change, path.basis[2 * i], -overlap)
-        along = _dot(rest, effect)
-        length = along / _dot(effect, effect)
+        along = dot(rest, effect)
+        length = along / dot(effect, effect)
         if not along * length > 0.01 * before:
             return
         _add_multiple(path.step, change, length)
@@ -197,7 +182,7 @@ def curves_down(system: System, matrix: Matrix, own: NewtonWork, shift: float) -
         direction[k] = _uneven(k) if k < nw else 0.0
     for _ in range(_INVERSE_ITERATIONS):
         _substitute(matrix, own, direction, image)
-        least = _dot(direction[:nw], image[:nw]) / _dot(image[:nw], image[:nw]) - shift
+        least = dot(direction[:nw], image[:nw]) / dot(image[:nw], image[:nw]) - shift
         length = largest(image[:nw])
         for k in range(nw):
             direction[k] = image[k] / length
@@ -210,7 +195,7 @@ def find_descent(system: System, matrix: Matrix, own: NewtonWork) -> bool:
     path, nw = own.path, system.nw
     if not curves_down(system, matrix, own, path.scalars[0].shift):
         return False
-    sign = -1.0 if _dot(path.residual[:nw], path.right[:nw]) > 0 else 1.0
+    sign = -1.0 if dot(path.residual[:nw], path.right[:nw]) > 0 else 1.0
     for k in range(system.nz):
         path.step[k], path.slack_step[k] = sign * path.right[k], 0.0
     hold_fixed(system, matrix, path)

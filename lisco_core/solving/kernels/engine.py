@@ -1,10 +1,11 @@
 """The one compiled call that takes parameters to a certificate."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lisco_core.solving.kernels.borrowed import as_table, as_vector
 from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.interior import interior, leave_saddle
@@ -15,7 +16,7 @@ from lisco_core.solving.kernels.networks import Networks, NetworkWork, predict, 
 from lisco_core.solving.kernels.newton import newton
 from lisco_core.solving.kernels.residual import certify, evaluate, review
 from lisco_core.solving.kernels.state import HEAD, Column, Duals, Ending, Kind, Plan, System, Work
-from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.solving.kernels.tape import Array, Indices
 from lisco_core.solving.kernels.warm import warm
 
 
@@ -54,7 +55,7 @@ def _write_answer(system: System, duals: Duals, work: Work, lane: int, row: Arra
 
 
 @kernel
-def _start(parts: Parts, table: Array, stage: Array, lanes: Integers) -> None:
+def _start(parts: Parts, table: Array, stage: Array, lanes: Indices) -> None:
     """Set z of each lane as a starting stage says, and evaluate there."""
     system, nets, work = parts.system, parts.nets, parts.work
     if stage[0] == Kind.PREDICTOR.value:
@@ -68,7 +69,7 @@ def _start(parts: Parts, table: Array, stage: Array, lanes: Integers) -> None:
 
 
 @kernel
-def _follow(parts: Parts, table: Array, plan: Plan, first_stage: int, lanes: Integers) -> int:
+def _follow(parts: Parts, table: Array, plan: Plan, first_stage: int, lanes: Indices) -> int:
     """Take the one lane in ``lanes`` through the stages that work on one instance at a time."""
     system, duals, matrix, work, own = parts.system, parts.duals, parts.matrix, parts.work, parts.newton_work
     row, state, ending = table[lanes[0]], work.lane[lanes[0]], Ending.NEAR.value
@@ -145,10 +146,12 @@ def _solve_table(parts: Parts, table: Array, plan: Plan) -> bool:
 
 
 @entry
-def solve_table(parts: Parts, p: Array, table: Array, plan: tuple[Array, int, float, float]) -> bool:
+def solve_table(parts: Parts, p: Any, table: Any, plan: tuple[Any, int, float, float]) -> bool:
     """Solve every row of the table in place. Returns whether all had finite parameters and are certified.
 
-    Unless it is empty, p goes into the first row beforehand, which takes less time here than in NumPy.
+    The arrays are borrowed. Unless it is empty, p goes into the first row beforehand,
+    which takes less time here than in NumPy.
     """
-    copy(p, table[0][HEAD:], len(p))
-    return _solve_table(parts, table, Plan(*plan))
+    rows, first = as_table(table), as_vector(p)
+    copy(first, rows[0][HEAD:], len(first))
+    return _solve_table(parts, rows, Plan(as_table(plan[0]), plan[1], plan[2], plan[3]))

@@ -7,7 +7,7 @@ from numba.extending import intrinsic
 
 from lisco_core.solving.kernels.jit import entry, kernel
 from lisco_core.solving.kernels.ldl import Factor, Pattern, factorise, substitute
-from lisco_core.solving.kernels.tape import Array, Indices, Integers
+from lisco_core.solving.kernels.tape import Array, Integers
 
 
 class OneFactor(NamedTuple):
@@ -31,23 +31,12 @@ def substitute_at(pattern: Pattern, like: Factor, address: int, b: Array) -> Non
 
 
 @entry
-def factorise_one(one: OneFactor, address: int) -> int:
-    return factorise(one.pattern, _factor_at(one.factor, address))
-
-
-@kernel
-def _substitute_row(one: OneFactor, address: int, place: Indices, row: Array, b: Array) -> None:
-    for i in range(len(b)):
-        b[i] = 0.0
-    for i in range(len(place)):
-        b[place[i]] = row[i]
-    substitute_at(one.pattern, one.factor, address, b)
-    for i in range(len(place)):
-        row[i] = b[place[i]]
+def factorise_one(one: OneFactor, address: int, entries: Array, added: Array) -> int:
+    return factorise(one.pattern, _factor_at(one.factor, address), entries, added)
 
 
 @entry
-def substitute_rows(one: OneFactor, addresses: Integers, place: Indices, rows: Array, b: Array) -> None:
-    """Overwrite each row with its solution under the factor at its address. Entry i of a row is at ``place[i]``."""
+def substitute_rows(one: OneFactor, addresses: Integers, rows: Array) -> None:
+    """Overwrite each row with its solution under the factor at its address."""
     for k in range(len(rows)):
-        _substitute_row(one, addresses[k], place, rows[k], b)
+        substitute_at(one.pattern, one.factor, addresses[k], rows[k])

@@ -10,7 +10,7 @@ from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.path import Path, longest_steps, try_step
 from lisco_core.solving.kernels.state import System, Work
-from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.solving.kernels.tape import Array, Indices
 
 _THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8  # γ_θ and γ_φ of (18)
 _THETA_POWER, _PHI_POWER = 1.1, 2.3  # s_θ and s_φ of (19)
@@ -71,7 +71,7 @@ def _shortest_step(path: Path, slope: float) -> float:
 
 
 @kernel
-def filter_search(system: System, matrix: Matrix, work: Work, own: NewtonWork, lanes: Integers, row: Array) -> float:
+def filter_search(system: System, matrix: Matrix, work: Work, own: NewtonWork, lanes: Indices, row: Array) -> float:
     """Leave an acceptable trial point along the Newton step. Returns the share of the step, or 0 if there is none."""
     path, at = own.path, own.path.scalars[0]
     slope = -pull(system, matrix, path, path.point)

@@ -37,7 +37,7 @@ from lisco_core.solving.kernels.residual import evaluate, review
 from lisco_core.solving.kernels.restoration import restore
 from lisco_core.solving.kernels.safeguards import forget_progress, is_idle, is_jammed, note_step
 from lisco_core.solving.kernels.state import Duals, Ending, Plan, System, Work, may_step
-from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.solving.kernels.tape import Array, Indices
 
 _FIRST_MU = 0.1
 _LAST_MU = 0.005  # of the tolerance, in the user's units
@@ -95,7 +95,7 @@ def _is_tiny(system: System, path: Path) -> bool:
 
 
 @kernel
-def _needs_no_multipliers(system: System, work: Work, path: Path, lanes: Integers, row: Array, goal: float) -> bool:
+def _needs_no_multipliers(system: System, work: Work, path: Path, lanes: Indices, row: Array, goal: float) -> bool:
     """Whether the iterate is a solution with all multipliers zero, as any feasible point is without an objective."""
     for k in range(system.nw, system.nz):
         work.values[lanes[0], k] = 0.0
@@ -113,7 +113,7 @@ def interior(
     matrix: Matrix,
     work: Work,
     own: NewtonWork,
-    lanes: Integers,
+    lanes: Indices,
     row: Array,
     plan: Plan,
     manner: int,
@@ -224,7 +224,7 @@ def leave_saddle(
     matrix: Matrix,
     work: Work,
     own: NewtonWork,
-    lanes: Integers,
+    lanes: Indices,
     row: Array,
     plan: Plan,
     shift: float,

@@ -1,6 +1,7 @@
-"""LDLᵀ factorisation of a sparse symmetric matrix whose pattern never changes.
+"""Factorisation of a sparse symmetric matrix whose pattern never changes, as (D + L) D⁻¹ (D + L)ᵀ.
 
-There is no pivoting, so the pattern of L is worked out once. The caller keeps the diagonal away from zero.
+There is no pivoting, so the pattern of L is worked out once. The caller keeps the diagonal away from zero. L is not
+divided by D, which saves a product for each entry. Only this file and generated code know the order of elimination.
 
 The columns are taken in panels of up to four that have the same rows below them, so that a dense block costs one
 vector operation for four products. Each entry takes its terms in the order of the columns, as in generated code.
@@ -15,22 +16,23 @@ from lisco_core.solving.kernels.jit import entry, inner_kernel, kernel
 from lisco_core.solving.kernels.quads import QUAD, less_product, load, store, times, with_lane, zeros
 from lisco_core.solving.kernels.tape import Array, Indices, Integers, call
 
-_SMALLEST_PIVOT = 1e-308  # its inverse is still finite
-
 
 class Pattern(NamedTuple):
-    """The entries of L below the diagonal, by columns."""
+    """The entries of L, by columns and in the order of elimination."""
 
     column_start: Indices
     row: Indices
-    panels: Indices  # (panels + 1, 2): first column, first update
+    order: Indices  # the unknown that each column belongs to
+    unknown: Indices  # and that of each entry's row
+    panels: Indices  # (panels + 1, 3): first column, first update, first source
     updates: Indices  # (updates, 3): first and last column of an earlier panel, and how many of its last rows count
+    sources: Indices  # (entries, 2): an entry of the matrix, and its place in the scratch when its panel is made
     code: Integers  # the addresses of generated code to factorise and to substitute, or zeros
 
 
 class Factor(NamedTuple):
-    lower: Array  # the matrix below its diagonal before factorising, L after
-    diagonal: Array  # likewise the diagonal, then D
+    lower: Array  # L
+    inverse: Array  # D⁻¹
     scratch: Array  # four entries for each row, all zero between calls
 
 
@@ -82,7 +84,7 @@ def _shared_rows(pattern: Pattern, left: int, right: int) -> tuple[Any, ...]:
 @inner_kernel
 def _update(pattern: Pattern, factor: Factor, first: int, last: int, count: int, left: int, right: int) -> None:
     """Take what the columns from first to last contribute to those from left up to right off the scratch."""
-    y, row, lower, d = factor.scratch, pattern.row, factor.lower, factor.diagonal
+    y, row, lower, d = factor.scratch, pattern.row, factor.lower, factor.inverse
     a, wa, on_a, entries = _tail(pattern, first, count), zeros(), d[np.uint64(first)], range(np.uint64(count))
     if first == last:
         for i in entries:
@@ -112,17 +114,16 @@ def _update(pattern: Pattern, factor: Factor, first: int, last: int, count: int,
 
 @inner_kernel
 def _finish(pattern: Pattern, factor: Factor, left: int, right: int) -> None:
-    """Make the panel's columns from the matrix and the scratch, and clear the scratch."""
-    y, row, lower, d = factor.scratch, pattern.row, factor.lower, factor.diagonal
+    """Make the panel's columns from the scratch, and clear that."""
+    y, row, lower, d = factor.scratch, pattern.row, factor.lower, factor.inverse
     shared, a, b, c, e = _shared_rows(pattern, left, right)
     start = end = np.uint64(0)
     for k in range(left, right):
         start, end = np.uint64(pattern.column_start[k]), _tail(pattern, k, shared)
-        d[k] += y[QUAD * k + k - left]
+        d[k] = 1 / y[QUAD * k + k - left]
         store(y, k, zeros())
-        inverse = 1 / d[k]
         for q in range(start, end):
-            lower[q] = (lower[q] + y[np.uint64(QUAD * row[q] + k - left)]) * inverse
+            lower[q] = y[np.uint64(QUAD * row[q] + k - left)]
         for q in range(start, start + np.uint64(right - k - 1)):
             weight, lane = lower[q] * d[k], row[q] - left
             for r in range(q, end):
@@ -132,24 +133,27 @@ def _finish(pattern: Pattern, factor: Factor, left: int, right: int) -> None:
         store(y, row[q], zeros())
     if shared:  # one pass does the same for all four columns, whose entries in the panel lie just before these
         da, db, dc = d[left], d[left + 1], d[left + 2]
-        ia, ib, ic, ie = 1 / da, 1 / db, 1 / dc, 1 / d[left + 3]
         ab, ac, ae = lower[np.int64(a) - 3] * da, lower[np.int64(a) - 2] * da, lower[np.int64(a) - 1] * da
         bc, be, ce = lower[np.int64(b) - 2] * db, lower[np.int64(b) - 1] * db, lower[np.int64(c) - 1] * dc
         for i in range(np.uint64(shared)):
             at = QUAD * np.int64(row[a + i])
-            la = (lower[a + i] + y[at]) * ia
-            lb = (lower[b + i] + less_product(y[at + 1], la, ab)) * ib
-            lc = (lower[c + i] + less_product(less_product(y[at + 2], la, ac), lb, bc)) * ic
-            le = (lower[e + i] + less_product(less_product(less_product(y[at + 3], la, ae), lb, be), lc, ce)) * ie
+            la = y[at]
+            lb = less_product(y[at + 1], la, ab)
+            lc = less_product(less_product(y[at + 2], la, ac), lb, bc)
+            le = less_product(less_product(less_product(y[at + 3], la, ae), lb, be), lc, ce)
             lower[a + i], lower[b + i], lower[c + i], lower[e + i] = la, lb, lc, le
             store(y, row[a + i], zeros())
 
 
 @kernel
-def _factorise_panels(pattern: Pattern, factor: Factor) -> None:
-    panels, updates = pattern.panels, pattern.updates
+def _factorise_panels(pattern: Pattern, factor: Factor, entries: Array, added: Array) -> None:
+    panels, updates, sources, y = pattern.panels, pattern.updates, pattern.sources, factor.scratch
     for panel in range(len(panels) - 1):
         left, right = np.int64(panels[panel, 0]), np.int64(panels[panel + 1, 0])
+        for s in range(np.uint64(panels[panel, 2]), np.uint64(panels[panel + 1, 2])):
+            y[sources[s, 1]] = entries[sources[s, 0]]
+        for k in range(left, right):
+            y[np.uint64(QUAD * k + k - left)] += added[pattern.order[np.uint64(k)]]
         for u in range(np.uint64(panels[panel, 1]), np.uint64(panels[panel + 1, 1])):
             first, last, count = np.int64(updates[u, 0]), np.int64(updates[u, 1]), np.int64(updates[u, 2])
             _update(pattern, factor, first, last, count, left, right)
@@ -157,66 +161,73 @@ def _factorise_panels(pattern: Pattern, factor: Factor) -> None:
 
 
 @kernel
-def factorise(pattern: Pattern, factor: Factor) -> int:
-    """Factorise in place. Returns how many pivots are positive, or −1 if one is unusable."""
+def factorise(pattern: Pattern, factor: Factor, entries: Array, added: Array) -> int:
+    """Of the matrix with these entries in its lower triangle, and ``added`` to its diagonal.
+
+    Returns how many pivots are positive, or −1 if one is unusable.
+    """
     address = pattern.code[0]
     if address:
-        call(address, (factor.lower, factor.diagonal, factor.scratch))
+        call(address, (factor.lower, factor.inverse, added, entries))
     else:
-        _factorise_panels(pattern, factor)
+        _factorise_panels(pattern, factor, entries, added)
     positive = usable = 0
-    for k in range(len(factor.diagonal)):
-        pivot = factor.diagonal[k]
-        positive += pivot > 0
-        usable += (abs(pivot) > _SMALLEST_PIVOT) & (abs(pivot) < math.inf)
-    return positive if usable == len(factor.diagonal) else -1
+    for k in range(len(factor.inverse)):
+        inverse = factor.inverse[k]
+        positive += inverse > 0
+        usable += (inverse != 0) & (abs(inverse) < math.inf)
+    return positive if usable == len(factor.inverse) else -1
 
 
 @inner_kernel
-def _forward(pattern: Pattern, lower: Array, x: Array, left: int, right: int) -> None:
+def _forward(pattern: Pattern, factor: Factor, x: Array, left: int, right: int) -> None:
     """Take the panel's unknowns out of the equations below them."""
-    row, (shared, a, b, c, e) = pattern.row, _shared_rows(pattern, left, right)
-    for k in range(left, right):
-        known = x[np.uint64(k)]
-        for q in range(np.uint64(pattern.column_start[np.uint64(k)]), _tail(pattern, k, shared)):
+    lower, order, row = factor.lower, pattern.order, pattern.unknown
+    shared, a, b, c, e = _shared_rows(pattern, left, right)
+    for k in range(np.uint64(left), np.uint64(right)):
+        known = x[order[k]] = x[order[k]] * factor.inverse[k]
+        for q in range(np.uint64(pattern.column_start[k]), _tail(pattern, np.int64(k), shared)):
             x[row[q]] = less_product(x[row[q]], lower[q], known)
     if shared:
-        xa, xb, xc, xe = x[left], x[left + 1], x[left + 2], x[left + 3]
+        xa, xb, xc, xe = x[order[left]], x[order[left + 1]], x[order[left + 2]], x[order[left + 3]]
         for i in range(np.uint64(shared)):
             total = less_product(less_product(x[row[a + i]], lower[a + i], xa), lower[b + i], xb)
             x[row[a + i]] = less_product(less_product(total, lower[c + i], xc), lower[e + i], xe)
 
 
 @inner_kernel
-def _backward(pattern: Pattern, lower: Array, x: Array, left: int, right: int) -> None:
+def _backward(pattern: Pattern, factor: Factor, x: Array, left: int, right: int) -> None:
     """Find the panel's unknowns from those below them."""
-    row, (shared, a, b, c, e) = pattern.row, _shared_rows(pattern, left, right)
-    if shared:
-        xa, xb, xc, xe = x[left], x[left + 1], x[left + 2], x[left + 3]
-        for back in range(shared):
-            i = np.uint64(shared - 1 - back)
-            known = x[row[a + i]]
-            xa, xb = less_product(xa, lower[a + i], known), less_product(xb, lower[b + i], known)
-            xc, xe = less_product(xc, lower[c + i], known), less_product(xe, lower[e + i], known)
-        x[left], x[left + 1], x[left + 2], x[left + 3] = xa, xb, xc, xe
+    lower, row, (shared, a, b, c, e) = factor.lower, pattern.unknown, _shared_rows(pattern, left, right)
+    xa = xb = xc = xe = 0.0
+    for back in range(shared):
+        i = np.uint64(shared - 1 - back)
+        known = x[row[a + i]]
+        xa, xb = less_product(xa, lower[a + i], known), less_product(xb, lower[b + i], known)
+        xc, xe = less_product(xc, lower[c + i], known), less_product(xe, lower[e + i], known)
     for k in range(right - 1, left - 1, -1):
-        total, q, start = x[np.uint64(k)], _tail(pattern, k, shared), pattern.column_start[np.uint64(k)]
+        total, xe, xc, xb = xe, xc, xb, xa
+        q, start, own = _tail(pattern, k, shared), pattern.column_start[np.uint64(k)], pattern.order[np.uint64(k)]
         while q > start:
             q -= np.uint64(1)
             total = less_product(total, lower[q], x[row[q]])
-        x[np.uint64(k)] = total
+        x[own] = less_product(x[own], factor.inverse[np.uint64(k)], -total)
+
+
+@kernel
+def _substitute_panels(pattern: Pattern, factor: Factor, b: Array) -> None:
+    panels = pattern.panels
+    for panel in range(len(panels) - 1):
+        _forward(pattern, factor, b, np.int64(panels[panel, 0]), np.int64(panels[panel + 1, 0]))
+    for panel in range(len(panels) - 2, -1, -1):
+        _backward(pattern, factor, b, np.int64(panels[panel, 0]), np.int64(panels[panel + 1, 0]))
 
 
 @kernel
 def substitute(pattern: Pattern, factor: Factor, b: Array) -> None:
-    """Overwrite b with the solution of L D Lᵀ x = b. The factor is only read."""
-    address, panels = pattern.code[1], pattern.panels
+    """Overwrite b with the solution of the factorised system. The factor is only read."""
+    address = pattern.code[1]
     if address:
-        call(address, (factor.lower, factor.diagonal, b))
-        return
-    for panel in range(len(panels) - 1):
-        _forward(pattern, factor.lower, b, np.int64(panels[panel, 0]), np.int64(panels[panel + 1, 0]))
-    for k in range(len(factor.diagonal)):
-        b[k] /= factor.diagonal[k]
-    for panel in range(len(panels) - 2, -1, -1):
-        _backward(pattern, factor.lower, b, np.int64(panels[panel, 0]), np.int64(panels[panel + 1, 0]))
+        call(address, (factor.lower, factor.inverse, b))
+    else:
+        _substitute_panels(pattern, factor, b)

@@ -3,15 +3,14 @@
 import numpy as np
 
 from lisco_core.solving.kernels.anderson import mix, note_start
-from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
-from lisco_core.solving.kernels.networks import Networks, NetworkWork, nearest
+from lisco_core.solving.kernels.networks import Networks, NetworkWork, nearest, take_kept
 from lisco_core.solving.kernels.residual import evaluate, review
-from lisco_core.solving.kernels.state import Duals, Plan, System, Work
+from lisco_core.solving.kernels.state import Duals, Plan, System, Work, is_past
 from lisco_core.solving.kernels.step import dense_step, factor_step
-from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.solving.kernels.tape import Array, Indices
 
 _TOO_FAR = 10.0  # a residual this many times the least so far takes the step back
 _TOO_FAR_WITH_FACTORS = 1000.0  # a step that changes the active set raises ‖r‖ on its way, as Newton's does
@@ -21,18 +20,25 @@ _UNMIXED = 3  # steps of a dense network before Anderson acceleration sets in: m
 
 @kernel
 def _step(
-    system: System, nets: Networks, matrix: Matrix, work: Work, own: NetworkWork, newton: NewtonWork, lanes: Integers
+    system: System, nets: Networks, matrix: Matrix, work: Work, own: NetworkWork, newton: NewtonWork, lanes: Indices
 ) -> None:
+    kept, first, point = nets.kept, system.first_lam, work.spare[: len(nets.kept)]
     sparse = len(nets.factors.addresses) > 0
     mixes = len(own.history.system) > 0 and (sparse or work.lane[lanes[0]].learned >= _UNMIXED)
     for lane in lanes[: len(lanes) * mixes]:
-        note_start(own.history, lane, work.lane[lane].remembered, nets.kept, work.values[lane])
+        take_kept(system, kept, work.values[lane], point, 1.0)
+        note_start(own.history, lane, work.lane[lane].remembered, point)
     if sparse:
         factor_step(system, nets, matrix, work, own, newton, lanes)
     else:
         dense_step(system, nets, work, own, lanes)
     for lane in lanes[: len(lanes) * mixes]:
-        mix(own.history, lane, work.lane[lane].remembered, nets.kept, system.z_unit, work.values[lane], newton.step)
+        z = work.values[lane]
+        take_kept(system, kept, z, point, 1.0)
+        mix(own.history, lane, work.lane[lane].remembered, point)
+        copy(point, z, first)
+        for i in range(np.uint64(first), np.uint64(len(kept))):
+            z[kept[i]] = point[i]
         work.lane[lane].remembered += 1
     evaluate(system, work, lanes)
 
@@ -66,7 +72,7 @@ def learned(
             count += 1
     steps, patience = int(plan.stages[1, 1]), plan.stages[1, 2]
     for _ in range(min(steps, plan.max_iterations)):
-        if count == 0 or now() > deadline:
+        if count == 0 or is_past(deadline):
             return
         _step(system, nets, matrix, work, own, newton, live[:count])
         stepped, count = count, np.int64(0)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from lisco_core.solving.elimination import new_factor
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.ldl import Factor, Pattern, factorise, substitute
 from lisco_core.solving.kernels.path import Path, new_path
@@ -27,13 +28,11 @@ _REGULARISATION = 1e-8  # keeps every pivot away from zero
 
 
 class Matrix(NamedTuple):
-    """Where the entries of the KKT matrix go in its factorisation."""
+    """The entries of the KKT matrix that the tape computes."""
 
     pattern: Pattern
-    position: Indices  # of each entry of z in the elimination order
-    place: Indices  # of each entry that the tape computes: the diagonal comes first, then L
     scale: Array  # to the solver's units
-    row: Indices  # of each such entry, in the lower triangle
+    row: Indices  # in the lower triangle
     column: Indices
     bounded: Integers  # for each entry of z, the variable that it is a bound of, or −1
     lower: Array  # the variables' bounds
@@ -42,11 +41,10 @@ class Matrix(NamedTuple):
 
 class NewtonWork(NamedTuple):
     entries: Array
-    storage: Array  # what ``factor.diagonal`` and ``factor.lower`` are views of
+    added: Array  # to the diagonal
     factor: Factor
     give: Array  # E
     target: Array  # e
-    permuted: Array
     step: Array
     slack: Array  # of the warm interior stage, with its step
     slack_step: Array
@@ -57,8 +55,6 @@ def lay_out_matrix(kkt: "Kkt", system: System) -> Matrix:
     nlp, row, column = kkt.nlp, kkt.entry_row, kkt.entry_column
     return Matrix(
         kkt.pattern,
-        kkt.position.astype(np.uint32),
-        kkt.entry_place.astype(np.uint32),
         system.r_factor[row] * system.z_unit[column],
         row.astype(np.uint32),
         column.astype(np.uint32),
@@ -70,10 +66,9 @@ def lay_out_matrix(kkt: "Kkt", system: System) -> Matrix:
 
 def new_newton_work(kkt: "Kkt") -> NewtonWork:
     nz, ng = kkt.nz, kkt.nz - kkt.first_lam
-    storage, factor = kkt.new_factor()
     entries, (give, target, slack, slack_step) = np.zeros(len(kkt.entry_row)), np.zeros((4, ng))
-    path = new_path(nz, len(entries))
-    return NewtonWork(entries, storage, factor, give, target, np.zeros(nz), np.zeros(nz), slack, slack_step, path)
+    factor, path = new_factor(kkt.pattern), new_path(nz, len(entries))
+    return NewtonWork(entries, np.zeros(nz), factor, give, target, np.zeros(nz), slack, slack_step, path)
 
 
 @kernel
@@ -82,20 +77,17 @@ def factorise_at(
 ) -> float:
     """Factorise at the point that the tape last ran at. Returns about the least δ that works, or NaN."""
     run(system.tape, MATRIX, values, own.entries)
-    diagonal, position, shift = own.factor.diagonal, matrix.position, least_shift
-    of_lam = position[system.first_lam :]
+    for i in range(len(own.entries)):
+        own.entries[i] *= matrix.scale[i]
+    of_nu, of_lam, shift = own.added[system.nw : system.first_lam], own.added[system.first_lam :], least_shift
+    for i in range(len(of_nu)):
+        of_nu[i] = -_REGULARISATION
+    for i in range(len(of_lam)):
+        of_lam[i] = -own.give[i] - _REGULARISATION
     while shift < 1e12:
-        for i in range(len(own.storage)):
-            own.storage[i] = 0.0
-        for i in range(len(own.entries)):
-            own.storage[matrix.place[i]] = own.entries[i] * matrix.scale[i]
-        for i in position[: system.nw]:
-            diagonal[i] += _REGULARISATION + shift
-        for i in position[system.nw : system.first_lam]:
-            diagonal[i] = -_REGULARISATION
-        for i in range(len(of_lam)):
-            diagonal[of_lam[i]] = -own.give[i] - _REGULARISATION
-        if factorise(matrix.pattern, own.factor) == system.nw:
+        for i in range(system.nw):
+            own.added[i] = _REGULARISATION + shift
+        if factorise(matrix.pattern, own.factor, own.entries, own.added) == system.nw:
             return shift
         shift = 8 * shift if shift > least_shift else max(8 * shift, last_shift / 4, 1e-4)
     return math.nan
@@ -104,11 +96,9 @@ def factorise_at(
 @kernel
 def solve_for_step(system: System, matrix: Matrix, own: NewtonWork, r: Array) -> None:
     """Fill ``own.step``, given (∇L, h) at the head of r."""
-    position, of_lam = matrix.position, matrix.position[system.first_lam :]
+    of_lam = own.step[system.first_lam :]
     for i in range(system.first_lam):
-        own.permuted[position[i]] = -r[i]
+        own.step[i] = -r[i]
     for i in range(len(of_lam)):
-        own.permuted[of_lam[i]] = -own.target[i]
-    substitute(matrix.pattern, own.factor, own.permuted)
-    for i in range(system.nz):
-        own.step[i] = own.permuted[position[i]]
+        of_lam[i] = -own.target[i]
+    substitute(matrix.pattern, own.factor, own.step)

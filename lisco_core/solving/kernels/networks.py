@@ -1,4 +1,4 @@
-"""The networks in float32, and the starts that they give: the predictor and the nearest stored answer."""
+"""The networks, and the starts that they give: the predictor and the nearest stored answer."""
 
 from typing import Any, NamedTuple
 
@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lisco_core.solving.kernels.anderson import History
-from lisco_core.solving.kernels.dense import Matrices, add_product, copy
+from lisco_core.solving.kernels.dense import Matrices, copy, square
 from lisco_core.solving.kernels.jit import kernel, vector_kernel
+from lisco_core.solving.kernels.rounded import Rounded, add_rounded_product
 from lisco_core.solving.kernels.state import System, Work
 from lisco_core.solving.kernels.tape import Array, Indices, Integers
 
@@ -26,7 +27,6 @@ class Factors(NamedTuple):
 
     lookup: Layers
     addresses: Integers
-    place: Indices  # of each kept entry of z in the order of elimination
     centers: Array  # their parameters, as the networks take them
     activity: Array
     on_lam: Array  # the rows' weights, for λ and g in the user's units
@@ -56,6 +56,7 @@ class NetworkWork(NamedTuple):
     a: NDArray[np.float32]
     b: NDArray[np.float32]
     x: NDArray[np.float32]
+    rounded: Rounded
     history: History
 
 
@@ -66,19 +67,18 @@ def _gelu(x: NDArray[np.float32]) -> None:
         t = min(abs(x[i]) * f32(0.70710678), f32(6))
         s = f32(0.0001520143) + t * (f32(0.0002765672) + t * f32(0.0000430638))
         s = f32(1) + t * (f32(0.0705230784) + t * (f32(0.0422820123) + t * (f32(0.0092705272) + t * s)))
-        for _ in range(4):
-            s *= s
-        x[i] = max(x[i], f32(0)) - f32(0.5) * abs(x[i]) / s
+        x[i] = max(x[i], f32(0)) - f32(0.5) * abs(x[i]) / square(square(square(square(s))))
 
 
 @kernel
-def perceptron(layers: Layers, x: Any, y: Any, lanes: Integers) -> Any:
-    """Run the perceptron on x, using y as well. Returns the array that holds the result, and the other."""
+def perceptron(layers: Layers, own: NetworkWork, lanes: Indices) -> Any:
+    """Run the perceptron on ``own.a``, using ``own.b`` too. Returns the one that holds the result, and the other."""
+    x, y = own.a, own.b
     for layer in range(len(layers.biases)):
         width = layers.matrices.outputs[layer]
         for lane in lanes:
             copy(layers.biases[layer], y[lane], width)
-        add_product(layers.matrices, layer, x, 0, y, 0, lanes)
+        add_rounded_product(layers.matrices, layer, x, y, own.rounded, lanes)
         if layer < len(layers.biases) - 1:
             for lane in lanes:
                 _gelu(y[lane][:width])
@@ -93,36 +93,37 @@ def write_parameters(nets: Networks, p: Array, features: NDArray[np.float32]) ->
 
 
 @kernel
-def linear(matrices: Matrices, layer: int, x: Any, y: Any, lanes: Integers) -> None:
+def linear(matrices: Matrices, layer: int, x: Any, y: Any, room: Rounded, lanes: Indices) -> None:
     for lane in lanes:
         target = y[lane]
         for i in range(matrices.outputs[layer]):
             target[i] = 0
-    add_product(matrices, layer, x, 0, y, 0, lanes)
+    add_rounded_product(matrices, layer, x, y, room, lanes)
 
 
 @kernel
-def predict(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: Integers) -> None:
+def predict(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: Indices) -> None:
     """Set z of each lane to the nominal point plus, if there is a predictor, its output."""
     for lane in lanes:
         copy(nets.nominal, work.values[lane], system.nz)
         write_parameters(nets, work.values[lane][system.nz :], own.a[lane])
         copy(own.a[lane], own.x[lane], len(nets.p_center))
     if len(nets.predictor.biases):
-        outputs, _ = perceptron(nets.predictor, own.a, own.b, lanes)
-        add_product(nets.linear_term, 0, own.x, 0, outputs, 0, lanes)
+        outputs, _ = perceptron(nets.predictor, own, lanes)
+        add_rounded_product(nets.linear_term, 0, own.x, outputs, own.rounded, lanes)
         for lane in lanes:
             z = work.values[lane]
-            add_to_z(nets.kept, system.z_unit, z, outputs[lane], 1.0)
-            for i in nets.kept[system.first_lam :]:
-                z[i] = max(z[i], nets.least_lam)
+            add_to_z(system, nets.kept, z, outputs[lane], 1.0)
+            lams = z[system.first_lam : system.nz]
+            for i in range(len(lams)):
+                lams[i] = max(lams[i], nets.least_lam) + 0.0  # without the sum, this becomes a slow masked store
 
 
 @kernel
-def nearest(lookup: Layers, nets: Networks, p: Array, own: NetworkWork, lanes: Integers, skip: int) -> int:
+def nearest(lookup: Layers, nets: Networks, p: Array, own: NetworkWork, lanes: Indices, skip: int) -> int:
     """For the one lane in ``lanes``: the index of the nearest point of ``lookup``, after ``skip`` nearer ones."""
     write_parameters(nets, p, own.a[lanes[0]])
-    distances, best = perceptron(lookup, own.a, own.b, lanes)[0][lanes[0]], 0
+    distances, best = perceptron(lookup, own, lanes)[0][lanes[0]], 0
     for _ in range(skip + 1):
         least = f32(np.inf)
         for i in range(lookup.matrices.outputs[0]):
@@ -133,17 +134,32 @@ def nearest(lookup: Layers, nets: Networks, p: Array, own: NetworkWork, lanes: I
 
 
 @kernel
-def recall(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: Integers, skip: int) -> None:
+def recall(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: Indices, skip: int) -> None:
     """Set z of each lane to the stored answer with the nearest parameters."""
     for k in range(len(lanes)):
         z = work.values[lanes[k]]
         copy(nets.nominal, z, system.nz)
         if len(nets.stored):
             chosen = nearest(nets.lookup, nets, z[system.nz :], own, lanes[k : k + 1], skip)
-            add_to_z(nets.kept, system.z_unit, z, nets.stored[chosen], 1.0)
+            add_to_z(system, nets.kept, z, nets.stored[chosen], 1.0)
 
 
 @kernel
-def add_to_z(kept: Indices, unit: Array, z: Array, step: NDArray[np.float32], length: float) -> None:
-    for i in range(len(kept)):
-        z[kept[i]] += length * unit[kept[i]] * step[i]
+def add_to_z(system: System, kept: Indices, z: Array, step: NDArray[np.float32], length: float) -> None:
+    """Only multipliers of inequalities are ever left out, so the rest needs no indices."""
+    unit, first = system.z_unit, system.first_lam
+    for i in range(first):
+        z[i] += length * unit[i] * step[i]
+    places, of_lam = kept[first:], step[first:]
+    for i in range(len(places)):
+        z[places[i]] += length * unit[places[i]] * of_lam[i]
+
+
+@kernel
+def take_kept(system: System, kept: Indices, whole: Array, part: Any, factor: float) -> None:
+    first = system.first_lam
+    for i in range(first):
+        part[i] = whole[i] * factor
+    places, of_lam = kept[first:], part[first:]
+    for i in range(len(places)):
+        of_lam[i] = whole[places[i]] * factor

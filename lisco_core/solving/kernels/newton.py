@@ -13,9 +13,9 @@ import math
 from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
-from lisco_core.solving.kernels.residual import evaluate, review
+from lisco_core.solving.kernels.residual import evaluate, review, slopes_of_phi
 from lisco_core.solving.kernels.state import Duals, Plan, System, Work, may_step
-from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.solving.kernels.tape import Array, Indices
 
 _INACTIVE = 1e14  # E of an inequality that has no say
 _CLOSE = 1.0  # the ‖r‖ below which to commit to an active set
@@ -30,23 +30,24 @@ _ARMIJO, _SHORTEST = 1e-4, 1e-5  # the least fall of ‖r‖ for each unit of st
 def _blend(system: System, work: Work, own: NewtonWork, lane: int) -> None:
     """Each φ row divided by C = ∂φ/∂g, which makes the Jacobian symmetric."""
     phi = work.r[lane][system.first_lam :]
+    slopes_of_phi(system, work, lane)
     for i in range(len(own.give)):
-        by_g = min(work.dphi_dg[lane, i], -1 / _INACTIVE)
-        own.give[i], own.target[i] = -work.dphi_dlam[lane, i] / by_g, phi[i] / by_g
+        by_g = min(work.dphi_dg[i], -1 / _INACTIVE)
+        own.give[i], own.target[i] = -work.dphi_dlam[i] / by_g, phi[i] / by_g
 
 
 @kernel
 def _commit(system: System, work: Work, own: NewtonWork, lane: int) -> bool:
     """Ask for g = 0 or λ = 0 in each row. Returns whether the choice is the same as the last."""
-    first, same = system.first_lam, True
+    first, changes = system.first_lam, 0
     lams, gs = work.values[lane][first:], work.conditions[lane][first:]
-    unit, factor = system.z_unit[first:], system.r_factor[first:]
+    per_unit, factor = system.per_unit[first:], system.r_factor[first:]
     for i in range(len(own.give)):
-        lam, g = lams[i] / unit[i], gs[i] * factor[i]
+        lam, g = lams[i] * per_unit[i], gs[i] * factor[i]
         binds = lam + g > 0
-        same &= binds == (own.give[i] == 0)
+        changes += binds != (own.give[i] == 0)
         own.give[i], own.target[i] = (0.0, g) if binds else (_INACTIVE, -_INACTIVE * lam)
-    return same
+    return changes == 0
 
 
 @kernel
@@ -54,11 +55,11 @@ def _release(system: System, own: NewtonWork) -> None:
     """Make the step take each inactive multiplier to zero exactly."""
     of_lam = own.step[system.first_lam :]
     for i in range(len(own.give)):
-        of_lam[i] = own.target[i] / _INACTIVE if own.give[i] else of_lam[i]
+        of_lam[i] = own.target[i] * (1 / _INACTIVE) if own.give[i] else of_lam[i]
 
 
 @kernel
-def move(system: System, work: Work, step: Array, lanes: Integers, t: float) -> None:
+def move(system: System, work: Work, step: Array, lanes: Indices, t: float) -> None:
     """Go to the anchor plus t times the step."""
     z, anchor = work.values[lanes[0]], work.anchor[lanes[0]]
     for i in range(system.nz):
@@ -68,7 +69,7 @@ def move(system: System, work: Work, step: Array, lanes: Integers, t: float) -> 
 
 
 @kernel
-def _search_line(system: System, work: Work, step: Array, lanes: Integers, allowed: float, committed: bool) -> float:
+def _search_line(system: System, work: Work, step: Array, lanes: Indices, allowed: float, committed: bool) -> float:
     """Halve the step until ‖r‖ is below what is allowed, and return its length. A committed one is whole or nothing."""
     copy(work.values[lanes[0]], work.anchor[lanes[0]], system.nz)
     t = 1.0
@@ -86,7 +87,7 @@ def newton(
     matrix: Matrix,
     work: Work,
     own: NewtonWork,
-    lanes: Integers,
+    lanes: Indices,
     row: Array,
     plan: Plan,
     damping: float,

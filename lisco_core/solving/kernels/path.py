@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lisco_core.solving.kernels.dense import square
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.residual import evaluate
 from lisco_core.solving.kernels.state import OBJECTIVE, Column, System, Work
-from lisco_core.solving.kernels.tape import Array, Integers, run
+from lisco_core.solving.kernels.tape import Array, Indices, run
 
 REFINEMENTS = 6
 _FILTER_ROOM = 256
@@ -100,14 +101,14 @@ def measure(system: System, work: Work, path: Path, lane: int, row: Array) -> No
         path.trial_residual[k] += path.trial_slack[k] - path.relaxation[k]
         logs += math.log(path.trial_slack[k])
     for k in range(system.nw, system.nz):
-        squares += path.trial_residual[k] ** 2
+        squares += square(path.trial_residual[k])
     objective = math.copysign(at.sigma, system.objective_factor) * row[Column.OBJECTIVE.value]
     at.trial_phi = objective - at.mu * logs + penalty
     at.trial_theta = math.sqrt(squares) if math.isfinite(at.trial_phi + work.lane[lane].error) else math.nan
 
 
 @kernel
-def try_step(system: System, work: Work, path: Path, lanes: Integers, row: Array, t: float, t_lam: float) -> None:
+def try_step(system: System, work: Work, path: Path, lanes: Indices, row: Array, t: float, t_lam: float) -> None:
     """Make the trial point: t of the step, but t_lam of the step in λ (14)."""
     z, mu, first = work.values[lanes[0]], path.scalars[0].mu, system.first_lam
     for k in range(first):
@@ -131,7 +132,7 @@ def accept(system: System, work: Work, path: Path, lane: int) -> None:
 
 
 @kernel
-def refresh(system: System, work: Work, path: Path, lanes: Integers, row: Array) -> None:
+def refresh(system: System, work: Work, path: Path, lanes: Indices, row: Array) -> None:
     """Evaluate at the iterate, after it was changed in place or a trial point was turned down."""
     try_step(system, work, path, lanes, row, 0.0, 0.0)
     accept(system, work, path, lanes[0])

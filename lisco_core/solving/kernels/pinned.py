@@ -2,7 +2,8 @@
 
 Numba hands a tuple to a function field by field, seven words for each array, and from Python it also unpacks each
 one. For the tuples here that would take longer than a small solve. A pinned tuple is written to memory once. Kernels
-read its fields as they would the tuple's, and a field that is itself a named tuple is again only an address.
+read its fields as they would the tuple's, and a field that is itself a named tuple is again only an address. An
+integer field must not be negative, which spares the checks when it indexes an array.
 """
 
 from typing import Any
@@ -64,6 +65,8 @@ def _read_field(context: Any, builder: Any, kind: Address, value: Any, name: str
         return place
     field = builder.load(place)
     field.set_metadata("invariant.load", builder.module.add_metadata([]))  # so that loops need not read it again
+    if isinstance(kind.field(name), types.Integer):
+        field.set_metadata("range", builder.module.add_metadata([field.type(0), field.type(2**62)]))
     return field
 
 

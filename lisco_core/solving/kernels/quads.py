@@ -7,6 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from lisco_core.solving.kernels.dense import spread, vector_at
+
 QUAD = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), QUAD)
 
@@ -23,13 +25,7 @@ class _Model(models.PrimitiveModel):
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, number: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [number])
-
-
-def _spread(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), QUAD)(None))
+    return vector_at(builder, context.make_array(kind)(context, builder, array).data, QUAD, number)
 
 
 @intrinsic
@@ -58,7 +54,7 @@ def times(typing_context: Any, array: Any, start: Any, factor: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
         quad = builder.load(builder.bitcast(first, _VECTOR.as_pointer()), align=8)
-        return builder.fmul(quad, _spread(builder, arguments[2]))
+        return builder.fmul(quad, spread(builder, arguments[2], QUAD))
 
     return _Quad()(array, types.uint64, types.float64), generate
 
@@ -71,9 +67,9 @@ def zeros(typing_context: Any) -> Any:
 @intrinsic
 def with_lane(typing_context: Any, quad: Any, lane: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        place = _spread(builder, builder.sitofp(arguments[1], ir.DoubleType()))
+        place = spread(builder, builder.sitofp(arguments[1], ir.DoubleType()), QUAD)
         chosen = builder.fcmp_ordered("==", place, _VECTOR([float(k) for k in range(QUAD)]))
-        return builder.select(chosen, _spread(builder, arguments[2]), arguments[0])
+        return builder.select(chosen, spread(builder, arguments[2], QUAD), arguments[0])
 
     return quad(quad, types.int64, types.float64), generate
 
@@ -84,7 +80,7 @@ def less_product(typing_context: Any, total: Any, a: Any, b: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind, factor = arguments[0].type, builder.fneg(arguments[1])
-        name, factor = ("v4f64", _spread(builder, factor)) if kind == _VECTOR else ("f64", factor)
+        name, factor = ("v4f64", spread(builder, factor, QUAD)) if kind == _VECTOR else ("f64", factor)
         fused = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.{name}"
         )

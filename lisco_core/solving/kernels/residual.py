@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lisco_core.solving.kernels.dense import copy
-from lisco_core.solving.kernels.jit import kernel, vector_kernel
+from lisco_core.solving.kernels.dense import copy, dot, square
+from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.state import CONDITIONS, OBJECTIVE, Column, Duals, System, Work
-from lisco_core.solving.kernels.tape import Array, Indices, Integers, add_linear_part, run
+from lisco_core.solving.kernels.tape import Array, Indices, add_linear_part, run
 
 _MAGNITUDE = 2**63 - 1
 _LARGE = 1e11  # times the tolerance: smaller multipliers would need slopes above 1e5 for their rounding to show
@@ -34,80 +34,94 @@ def _worse(a: float, b: float) -> float:
 
 
 @kernel
-def _net(lams: Array, partner: Indices, i: int) -> float:
-    """λ as an answer has it: of the two sides of a limit, only the one with the larger multiplier keeps any."""
-    net = lams[i] - lams[partner[i]]
-    return lams[i] if partner[i] == i else 0.0 if net < 0 else net
+def _net(system: System, work: Work, lane: int) -> None:
+    """Leave λ in the spare as an answer has it: of a limit's two sides, only the larger multiplier keeps any."""
+    partner, lams = system.partner, work.values[lane][system.first_lam :]
+    netted = work.spare[: len(partner)]
+    for i in range(len(partner)):
+        netted[i] = lams[partner[i]]
+    for i in range(len(partner)):
+        net = lams[i] - netted[i]
+        netted[i] = lams[i] if partner[i] == np.uint32(i) else 0.0 if net < 0 else net
 
 
 @kernel
-def _inequality_errors(lams: Array, g: Array, partner: Indices) -> tuple[float, float, float]:
-    """The infinity norms of max(g, 0), min(λ, 0) and λ ⊙ g."""
-    primal = dual = slack = 0
-    for i in range(len(g)):
-        lam = _net(lams, partner, i)
+def _measure_errors(system: System, work: Work, lane: int) -> None:
+    """The infinity norms of ∇L, of h and max(g, 0), of min(λ, 0) and of λ ⊙ g."""
+    first, state, conditions = system.first_lam, work.lane[lane], work.conditions[lane]
+    lams, netted, g = work.values[lane][first:], work.spare[: system.nz - first], conditions[first:]
+    _net(system, work, lane)
+    primal = dual = slack = unnetted = 0
+    for i in range(len(netted)):
         primal = max(primal, _magnitude(0.0 if g[i] < 0 else g[i]))
-        dual = max(dual, _magnitude(0.0 if lam > 0 else lam))
-        slack = max(slack, _magnitude(lam * g[i]))
-    return (
-        np.int64(primal).view(np.float64),
-        np.int64(dual).view(np.float64),
-        np.int64(slack).view(np.float64),
-    )
+        dual = max(dual, _magnitude(0.0 if netted[i] > 0 else netted[i]))
+        slack = max(slack, _magnitude(netted[i] * g[i]))
+        unnetted += netted[i] != lams[i]
+    state.stationarity = _largest(conditions[: system.nw])
+    state.primal = _worse(np.int64(primal).view(np.float64), _largest(conditions[system.nw : first]))
+    state.dual, state.complementarity = np.int64(dual).view(np.float64), np.int64(slack).view(np.float64)
+    state.error, state.unnetted = _error(state), unnetted
 
 
-@vector_kernel
-def sum_of_squares(x: Array) -> float:
-    total = 0.0
-    for i in range(len(x)):
-        total += x[i] * x[i]
-    return total
+@kernel
+def _error(state: Any) -> float:
+    return _worse(_worse(state.stationarity, state.primal), _worse(state.dual, state.complementarity))
 
 
 @kernel
 def _form_residual(system: System, work: Work, lane: int) -> float:
-    """Fill r = (∇L, h, φ) and the derivatives of φ from the conditions, and return ‖r‖.
+    """Fill r = (∇L, h, φ) from the conditions, and return ‖r‖.
 
     φ = ρ (λ − g − √(λ² + g² + ε²)) + (1 − ρ) λ⁺ g⁻ is the penalised Fischer–Burmeister function.
     """
     first, nz, rho, epsilon = system.first_lam, system.nz, system.rho, system.epsilon
-    r, conditions = work.r[lane], work.conditions[lane]
+    r, conditions = work.r[lane][:nz], work.conditions[lane]
     for i in range(nz):
         r[i] = conditions[i] * system.r_factor[i]
-    phi, lams, unit = r[first:nz], work.values[lane][first:nz], system.z_unit[first:]
-    by_g, by_lam = work.dphi_dg[lane], work.dphi_dlam[lane]
+    phi, lams, per_unit = r[first:], work.values[lane][first:], system.per_unit[first:]
     for i in range(len(phi)):
-        by_lam[i] = lams[i] / unit[i]
-    for i in range(len(phi)):
-        lam, g = by_lam[i], phi[i]
+        lam, g = lams[i] * per_unit[i], phi[i]
         root = math.sqrt(lam * lam + g * g + epsilon * epsilon)
         # Where λ − g > 0 the difference from the root cancels, so it is written as a quotient.
         gap = lam - g
         plain = (-2 * lam * g - epsilon * epsilon) / (gap + root) if gap > 0 else gap - root
-        penalty = 1 - rho if (lam > 0) & (g < 0) else 0.0
-        inverse = 1 / root
-        phi[i] = rho * plain - penalty * lam * g
-        by_lam[i] = rho * (1 - lam * inverse) - penalty * g
-        by_g[i] = rho * (-1 - g * inverse) - penalty * lam
-    return math.sqrt(sum_of_squares(r[:nz]))
+        phi[i] = rho * plain - _penalty(rho, lam, g) * lam * g
+    return math.sqrt(dot(r, r))
 
 
 @kernel
-def evaluate(system: System, work: Work, lanes: Integers) -> None:
+def _penalty(rho: float, lam: float, g: float) -> float:
+    return 1 - rho if (lam > 0) & (g < 0) else 0.0
+
+
+@kernel
+def slopes_of_phi(system: System, work: Work, lane: int) -> None:
+    """Fill C = ∂φ/∂g and D = ∂φ/∂λ for a lane whose conditions are up to date."""
+    first, rho, by_g, by_lam = system.first_lam, system.rho, work.dphi_dg, work.dphi_dlam
+    lams, per_unit = work.values[lane][first:], system.per_unit[first:]
+    gs, factor = work.conditions[lane][first:], system.r_factor[first:]
+    for i in range(len(by_g)):
+        by_lam[i] = lams[i] * per_unit[i]
+    for i in range(len(by_g)):
+        lam, g = by_lam[i], gs[i] * factor[i]
+        inverse, penalty = 1 / math.sqrt(lam * lam + g * g + square(system.epsilon)), _penalty(rho, lam, g)
+        by_lam[i] = rho * (1 - lam * inverse) - penalty * g
+        by_g[i] = rho * (-1 - g * inverse) - penalty * lam
+
+
+@kernel
+def evaluate(system: System, work: Work, lanes: Indices) -> None:
     """Bring the conditions, the residual and the KKT error of each lane up to date with its z."""
     for lane in lanes:
         run(system.tape, CONDITIONS, work.values[lane], work.conditions[lane])
     add_linear_part(system.linear, work.values, work.conditions, lanes)
-    first, nz = system.first_lam, system.nz
     for lane in lanes:
-        conditions = work.conditions[lane]
-        primal, dual, slack = _inequality_errors(work.values[lane][first:nz], conditions[first:nz], system.partner)
-        work.lane[lane].error = _worse(_worse(_largest(conditions[:first]), primal), _worse(dual, slack))
+        _measure_errors(system, work, lane)
         work.lane[lane].norm = _form_residual(system, work, lane)
 
 
 @kernel
-def _rounding(system: System, work: Work, lanes: Integers) -> float:
+def _rounding(system: System, work: Work, lanes: Indices) -> float:
     """About how far rounding in the multipliers' last digit moves ∇L, which must be nearly zero.
 
     Huge multipliers whose terms cancel can make it vanish by luck. Flipping a bit of each shows how large the terms
@@ -123,43 +137,33 @@ def _rounding(system: System, work: Work, lanes: Integers) -> float:
 
 
 @kernel
-def certify(system: System, work: Work, lanes: Integers, row: Array, tol: float) -> bool:
+def certify(system: System, work: Work, lanes: Indices, row: Array, tol: float) -> bool:
     """Write the certificate of the one lane in ``lanes``, whose conditions are up to date, into its row.
 
     An answer has one signed multiplier for both sides of a limit. So the two are netted first, and the
     conditions are evaluated again if that changed z: the certificate is of the numbers that go out.
     """
-    lane, nw, first, nz = lanes[0], system.nw, system.first_lam, system.nz
-    z, conditions = work.values[lane], work.conditions[lane]
-    lams, changed = z[first:nz], False
-    for i in range(len(lams)):
-        j = system.partner[i]
-        if j > i:
-            ours, theirs = _net(lams, system.partner, i), _net(lams, system.partner, j)
-            changed |= (ours != lams[i]) | (theirs != lams[j])
-            lams[i], lams[j] = ours, theirs
-    if changed:
+    z, state = work.values[lanes[0]], work.lane[lanes[0]]
+    if state.unnetted:
+        _net(system, work, lanes[0])
+        copy(work.spare, z[system.first_lam :], len(system.partner))
         evaluate(system, work, lanes)
     run(system.tape, OBJECTIVE, z, row[Column.OBJECTIVE.value :])
-    primal, dual, slack = _inequality_errors(z[first:nz], conditions[first:nz], system.partner)
-    stationarity = _largest(conditions[:nw])
-    primal = _worse(primal, _largest(conditions[nw:first]))
-    error = _worse(_worse(stationarity, primal), _worse(dual, slack))
-    size = _largest(z[:nz])
+    stationarity, error, size = state.stationarity, _error(state), _largest(z[: system.nz])
     finite = math.isfinite(row[Column.OBJECTIVE.value]) and math.isfinite(size)
     if error <= tol and size > _LARGE * tol:
         rounding = _rounding(system, work, lanes)
         if rounding > tol:
             error = stationarity = rounding
     certified = finite and error <= tol
-    row[Column.STATIONARITY.value], row[Column.PRIMAL_FEASIBILITY.value] = stationarity, primal
-    row[Column.DUAL_FEASIBILITY.value], row[Column.COMPLEMENTARITY.value] = dual, slack
+    row[Column.STATIONARITY.value], row[Column.PRIMAL_FEASIBILITY.value] = stationarity, state.primal
+    row[Column.DUAL_FEASIBILITY.value], row[Column.COMPLEMENTARITY.value] = state.dual, state.complementarity
     row[Column.KKT_ERROR.value], row[Column.CERTIFIED.value] = error if finite else math.nan, certified
     return certified
 
 
 @kernel
-def review(system: System, duals: Duals, work: Work, lanes: Integers, row: Array, tol: float) -> bool:
+def review(system: System, duals: Duals, work: Work, lanes: Indices, row: Array, tol: float) -> bool:
     """Judge the new iterate of the one lane in ``lanes``: certify it, trace it, and keep it if it is the best."""
     state = work.lane[lanes[0]]
     if state.error <= tol:

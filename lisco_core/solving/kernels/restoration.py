@@ -11,6 +11,7 @@ gradients cancel while their violations do not: the evidence that no point nearb
 
 import math
 
+from lisco_core.solving.kernels.dense import square
 from lisco_core.solving.kernels.direction import (
     factorise_shifted,
     find_descent,
@@ -34,7 +35,7 @@ from lisco_core.solving.kernels.path import (
 )
 from lisco_core.solving.kernels.residual import review
 from lisco_core.solving.kernels.state import Duals, Ending, System, Work, may_step
-from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.solving.kernels.tape import Array, Indices
 
 _NO_WEIGHT = 1e-30  # of the objective: the tape has no switch for it, but multipliers this much larger drown it
 _FIRST_BARRIER = 1e-2  # about μ / e
@@ -70,7 +71,7 @@ def _size(system: System, matrix: Matrix, path: Path) -> float:
     """‖c‖ / e, which is kept near 1."""
     squares = 0.0
     for k in range(system.nw, system.nz):
-        squares += path.corrected[k] ** 2 if matrix.bounded[k] < 0 else 0.0
+        squares += square(path.corrected[k]) if matrix.bounded[k] < 0 else 0.0
     return math.sqrt(squares)
 
 
@@ -133,7 +134,7 @@ def _search(
     matrix: Matrix,
     work: Work,
     path: Path,
-    lanes: Integers,
+    lanes: Indices,
     row: Array,
     e: float,
     psi: float,
@@ -155,7 +156,7 @@ def _search(
 
 @kernel
 def restore(
-    system: System, duals: Duals, matrix: Matrix, work: Work, own: NewtonWork, lanes: Integers, row: Array, share: float
+    system: System, duals: Duals, matrix: Matrix, work: Work, own: NewtonWork, lanes: Indices, row: Array, share: float
 ) -> int:
     """Go from the iterate to one that passes the filter with ``share`` of its violation, and return NEAR.
 

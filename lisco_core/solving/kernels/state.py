@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.jit import kernel
-from lisco_core.solving.kernels.tape import Array, Indices, Integers, LinearPart, Tape
+from lisco_core.solving.kernels.tape import Array, Indices, LinearPart, Tape
 
 CONDITIONS, OBJECTIVE, MATRIX = range(3)  # the functions on a system's tape
 
@@ -23,6 +23,7 @@ class System(NamedTuple):
     nz: int
     partner: Indices  # for each inequality, the other side of its two-sided limit, or itself
     z_unit: Array  # the solver sees z / z_unit
+    per_unit: Array  # 1 / z_unit
     r_factor: Array  # and the conditions times r_factor
     objective_factor: float  # and the objective times this, which is negative to maximise
     epsilon: float  # ε and ρ of the Fischer–Burmeister function
@@ -71,6 +72,10 @@ LANE = np.dtype(
     [
         ("norm", "f8"),  # ‖r‖ in the solver's units
         ("error", "f8"),  # the KKT error in the user's units
+        ("stationarity", "f8"),  # and its four parts
+        ("primal", "f8"),
+        ("dual", "f8"),
+        ("complementarity", "f8"),
         ("best_error", "f8"),
         ("anchor_norm", "f8"),
         ("alpha", "f8"),
@@ -84,15 +89,21 @@ LANE = np.dtype(
         ("newton", "i8"),
         ("best_learned", "i8"),  # the two counts when the best point was found
         ("best_newton", "i8"),
+        ("unnetted", "i8"),  # whether an answer would have other multipliers than z
         ("certified", "i8"),
     ]
 )
 
 
 @kernel
+def is_past(deadline: float) -> bool:
+    return deadline < np.inf and now() > deadline
+
+
+@kernel
 def may_step(state: Any) -> bool:
     """Whether the present stage has a step and time left for this lane."""
-    return state.learned + state.newton < state.limit and now() <= state.deadline
+    return state.learned + state.newton < state.limit and not is_past(state.deadline)
 
 
 class Work(NamedTuple):
@@ -101,13 +112,14 @@ class Work(NamedTuple):
     values: Array  # the tape's values, which begin with z and p
     conditions: Array  # (∇L, h, g) in the user's units
     r: Array
-    dphi_dg: Array  # the paper's C and D
-    dphi_dlam: Array
     anchor: Array  # the point that a stage backs up to
     best: Array  # the point with the least KKT error so far
-    scaled_lam: Array  # of the one lane in the warm interior stage
+    dphi_dg: Array  # the paper's C and D. These four serve one lane at a time
+    dphi_dlam: Array
+    scaled_lam: Array  # in the warm interior stage
+    spare: Array
     lane: NDArray[Any]
-    live: Integers  # the lanes that are still iterating
+    live: Indices  # the lanes that are still iterating
 
 
 class Column(IntEnum):

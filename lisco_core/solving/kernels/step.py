@@ -3,28 +3,39 @@
 import math
 from typing import Any
 
-from lisco_core.solving.kernels.dense import add_product
+import numpy as np
+
+from lisco_core.solving.kernels.dense import dot
 from lisco_core.solving.kernels.factors import substitute_at
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
-from lisco_core.solving.kernels.networks import Networks, NetworkWork, add_to_z, linear, perceptron, write_parameters
-from lisco_core.solving.kernels.residual import sum_of_squares
+from lisco_core.solving.kernels.networks import (
+    Networks,
+    NetworkWork,
+    add_to_z,
+    linear,
+    perceptron,
+    take_kept,
+    write_parameters,
+)
+from lisco_core.solving.kernels.residual import slopes_of_phi
+from lisco_core.solving.kernels.rounded import add_rounded_product
 from lisco_core.solving.kernels.state import System, Work
-from lisco_core.solving.kernels.tape import Integers
+from lisco_core.solving.kernels.tape import Indices
 
 
 @kernel
-def _apply_gated_layers(nets: Networks, own: NetworkWork, gates: Any, spare: Any, lanes: Integers) -> int:
+def _apply_gated_layers(nets: Networks, own: NetworkWork, gates: Any, spare: Any, lanes: Indices) -> int:
     """x ← x + V (gates ⊙ U x), for each gated layer. Returns the index of the matrix after theirs."""
     matrices, layer = nets.step.matrices, len(nets.step.biases)
     for k in range(nets.gated_layers):
         rank = matrices.outputs[layer]
-        linear(matrices, layer, own.x, spare, lanes)
+        linear(matrices, layer, own.x, spare, own.rounded, lanes)
         for lane in lanes:
             gate, hidden = gates[lane][k * rank :], spare[lane]
             for i in range(rank):
                 hidden[i] *= gate[i]
-        add_product(matrices, layer + 1, spare, 0, own.x, 0, lanes)
+        add_rounded_product(matrices, layer + 1, spare, own.x, own.rounded, lanes)
         layer += 2
     return layer
 
@@ -33,14 +44,16 @@ def _apply_gated_layers(nets: Networks, own: NetworkWork, gates: Any, spare: Any
 def _write_gate_features(system: System, nets: Networks, work: Work, lane: int, x: Any, features: Any) -> int:
     """Write the softened z − z₀ and the activities, divide the φ entries of x by D − C, and count the features."""
     first, kept, z = system.first_lam, nets.kept, work.values[lane]
+    moved = work.spare
+    for i in range(system.nz):
+        moved[i] = (z[i] - nets.nominal[i]) * system.per_unit[i]
+    take_kept(system, kept, moved, features, 1.0)
     for i in range(len(kept)):
-        features[i], features[len(kept) + i] = z[kept[i]] - nets.nominal[kept[i]], system.z_unit[kept[i]]
-    offset, unit = features[: len(kept)], features[len(kept) :]
-    for i in range(len(offset)):
-        offset[i] /= unit[i] + abs(offset[i])
+        features[i] /= np.float32(1) + abs(features[i])
+    slopes_of_phi(system, work, lane)
     of_lam, phi, activity = kept[first:], x[first:], features[len(kept) :]
     for i in range(len(of_lam)):
-        by_g, by_lam = work.dphi_dg[lane, of_lam[i] - first], work.dphi_dlam[lane, of_lam[i] - first]
+        by_g, by_lam = work.dphi_dg[np.uint32(of_lam[i] - first)], work.dphi_dlam[np.uint32(of_lam[i] - first)]
         weight = 1 / (by_lam - by_g)
         activity[i] = -by_g * weight
         phi[i] *= weight
@@ -48,24 +61,23 @@ def _write_gate_features(system: System, nets: Networks, work: Work, lane: int, 
 
 
 @kernel
-def dense_step(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: Integers) -> None:
+def dense_step(system: System, nets: Networks, work: Work, own: NetworkWork, lanes: Indices) -> None:
     """Add α γ min(‖r‖, clip) Ψ(r / ‖r‖, ‖r‖, p) to z of each lane."""
     kept, gated = nets.kept, nets.gated_layers
     for lane in lanes:
         r, features, norm = work.r[lane], own.a[lane], work.lane[lane].norm + 1e-30
         x = own.x[lane] if gated else features
-        inverse = 1 / norm
-        for i in range(len(kept)):
-            x[i] = r[kept[i]] * inverse
+        take_kept(system, kept, r, x, 1 / norm)
         count = _write_gate_features(system, nets, work, lane, x, features) if gated else len(kept)
         features[count] = math.log(norm) * (0.1 if gated else 1.0)
         write_parameters(nets, work.values[lane][system.nz :], features[count + 1 :])
-    step, spare = perceptron(nets.step, own.a, own.b, lanes)
+    step, spare = perceptron(nets.step, own, lanes)
     if gated:
-        linear(nets.step.matrices, _apply_gated_layers(nets, own, step, spare, lanes), own.x, step, lanes)
+        last = _apply_gated_layers(nets, own, step, spare, lanes)
+        linear(nets.step.matrices, last, own.x, step, own.rounded, lanes)
     for lane in lanes:
         length = work.lane[lane].alpha * nets.gamma * min(work.lane[lane].norm, nets.clip)
-        add_to_z(kept, system.z_unit, work.values[lane], step[lane], length)
+        add_to_z(system, kept, work.values[lane], step[lane], length)
 
 
 @kernel
@@ -74,23 +86,22 @@ def _precondition(
 ) -> float:
     """Leave the stored factor's step, divided by its length, in x, and the gates' features in a. Returns the length."""
     factors, first, which = nets.factors, system.first_lam, work.lane[lane].factor
-    z, r, g, b, place = work.values[lane], work.r[lane], work.conditions[lane], newton.permuted, factors.place
-    features, x, rows = own.a[lane], own.x[lane], nets.kept[first:]
-    for i in range(system.nz):
-        b[i] = 0.0
+    z, r, g, b = work.values[lane], work.r[lane], work.conditions[lane], newton.step
+    features, rows, of_lam = own.a[lane], nets.kept[first:], b[first:]
     for i in range(first):
-        b[place[i]] = -r[i]
+        b[i] = -r[i]
+    for i in range(len(of_lam)):
+        of_lam[i] = 0.0
     for i in range(len(rows)):
         free, held = factors.on_lam[which, i] * z[rows[i]], -factors.on_g[which, i] * g[rows[i]]
-        b[place[first + i]] = min(free, held)
+        b[rows[i]] = min(free, held)
         features[i] = (held < free) - factors.activity[which, i]
     substitute_at(matrix.pattern, newton.factor, factors.addresses[which], b)
-    step = newton.step[: len(place)]
-    for i in range(len(place)):
-        step[i] = b[place[i]]
-    length = math.sqrt(sum_of_squares(step)) + 1e-30
-    inverse = 1 / length
-    for i in range(len(place)):
+    step = work.spare[: len(nets.kept)]
+    take_kept(system, nets.kept, b, step, 1.0)
+    length = math.sqrt(dot(step, step)) + 1e-30
+    x, inverse = own.x[lane], 1 / length
+    for i in range(len(step)):
         x[i] = step[i] * inverse
     if nets.gated_layers:
         features[len(rows)], offset = 0.1 * math.log(length), features[len(rows) + 1 :]
@@ -102,14 +113,14 @@ def _precondition(
 
 @kernel
 def factor_step(
-    system: System, nets: Networks, matrix: Matrix, work: Work, own: NetworkWork, newton: NewtonWork, lanes: Integers
+    system: System, nets: Networks, matrix: Matrix, work: Work, own: NetworkWork, newton: NewtonWork, lanes: Indices
 ) -> None:
     """Add α γ times the corrected step of its stored factor to z of each lane."""
     for lane in lanes:
         work.lane[lane].length = _precondition(system, nets, matrix, work, own, newton, lane)
     if nets.gated_layers:
-        gates, spare = perceptron(nets.step, own.a, own.b, lanes)
+        gates, spare = perceptron(nets.step, own, lanes)
         _apply_gated_layers(nets, own, gates, spare, lanes)
     for lane in lanes:
         state = work.lane[lane]
-        add_to_z(nets.kept, system.z_unit, work.values[lane], own.x[lane], state.alpha * nets.gamma * state.length)
+        add_to_z(system, nets.kept, work.values[lane], own.x[lane], state.alpha * nets.gamma * state.length)

@@ -64,7 +64,7 @@ def run(tape: Tape, function: int, v: Array, result: Array) -> None:
 
 
 @kernel
-def add_linear_part(linear: LinearPart, values: Any, results: Any, lanes: Integers) -> None:
+def add_linear_part(linear: LinearPart, values: Any, results: Any, lanes: Indices) -> None:
     for k in range(len(linear.corners)):
         add_product(linear.matrices, k, values, linear.corners[k, 1], results, linear.corners[k, 0], lanes)
     top, bottom, left, right = linear.span

@@ -8,13 +8,15 @@ There is no filter and no restoration. A start that is not good enough is given 
 
 import math
 
+import numpy as np
+
 from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel, vector_kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
 from lisco_core.solving.kernels.newton import move
 from lisco_core.solving.kernels.residual import evaluate, review
 from lisco_core.solving.kernels.state import Duals, Ending, Plan, System, Work, may_step
-from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.solving.kernels.tape import Array, Indices
 
 _LAST_MU = 0.1  # of the tolerance, in the user's units
 _FASTEST_FALL = 1e-3  # of μ in one step
@@ -41,15 +43,18 @@ def _mean_product(own: NewtonWork, lams: Array, lam_step: Array, t: float, t_lam
 @kernel
 def _way_to_limits(own: NewtonWork, lams: Array, lam_step: Array, g: Array, factor: Array) -> tuple[float, float]:
     """Fill the slacks' step. Returns the step lengths at which the first slack and the first multiplier vanish."""
-    on_slack = on_lam = 1e-9
     for i in range(len(lams)):
         own.slack_step[i] = own.target[i] - g[i] * factor[i] - own.slack[i] - own.give[i] * lam_step[i]
-    for i in range(len(lams)):
-        if -own.slack_step[i] > on_slack * own.slack[i]:
-            on_slack = -own.slack_step[i] / own.slack[i]
-        if -lam_step[i] > on_lam * lams[i]:
-            on_lam = -lam_step[i] / lams[i]
-    return 1 / on_slack, 1 / on_lam
+    return _longest(own.slack, own.slack_step), _longest(lams, lam_step)
+
+
+@kernel
+def _longest(x: Array, step: Array) -> float:
+    """Positive numbers sort as their bits do, and a maximum of those vectorises."""
+    top = np.float64(1e-9).view(np.int64)
+    for i in range(len(x)):
+        top = max(top, np.float64(-step[i] / x[i]).view(np.int64))
+    return 1 / np.int64(top).view(np.float64)
 
 
 @kernel
@@ -59,7 +64,7 @@ def warm(
     matrix: Matrix,
     work: Work,
     own: NewtonWork,
-    lanes: Integers,
+    lanes: Indices,
     row: Array,
     plan: Plan,
     mu: float,
@@ -68,11 +73,13 @@ def warm(
     lane, state, first, nz = lanes[0], work.lane[lanes[0]], system.first_lam, system.nz
     z, g, lam_step = work.values[lane], work.conditions[lane][first:nz], own.step[first:nz]
     lams, unit, factor = work.scaled_lam[: len(g)], system.z_unit[first:], system.r_factor[first:]
+    of_lam, anchored, per_unit = z[first:], work.anchor[lane][first:], system.per_unit[first:]
     last_mu, shift, short = _LAST_MU * plan.tolerance * abs(system.objective_factor), 0.0, 0
     for i in range(len(g)):
-        own.slack[i], lams[i] = _on_path(z[first + i] / unit[i] + g[i] * factor[i], max(mu, last_mu))
+        own.slack[i], lams[i] = _on_path(of_lam[i] * per_unit[i] + g[i] * factor[i], max(mu, last_mu))
+    for i in range(len(g)):
         own.slack_step[i] = lam_step[i] = 0.0
-        z[first + i] = lams[i] * unit[i]
+        of_lam[i] = lams[i] * unit[i]
     evaluate(system, work, lanes)
 
     while may_step(state) and short <= _MOST_SHORT_STEPS:
@@ -100,7 +107,8 @@ def warm(
         for i in range(len(g)):
             own.slack[i] += t * own.slack_step[i]
             lams[i] += t_lam * lam_step[i]
-            work.anchor[lane, first + i], lam_step[i] = lams[i] * unit[i], 0.0
+        for i in range(len(g)):
+            anchored[i], lam_step[i] = lams[i] * unit[i], 0.0
         move(system, work, own.step, lanes, t)
         state.newton += 1
         if review(system, duals, work, lanes, row, plan.tolerance) or not state.norm < math.inf:

@@ -11,7 +11,6 @@ from lisco_core.solving.machine.routines import Access, Piece, Routine
 from lisco_core.solving.machine.writer import Writer
 
 STEP_PARAMETERS = "step", "instructions", "indices", "numbers", "values", "result"
-_FACTOR_PARAMETERS = "lower", "diagonal", "result"
 _PIECE_PARAMETERS = "values", "numbers", "registers", "result", "lane_values", "lane_numbers", "lane_indices"
 
 
@@ -72,17 +71,17 @@ def translate(routines: Sequence[Routine]) -> bytes:
     functions: list[str] = []
     declarations: set[str] = set()
     for k, routine in enumerate(routines):
-        parameters = _PIECE_PARAMETERS if routine.is_step else _FACTOR_PARAMETERS
+        parameters = routine.arrays or _PIECE_PARAMETERS
         for i, piece in enumerate(routine.pieces):
             code = Writer(f"piece{k}_{i}", parameters, routine.width, declarations)
             _write_piece(code, piece)
             functions.append(code.text().replace("define", "define internal", 1))
-        code = Writer(f"routine{k}", STEP_PARAMETERS if routine.is_step else parameters, 1, declarations)
+        code = Writer(f"routine{k}", routine.arrays or STEP_PARAMETERS, 1, declarations)
         arguments = {name: f"%{name}" for name in parameters}
-        if routine.is_step:
+        if not routine.arrays:
             arguments["registers"] = registers_of(code)
         with code.loop(0, routine.instances, routine.width) as (lane, _):
-            if routine.is_step:
+            if not routine.arrays:
                 for name, kind in (("values", "double"), ("numbers", "double"), ("indices", "i32")):
                     arguments[f"lane_{name}"] = code.at(f"%{name}", lane, kind)
             for i in range(len(routine.pieces)):

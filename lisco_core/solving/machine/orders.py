@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lisco_core.solving.kernels.ldl import Pattern
+from lisco_core.solving.kernels.quads import QUAD
 from lisco_core.solving.kernels.tape import Integers, Tape
 from lisco_core.solving.machine.llvm import native_width
 from lisco_core.solving.machine.opcodes import Op, Step
@@ -53,10 +54,13 @@ def _for_tape(tape: Tape) -> list[Order]:
 
 def _for_factor(pattern: Pattern) -> list[Order]:
     lengths, entries = np.diff(pattern.column_start).astype(float), len(pattern.row)
-    squares, arguments, code = lengths @ lengths, (pattern.column_start, pattern.row), weakref.ref(pattern.code)
+    squares, arguments, code = lengths @ lengths, pattern[:3], weakref.ref(pattern.code)
     orders = []
     if squares <= _LONG_TO_FACTORISE * entries:
-        orders.append(Order("factorisation", arguments, squares + 6 * entries, code, 0))
+        rows, lanes = np.divmod(pattern.sources[:, 1], QUAD)
+        columns = np.repeat(pattern.panels[:-1, 0], np.diff(pattern.panels[:, 2])) + lanes
+        given = np.column_stack([pattern.sources[:, 0], rows, columns])
+        orders.append(Order("factorisation", (*arguments, given), squares + 4 * entries, code, 0))
     if squares <= _LONG_TO_SUBSTITUTE * entries:
-        orders.append(Order("substitution", arguments, 5 * entries + 4 * len(lengths), code, 1))
+        orders.append(Order("substitution", arguments, 5 * entries + 5 * len(lengths), code, 1))
     return orders

@@ -29,7 +29,7 @@ class Routine(NamedTuple):
     """Its pieces run in turn, on ``width`` instances at a time."""
 
     pieces: list[Piece]
-    is_step: bool  # or else it works on a factor
+    arrays: tuple[str, ...] = ()  # that it takes, unless it is a step of a tape
     instances: int = 1
     width: int = 1
 
@@ -90,7 +90,7 @@ def program(step: NDArray[Any], instructions: NDArray[Any], numbers: NDArray[Any
                     lines.write("registers", LANES * target, held[target])
         pieces += lines.pieces
     instances = int(step[Step.COUNT])
-    return Routine(pieces, True, instances, min(width, 1 << (instances - 1).bit_length()))
+    return Routine(pieces, (), instances, min(width, 1 << (instances - 1).bit_length()))
 
 
 def sums(step: NDArray[Any], indices: NDArray[Any], numbers: NDArray[Any]) -> Routine:
@@ -113,7 +113,7 @@ def sums(step: NDArray[Any], indices: NDArray[Any], numbers: NDArray[Any]) -> Ro
         assert total is not None
         lines.write("result", result, total)
         lines.may_cut()
-    return Routine(lines.pieces, True)
+    return Routine(lines.pieces)
 
 
 def _by_rows(column_start: NDArray[Any], row: NDArray[Any]) -> list[list[tuple[int, int]]]:
@@ -125,41 +125,47 @@ def _by_rows(column_start: NDArray[Any], row: NDArray[Any]) -> list[list[tuple[i
     return rows
 
 
-def factorisation(column_start: NDArray[Any], row: NDArray[Any]) -> Routine:
-    """What ``kernels.ldl`` computes, in the same order for each entry."""
+def factorisation(column_start: NDArray[Any], row: NDArray[Any], order: NDArray[Any], given: NDArray[Any]) -> Routine:
+    """What ``kernels.ldl`` computes, in the same order for each entry. The vector is what is added to the diagonal.
+
+    ``given`` has the number, the row and the column of each entry of the matrix.
+    """
     lines, start, row_of = _Lines(), column_start.tolist(), row.tolist()
-    for k, entries in enumerate(_by_rows(column_start, row)):
-        change: dict[int, int] = {}
+    entry_at = {(i, j): number for number, i, j in given.tolist()}
+    for k, (unknown, entries) in enumerate(zip(order.tolist(), _by_rows(column_start, row), strict=True)):
+        total = {k: lines.read("vector", unknown)}
+        if (k, k) in entry_at:
+            total[k] = lines.add(Op.ADD, lines.read("entries", entry_at[k, k]), total[k])
+        for i in row_of[start[k] : start[k + 1]]:
+            total[i] = lines.read("entries", entry_at[i, k]) if (i, k) in entry_at else lines.add(Op.CONSTANT, 0.0)
         for j, place in entries:
-            weight = lines.add(Op.MUL, lines.read("lower", place), lines.read("diagonal", j))
+            first = lines.read("lower", place)
+            weight = lines.add(Op.MUL, first, lines.read("inverse", j))
             for q in range(place, start[j + 1]):
-                before = change[row_of[q]] if row_of[q] in change else lines.add(Op.CONSTANT, 0.0)
-                change[row_of[q]] = lines.add(Op.SUB_MUL, lines.read("lower", q), weight, before)
-        pivot = lines.read("diagonal", k)
-        if entries:
-            lines.write("diagonal", k, pivot := lines.add(Op.ADD, pivot, change[k]))
-        inverse = lines.add(Op.DIV, lines.add(Op.CONSTANT, 1.0), pivot)
+                entry = first if q == place else lines.read("lower", q)
+                total[row_of[q]] = lines.add(Op.SUB_MUL, entry, weight, total[row_of[q]])
+        lines.write("inverse", k, lines.add(Op.DIV, lines.add(Op.CONSTANT, 1.0), total[k]))
         for q in range(start[k], start[k + 1]):
-            entry = lines.read("lower", q)
-            entry = lines.add(Op.ADD, entry, change[row_of[q]]) if row_of[q] in change else entry
-            lines.write("lower", q, lines.add(Op.MUL, entry, inverse))
+            lines.write("lower", q, total[row_of[q]])
         lines.may_cut()
-    return Routine(lines.pieces, False)
+    return Routine(lines.pieces, ("lower", "inverse", "vector", "entries"))
 
 
-def substitution(column_start: NDArray[Any], row: NDArray[Any]) -> Routine:
-    lines, start, row_of = _Lines(), column_start.tolist(), row.tolist()
+def substitution(column_start: NDArray[Any], row: NDArray[Any], order: NDArray[Any]) -> Routine:
+    lines, start, unknown, of_row = _Lines(), column_start.tolist(), order.tolist(), order[row].tolist()
     for k, entries in enumerate(_by_rows(column_start, row)):
-        if entries:
-            total = lines.read("result", k)
-            for j, place in entries:
-                total = lines.add(Op.SUB_MUL, lines.read("lower", place), lines.read("result", j), total)
-            lines.write("result", k, total)
-            lines.may_cut()
-    for k in reversed(range(len(start) - 1)):
-        total = lines.add(Op.DIV, lines.read("result", k), lines.read("diagonal", k))
-        for q in reversed(range(start[k], start[k + 1])):
-            total = lines.add(Op.SUB_MUL, lines.read("lower", q), lines.read("result", row_of[q]), total)
-        lines.write("result", k, total)
+        total = lines.read("vector", unknown[k])
+        for j, place in entries:
+            total = lines.add(Op.SUB_MUL, lines.read("lower", place), lines.read("vector", unknown[j]), total)
+        lines.write("vector", unknown[k], lines.add(Op.MUL, total, lines.read("inverse", k)))
         lines.may_cut()
-    return Routine(lines.pieces, False)
+    for k in reversed(range(len(unknown))):
+        below: list[int] = []
+        for q in reversed(range(start[k], start[k + 1])):
+            factors = lines.read("lower", q), lines.read("vector", of_row[q])
+            below = [lines.add(Op.MUL_ADD if below else Op.MUL, *factors, *below)]
+        if below:
+            own = lines.add(Op.SUB_MUL, lines.read("inverse", k), *below, lines.read("vector", unknown[k]))
+            lines.write("vector", unknown[k], own)
+            lines.may_cut()
+    return Routine(lines.pieces, ("lower", "inverse", "vector"))

@@ -188,4 +188,4 @@ def linear_part(blocks: Sequence[DenseBlock]) -> LinearPart:
             mirrored[:rows, :columns], span = matrix, (top, top + rows, left, left + columns)
             blocks = [block for block in blocks if block[:2] not in ((top, left), (left, top))]
     corners = np.array([block[:2] for block in blocks], np.int64).reshape(-1, 2)
-    return LinearPart(pack([block[2] for block in blocks], np.float64), corners, mirrored, span)
+    return LinearPart(pack([block[2] for block in blocks]), corners, mirrored, span)
