@@ -12,6 +12,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,7 @@ from benchmarks.suite.problems import ALL
 ROOT = Path(__file__).parents[1]
 SHIPPED = "double_integrator", "nonconvex_qp"
 NAMES = "compile", *SHIPPED, "cart_pole", "quadrotor", "power_flow"
-POINTS, ROUNDS = 200, 3
+POINTS, BLOCK, ROUNDS = 200, 25, 9
 
 
 def library(checkout: Path) -> Any:
@@ -51,22 +53,36 @@ def document(checkout: Path, name: str, case: Path) -> Any:
     return cart_pole.document() if name == "cart_pole" else power_flow.document(case)
 
 
-def solve_times(checkout: Path, bundle: Path, method: str) -> Any:
-    """For each point the least of a few rounds, or NaN if it is not solved."""
+@cache
+def loaded(checkout: Path, bundle: Path) -> tuple[Any, Any]:
     solver = library(checkout).load(bundle)
     if hasattr(solver.kkt, "wait_for_machine_code"):
         solver.kkt.wait_for_machine_code()
     ends = solver.nlp.parameter_lower, solver.nlp.parameter_upper
-    times = np.zeros((ROUNDS, POINTS))
-    for row in times:
-        for k, p in enumerate(np.random.default_rng(0).uniform(*ends, (POINTS, len(ends[0])))):
-            if np.isnan(times[0, k]):
-                continue
-            began = time.perf_counter()
-            answer = solver.solve(p, method=method)
-            seconds = time.perf_counter() - began
-            row[k] = seconds if answer.status == "solved" else np.nan
-    return times.min(axis=0)
+    return solver, np.random.default_rng(0).uniform(*ends, (POINTS, len(ends[0])))
+
+
+def solve_times(checkout: Path, bundle: Path, method: str, chosen: Any) -> list[float]:
+    """NaN for a point that is not solved."""
+    (solver, points), times = loaded(checkout, bundle), []
+    solve = solver.solve if method == "auto" else partial(solver.solve, method=method)
+    for p in points[chosen]:
+        began = time.perf_counter()
+        answer = solve(p)
+        seconds = time.perf_counter() - began
+        times.append(seconds if answer.status == "solved" else np.nan)
+    return times
+
+
+def side_by_side(checkouts: tuple[Path, Path], bundle: Path, method: str) -> Any:
+    """For each checkout and point, the median of a few rounds. They take turns, as the machine's speed drifts."""
+    times, context = np.full((ROUNDS, len(checkouts), POINTS), np.nan), multiprocessing.get_context("spawn")
+    with context.Pool(1) as older, context.Pool(1) as newer:
+        for turn, block in product(range(ROUNDS), np.arange(POINTS).reshape(-1, BLOCK)):
+            chosen = block[np.isfinite(times[0][:, block]).all(axis=0)] if turn else block
+            for side, (pool, checkout) in enumerate(zip((older, newer), checkouts, strict=True)):
+                times[turn, side, chosen] = pool.apply(solve_times, (checkout, bundle, method, chosen))
+    return np.where(np.isnan(times[1]), times[0], np.median(times, axis=0))
 
 
 def apart(function: Any, *arguments: Any) -> Any:
@@ -107,7 +123,7 @@ def main() -> None:
         else:
             bundle = old_bundle(name, arguments)
             for method in ("auto", "newton") if name == "nonconvex_qp" else ("auto",):
-                times = np.array([apart(solve_times, checkout, bundle, method) for checkout in checkouts])
+                times = side_by_side(checkouts, bundle, method)
                 solved = np.isfinite(times)
                 old, new = 1e6 * np.median(times[:, solved.all(axis=0)], axis=1)
                 counts = "{} → {} of {} solved".format(*solved.sum(axis=1), POINTS)
