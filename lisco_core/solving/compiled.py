@@ -70,7 +70,7 @@ class Compiled:
         further = model.arrays["second_starts"] if settings.auto_second_start else np.zeros((0, kkt.nw))
         self.second_starts = np.pad(further, ((0, 0), (0, kkt.nz - kkt.nw)))
         self._duals = Duals(rows.dual.astype(np.uint32), rows.sign, self.width)
-        self._matrix = lay_out_matrix(kkt, self.system)
+        self._matrix = lay_out_matrix(kkt, self.system, self.nets.kept)
         columns = np.diff(kkt.pattern.column_start).astype(float)
         self.operations = kkt.operations + len(self.nets.step.matrices.values) / 8 + columns @ columns / 2  # per step
         # Lanes share each pass over the weights. On a large problem they would push each other out of the cache.
@@ -149,5 +149,5 @@ class Compiled:
         gram, scratch = np.zeros((lanes, memory, memory)), np.zeros((memory, memory + 1))
         history = History(moves, points, gram, scratch, self.system.per_unit[nets.kept])
         network_work = NetworkWork(a, b, x, Rounded(rows(widest, np.int16), np.zeros(lanes, np.float32)), history)
-        newton_work = new_newton_work(kkt)
+        newton_work = new_newton_work(kkt, self._matrix)
         return Pinned(Parts(self.system, self._duals, self.nets, self._matrix, work, network_work, newton_work))

@@ -11,10 +11,12 @@ from lisco_core.solving.kernels.dense import aligned_zeros
 from lisco_core.solving.kernels.ldl import Factor, Pattern, rows_of_factor
 from lisco_core.solving.kernels.quads import QUAD
 from lisco_core.solving.kernels.tape import Integers
+from lisco_core.solving.kernels.tiles import TILE_ROWS
 
 _MAX_FACTOR_ENTRIES = 20_000_000
 _DENSE_COLUMN = 24  # entries on average, from which another order is tried
 _WORTH_FILLING = 16  # entries in a column, from which it joins a panel even if that adds zeros to L
+_FEWEST_PANELS, _WIDEST_BLOCK = 3, 128
 
 
 def plan_elimination(n: int, entry_row: Integers, entry_column: Integers) -> Pattern:
@@ -37,7 +39,8 @@ def plan_elimination(n: int, entry_row: Integers, entry_column: Integers) -> Pat
         )
     # An entry is known by its column times n plus its row.
     entries = np.sort(columns.astype(np.int64) * n + np.repeat(np.arange(n), np.diff(row_start)))
-    first_columns = _panels(n, entries)
+    run_start = _runs(n, entries)
+    first_columns = np.r_[np.flatnonzero((np.arange(n) - run_start) % QUAD == 0), n]
     panel_of = np.repeat(np.arange(len(first_columns) - 1), np.diff(first_columns))
     for gap in range(1, QUAD):
         inside = np.flatnonzero(panel_of[gap:] == panel_of[:-gap]) * (n + 1) + gap
@@ -45,18 +48,21 @@ def plan_elimination(n: int, entry_row: Integers, entry_column: Integers) -> Pat
         missing = entries.take(at, mode="clip") != inside
         entries = np.insert(entries, at[missing], inside[missing])
     column_start = np.searchsorted(entries, np.arange(n + 1) * n)
-    first_updates, updates = _updates(column_start, entries // n, entries % n, first_columns, panel_of)
+    first_updates, updates = _updates(column_start, entries // n, entries % n, first_columns, panel_of, run_start)
     order, panel, by_panel = np.argsort(position), panel_of[column], np.argsort(column * n + row)
     sources = np.column_stack([by_panel, (QUAD * row + column - first_columns[panel])[by_panel]])
     first_sources = np.searchsorted(panel[by_panel], np.arange(len(first_columns)))
     panels = np.column_stack([first_columns, first_updates, first_sources])
     arrays = column_start, entries % n, order, order[entries % n], panels, updates, sources
-    return Pattern._make([*(array.astype(np.uint32, order="C") for array in arrays), np.zeros(2, np.int64)])
+    return Pattern._make(
+        [*(array.astype(np.uint32, order="C") for array in arrays), np.zeros(2, np.int64), np.zeros(2, np.int64)]
+    )
 
 
 def new_factor(pattern: Pattern) -> Factor:
     n = len(pattern.order)
-    return Factor(np.zeros(len(pattern.row)), np.zeros(n), aligned_zeros((QUAD * n,), np.float64))
+    lower, scratch = np.zeros(len(pattern.row) + TILE_ROWS), aligned_zeros((QUAD * n,), np.float64)
+    return Factor(lower, np.zeros(n), scratch, np.zeros(QUAD * _WIDEST_BLOCK), np.zeros(1, np.int64))
 
 
 def _filled(order: Any, row: Integers, column: Integers, limit: int = _MAX_FACTOR_ENTRIES) -> tuple[Any, ...]:
@@ -67,8 +73,8 @@ def _filled(order: Any, row: Integers, column: Integers, limit: int = _MAX_FACTO
     return position, *rows_of_factor(upper.indptr.astype(np.int64), upper.indices.astype(np.int64), limit)
 
 
-def _panels(n: int, entries: Integers) -> Integers:
-    """The first column of each panel, and then n. A column joins the one before it if they agree below both."""
+def _runs(n: int, entries: Integers) -> Integers:
+    """For each column, the first of its run. A column joins the one before it if they agree below both."""
     column, row = np.divmod(entries, n)
     lengths, is_next = np.bincount(column, minlength=n), row == column + 1
     has_next = np.bincount(column[is_next], minlength=n)
@@ -78,18 +84,28 @@ def _panels(n: int, entries: Integers) -> Integers:
     joins = (
         (np.diff(lengths) == -has_next[:-1]) & (differs[:-1] == 0) & ((has_next > 0) | (lengths >= _WORTH_FILLING))[:-1]
     )
-    run_start = np.maximum.accumulate(np.where(np.r_[False, joins], 0, np.arange(n)))
-    return np.r_[np.flatnonzero((np.arange(n) - run_start) % QUAD == 0), n]
+    return np.maximum.accumulate(np.where(np.r_[False, joins], 0, np.arange(n)))
 
 
 def _updates(
-    column_start: Integers, column: Integers, row: Integers, first_columns: Integers, panel_of: Integers
+    column_start: Integers,
+    column: Integers,
+    row: Integers,
+    first_columns: Integers,
+    panel_of: Integers,
+    run_start: Integers,
 ) -> tuple[Integers, Integers]:
-    """For each panel, the earlier panels that have rows in it, as ``Pattern`` lists them."""
+    """For each panel, the earlier panels and blocks that have rows in it, as ``Pattern`` lists them."""
     places = np.flatnonzero(column == first_columns[panel_of + 1][column] - 1)
     last, target = column[places], panel_of[row[places]]
     is_first = (np.diff(last, prepend=-1) != 0) | (np.diff(target, prepend=-1) != 0)
     order = np.argsort(target[is_first], kind="stable")
     places, last, target = (each[is_first][order] for each in (places, last, target))
-    updates = np.column_stack([first_columns[panel_of[last]], last, column_start[last + 1] - places])
-    return np.searchsorted(target, np.arange(len(first_columns))), updates
+    first, count = first_columns[panel_of[last]], column_start[last + 1] - places
+    # The panels of one run act as a block, where that has enough columns and rows to fill registers.
+    block = first - (first - run_start[first]) % _WIDEST_BLOCK
+    begins = (np.diff(block, prepend=-1) != 0) | (np.diff(target, prepend=-1) != 0)
+    group = np.cumsum(begins) - 1
+    begins |= (np.bincount(group)[group] < _FEWEST_PANELS) | (count < TILE_ROWS)
+    updates = np.column_stack([first[begins], last[np.roll(begins, -1)], count[begins]])
+    return np.searchsorted(target[begins], np.arange(len(first_columns))), updates

@@ -22,7 +22,6 @@ from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.solving.kkt import Kkt
 
 LEAST_ACTIVITY = 1e-6
-_LEFT_OUT = 1e14  # (1 − a) / a of an inequality that the networks do not see
 _REGULARISATION = 1e-8
 _SHIFTS = 0.0, *np.geomspace(1e-4, 1e12, 17)
 
@@ -45,7 +44,7 @@ class StoredFactors:
         kkt, full = self._kkt, np.zeros(self._kkt.nz)
         full[self.kept] = z * self._unit[self.kept]
         entries = np.nan_to_num(kkt.entries(full[None], p[None])[0], posinf=0, neginf=0) * self._scale
-        give = np.r_[np.zeros(kkt.first_lam), np.full(kkt.nz - kkt.first_lam, _LEFT_OUT)]
+        give = np.r_[np.zeros(kkt.first_lam), np.full(kkt.nz - kkt.first_lam, np.inf)]  # for those not kept
         give[self.kept[kkt.first_lam :]] = (1 - activity) / activity
         self._factors.append(Pinned(new_factor(kkt.pattern)))
         run = factorise_one.compile((self._one.type, numba.int64, numba.float64[::1], numba.float64[::1]))

@@ -12,9 +12,9 @@ from lisco_core.problems.symbolic import LOCK
 from lisco_core.solving.elimination import plan_elimination
 from lisco_core.solving.kernels.ldl import Pattern
 from lisco_core.solving.kernels.state import CONDITIONS, MATRIX, OBJECTIVE
-from lisco_core.solving.kernels.tape import Array, Tape
+from lisco_core.solving.kernels.tape import Array, Mask
+from lisco_core.solving.machine import orders
 from lisco_core.solving.machine.background import MachineCode
-from lisco_core.solving.machine.orders import choose_orders
 from lisco_core.solving.recording.functions import Functions
 from lisco_core.solving.recording.writing import Recorded, linear_part
 
@@ -27,7 +27,7 @@ class Kkt:
         rows = nlp.rows
         self.nw, self.np, self.nz = self._functions.nw, self._functions.np, self._functions.nz
         self.first_lam, self.constraint_count = self.nw + rows.h.numel(), nlp.body.numel()
-        self.recorded, self.entry_row, self.entry_column = self._functions.for_solving()
+        self.recorded, self.entry_row, self.entry_column, self.constant_entries = self._functions.for_solving()
         self.tape, self.values, self.dense_blocks, self.operations = self.recorded
         self.linear = linear_part(self.dense_blocks)
         self.pattern = plan_elimination(self.nz, self.entry_row, self.entry_column)
@@ -42,12 +42,20 @@ class Kkt:
         self._products: dict[bool, Recorded] = {}
         self._quick_code: list[MachineCode] = []
         self._slow_code: list[MachineCode] = []
-        self._order_code(self.tape, self.pattern)
+        self._order_code(orders.for_tape(self.tape) + orders.for_factor(self.pattern))
+        self._shortened: dict[bytes, Pattern] = {}
 
-    def _order_code(self, tape: Tape, pattern: Pattern | None = None) -> None:
-        quick, slow = choose_orders(tape, pattern)
+    def _order_code(self, wanted: list[orders.Order]) -> None:
+        quick, slow = orders.by_duration(wanted)
         self._quick_code.append(MachineCode(quick))
         self._slow_code.append(MachineCode(slow, is_slow=True))
+
+    def shortened(self, kept: Mask) -> Pattern:
+        """The pattern, with short code that leaves out the inequalities which a model has found idle."""
+        if (key := kept.tobytes()) not in self._shortened:
+            self._shortened[key] = pattern = self.pattern._replace(short_code=np.zeros(2, np.int64))
+            self._order_code([] if kept.all() else orders.for_factor(pattern, kept))
+        return self._shortened[key]
 
     def wait_for_machine_code(self, seconds: float | None = None, *, whole: bool = True) -> bool:
         """Whether the problem runs as machine code, after waiting at most that long.
@@ -63,12 +71,13 @@ class Kkt:
         """The tape from (z, p, v) to the KKT matrix times v, if need be with zeros for the matrix's Hessian."""
         if with_hessian not in self._products:
             self._products[with_hessian] = recorded = self._functions.product(with_hessian)
-            self._order_code(recorded.tape)
+            self._order_code(orders.for_tape(recorded.tape))
         return self._products[with_hessian]
 
     def entries(self, z: Array, p: Array) -> Array:
         """The lower triangle of the KKT matrix for each row of z and p, at ``entry_row`` and ``entry_column``."""
-        return self.recorded.batch(MATRIX, np.hstack([z, p]))
+        constants = np.broadcast_to(self.constant_entries, (len(z), len(self.constant_entries)))
+        return np.hstack([self.recorded.batch(MATRIX, np.hstack([z, p])), constants])
 
     def conditions_at(self, z: Array, p: Array) -> Array:
         """(∇L, h, g) for each row of z and p."""

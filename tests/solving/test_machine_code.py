@@ -101,11 +101,37 @@ def test_both_factorisations_equal_numpy_and_each_other(seed, monkeypatch):
     assert_allclose(by_panels[1], np.linalg.solve(matrix, np.arange(len(matrix))), atol=1e-11)
     assert factorised(pattern, 0 * entries, 0 * added)[0] == -1
     monkeypatch.setattr(orders, "_LONG_TO_FACTORISE", len(matrix))
-    made = [getattr(routines, order.routine)(*order.arguments) for order in orders._for_factor(pattern)]
+    assert (np.diff(pattern.updates[:, :2]).max() > 3) == bool(seed % 2)  # some columns act as a block
+    made = [getattr(routines, order.routine)(*order.arguments) for order in orders.for_factor(pattern)]
     _engine, pattern.code[:] = llvm.load(llvm.translate(made), ["routine0", "routine1"])
     for ours, theirs in zip(factorised(pattern, entries, added), by_panels, strict=True):
         assert_array_equal(ours, theirs)
     assert factorised(pattern, np.nan * entries, added)[0] == -1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_short_code_equals_the_whole_with_infinite_diagonals(seed, monkeypatch):
+    pattern, entries, added, matrix = random_matrix(seed)
+    kept = np.random.default_rng(seed).random(len(matrix)) < 0.6
+    added[~kept], right = -np.inf, kept * np.arange(len(matrix), dtype=float)
+
+    def solution():
+        factor, b = new_factor(pattern), right.copy()
+        factor.lower[:] = factor.inverse[:] = np.nan  # what an earlier matrix left
+        return factorise_and_solve(pattern, factor, entries, added, b, True), b, np.isnan(factor.lower).sum()
+
+    positive, whole, unused = solution()
+    assert positive == (np.linalg.eigvalsh(matrix[kept][:, kept]) > 0).sum()
+    assert_allclose(whole[kept], np.linalg.solve(matrix[kept][:, kept], right[kept]), atol=1e-11)
+    assert not whole[~kept].any()
+    monkeypatch.setattr(orders, "_LONG_TO_FACTORISE", len(matrix))
+    made = [getattr(routines, order.routine)(*order.arguments) for order in orders.for_factor(pattern, kept)]
+    _engine, addresses = llvm.load(llvm.translate(made), ["routine0", "routine1"])
+    for arrived in ((1, 0), (0, 1), (1, 1)):
+        pattern.short_code[:] = np.multiply(addresses, arrived)
+        short = solution()
+        assert (short[0], short[2] > unused) == (positive, all(arrived))
+        assert_array_equal(short[1], whole)
 
 
 def test_threads_get_the_same_answers_while_the_code_is_switched():

@@ -5,7 +5,7 @@ from lisco_core.solving.kernels.ldl import factorise, substitute
 
 
 @entry
-def factorise_and_solve(pattern, factor, entries, added, b):
-    positive = factorise(pattern, factor, entries, added)
+def factorise_and_solve(pattern, factor, entries, added, b, is_short=False):
+    positive = factorise(pattern, factor, entries, added, is_short)
     substitute(pattern, factor, b)
     return positive

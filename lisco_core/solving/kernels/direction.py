@@ -6,6 +6,8 @@ constraints through. Refinement against the true matrix takes the difference out
 
 import math
 
+import numpy as np
+
 from lisco_core.solving.kernels.dense import copy, dot
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.ldl import factorise, substitute
@@ -53,7 +55,7 @@ def factorise_shifted(system: System, matrix: Matrix, own: NewtonWork, least_shi
             floor = dual_floor if matrix.bounded[k] < 0 else 1e-30
             path.diagonal[k] = min(path.diagonal[k], -_KEPT * floor)
             own.added[k] = min(path.diagonal[k], -floor)
-        if factorise(matrix.pattern, own.factor, path.entries, own.added) == system.nw:
+        if factorise(matrix.pattern, own.factor, path.entries, own.added, np.bool_(False)) == system.nw:
             at.shift, at.last_shift = shift, shift if shift > least_shift else at.last_shift
             return True
         if shift == least_shift:

@@ -14,7 +14,7 @@ from lisco_core.solving.kernels.learned import learned
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.networks import Networks, NetworkWork, predict, recall
 from lisco_core.solving.kernels.newton import newton
-from lisco_core.solving.kernels.residual import certify, evaluate, review
+from lisco_core.solving.kernels.residual import NEVER, certify, evaluate, review
 from lisco_core.solving.kernels.state import HEAD, Column, Duals, Ending, Kind, Plan, System, Work
 from lisco_core.solving.kernels.tape import Array, Indices
 from lisco_core.solving.kernels.warm import warm
@@ -55,7 +55,7 @@ def _write_answer(system: System, duals: Duals, work: Work, lane: int, row: Arra
 
 
 @kernel
-def _start(parts: Parts, table: Array, stage: Array, lanes: Indices) -> None:
+def _start(parts: Parts, table: Array, stage: Array, lanes: Indices, enough: float) -> None:
     """Set z of each lane as a starting stage says, and evaluate there."""
     system, nets, work = parts.system, parts.nets, parts.work
     if stage[0] == Kind.PREDICTOR.value:
@@ -65,7 +65,7 @@ def _start(parts: Parts, table: Array, stage: Array, lanes: Indices) -> None:
     else:
         for lane in lanes:
             copy(table[lane][HEAD + len(nets.p_center) :], work.values[lane], system.nz)
-    evaluate(system, work, lanes)
+    evaluate(system, work, lanes, enough)
 
 
 @kernel
@@ -79,7 +79,7 @@ def _follow(parts: Parts, table: Array, plan: Plan, first_stage: int, lanes: Ind
         state.limit = min(state.learned + state.newton + int(stage[1]), plan.max_iterations)
         if stage[0] <= Kind.NEAREST.value:
             # A later start is not reviewed, so whatever is certified from here on is a Newton step's.
-            _start(parts, table, stage, lanes)
+            _start(parts, table, stage, lanes, NEVER)
             ending = Ending.NEAR.value
         elif ending != Ending.NEAR.value or not state.norm < np.inf:
             ending = Ending.STALLED.value
@@ -105,7 +105,7 @@ def _solve_block(parts: Parts, table: Array, plan: Plan) -> None:
         work.live[lane] = lane
         row[Column.OUTSIDE.value] = _range_flag(nets, row[HEAD:])
         copy(row[HEAD:], work.values[lane][nz:], z_start - HEAD)
-    _start(parts, table, plan.stages[0], work.live[:count])
+    _start(parts, table, plan.stages[0], work.live[:count], plan.tolerance)
     for lane in range(count):
         review(system, duals, work, work.live[lane : lane + 1], table[lane], plan.tolerance)
     learns = len(plan.stages) > 1 and plan.stages[1, 0] == Kind.LEARNED.value
@@ -120,7 +120,7 @@ def _solve_block(parts: Parts, table: Array, plan: Plan) -> None:
         lanes[0], began = lane, finished - share
         if not state.certified and state.learned and state.idle:
             copy(work.anchor[lane], z, nz)
-            evaluate(system, work, lanes)
+            evaluate(system, work, lanes, NEVER)
         state.deadline = began + plan.seconds
         row[Column.ENDING.value] = ending = _follow(parts, table, plan, 1 + learns, lanes)
         if not state.certified:
@@ -128,7 +128,7 @@ def _solve_block(parts: Parts, table: Array, plan: Plan) -> None:
                 state.best_newton = state.newton
             else:
                 copy(work.best[lane], z, nz)
-            evaluate(system, work, lanes)
+            evaluate(system, work, lanes, NEVER)
             certify(system, work, lanes, row, plan.tolerance)
         _write_answer(system, duals, work, lane, row, z_start)
         finished = now()

@@ -32,7 +32,7 @@ def substitute_at(pattern: Pattern, like: Factor, address: int, b: Array) -> Non
 
 @entry
 def factorise_one(one: OneFactor, address: int, entries: Array, added: Array) -> int:
-    return factorise(one.pattern, _factor_at(one.factor, address), entries, added)
+    return factorise(one.pattern, _factor_at(one.factor, address), entries, added, True)
 
 
 @entry

@@ -33,7 +33,7 @@ from lisco_core.solving.kernels.path import (
     violation,
     weigh_objective,
 )
-from lisco_core.solving.kernels.residual import evaluate, review
+from lisco_core.solving.kernels.residual import NEVER, evaluate, review
 from lisco_core.solving.kernels.restoration import restore
 from lisco_core.solving.kernels.safeguards import forget_progress, is_idle, is_jammed, note_step
 from lisco_core.solving.kernels.state import Duals, Ending, Plan, System, Work, may_step
@@ -99,7 +99,7 @@ def _needs_no_multipliers(system: System, work: Work, path: Path, lanes: Indices
     """Whether the iterate is a solution with all multipliers zero, as any feasible point is without an objective."""
     for k in range(system.nw, system.nz):
         work.values[lanes[0], k] = 0.0
-    evaluate(system, work, lanes)
+    evaluate(system, work, lanes, math.inf)
     if work.lane[lanes[0]].error <= goal:
         return True
     refresh(system, work, path, lanes, row)
@@ -127,7 +127,7 @@ def interior(
 
     # A-1: the start
     move_inside(system, matrix, work.values[lane])
-    evaluate(system, work, lanes)
+    evaluate(system, work, lanes, math.inf)
     level = largest(work.conditions[lane, :nw]) == 0
     choose_units(system, matrix, work, own, lane)
     first_iterate(system, matrix, work, path, lane, tolerance)
@@ -214,6 +214,7 @@ def interior(
         state.newton += 1
         review(system, duals, work, lanes, row, -1.0)
         share = 0.1 if is_jammed(path) and manner != Manner.PATIENT.value else 0.0
+    evaluate(system, work, lanes, NEVER)  # the next stage needs the residual, which this one does without
     return Ending.NEAR.value if min(state.norm, state.error) < 1e-3 else Ending.STALLED.value
 
 

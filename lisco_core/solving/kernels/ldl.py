@@ -15,6 +15,7 @@ import numpy as np
 from lisco_core.solving.kernels.jit import entry, inner_kernel, kernel
 from lisco_core.solving.kernels.quads import QUAD, less_product, load, store, times, with_lane, zeros
 from lisco_core.solving.kernels.tape import Array, Indices, Integers, call
+from lisco_core.solving.kernels.tiles import TILE_ROWS, add_tile
 
 
 class Pattern(NamedTuple):
@@ -25,15 +26,18 @@ class Pattern(NamedTuple):
     order: Indices  # the unknown that each column belongs to
     unknown: Indices  # and that of each entry's row
     panels: Indices  # (panels + 1, 3): first column, first update, first source
-    updates: Indices  # (updates, 3): first and last column of an earlier panel, and how many of its last rows count
+    updates: Indices  # (updates, 3): first and last of some earlier columns, and how many of its last rows count
     sources: Indices  # (entries, 2): an entry of the matrix, and its place in the scratch when its panel is made
     code: Integers  # the addresses of generated code to factorise and to substitute, or zeros
+    short_code: Integers  # the same for a matrix whose idle unknowns, which a model names, have an infinite diagonal
 
 
 class Factor(NamedTuple):
     lower: Array  # L
     inverse: Array  # D⁻¹
     scratch: Array  # four entries for each row, all zero between calls
+    weights: Array  # four for each column of a block
+    is_short: Integers  # one entry: whether the idle unknowns were left out
 
 
 @entry
@@ -112,6 +116,25 @@ def _update(pattern: Pattern, factor: Factor, first: int, last: int, count: int,
         store(y, row[a + i], less_product(less_product(total, lower[c + i], wc), lower[e + i], we))
 
 
+@kernel
+def _update_by_block(
+    pattern: Pattern, factor: Factor, first: int, last: int, count: int, left: int, right: int
+) -> None:
+    """The same for more columns than a panel has."""
+    ends, lower, weights = pattern.column_start[first + 1 : last + 2], factor.lower, factor.weights
+    rows, inverse = pattern.row[ends[0] - count : ends[0]], factor.inverse[first:]
+    for c in range(len(ends)):
+        a, quad = np.uint64(ends[c] - count), zeros()
+        if rows[QUAD - 1] < right:
+            quad = times(lower, a, -inverse[c])
+        else:
+            for i in range(np.uint64(QUAD)):
+                quad = with_lane(quad, rows[i] - left, -lower[a + i] * inverse[c]) if rows[i] < right else quad
+        store(weights, c, quad)
+    for i in range(0, count, TILE_ROWS):
+        add_tile(factor.scratch, rows[i:], lower, ends, weights)
+
+
 @inner_kernel
 def _finish(pattern: Pattern, factor: Factor, left: int, right: int) -> None:
     """Make the panel's columns from the scratch, and clear that."""
@@ -156,26 +179,33 @@ def _factorise_panels(pattern: Pattern, factor: Factor, entries: Array, added: A
             y[np.uint64(QUAD * k + k - left)] += added[pattern.order[np.uint64(k)]]
         for u in range(np.uint64(panels[panel, 1]), np.uint64(panels[panel + 1, 1])):
             first, last, count = np.int64(updates[u, 0]), np.int64(updates[u, 1]), np.int64(updates[u, 2])
-            _update(pattern, factor, first, last, count, left, right)
+            if last - first < QUAD:
+                _update(pattern, factor, first, last, count, left, right)
+            else:
+                _update_by_block(pattern, factor, first, last, count, left, right)
         _finish(pattern, factor, left, right)
 
 
 @kernel
-def factorise(pattern: Pattern, factor: Factor, entries: Array, added: Array) -> int:
+def factorise(pattern: Pattern, factor: Factor, entries: Array, added: Array, is_short: bool) -> int:
     """Of the matrix with these entries in its lower triangle, and ``added`` to its diagonal.
 
-    Returns how many pivots are positive, or −1 if one is unusable.
+    An unknown whose diagonal is infinite stays zero, and has no effect on the others. ``is_short`` says that this holds
+    for all the idle ones. Returns how many pivots are positive, or −1 if one is unusable.
     """
-    address = pattern.code[0]
+    address, factor.is_short[0] = pattern.code[0], is_short
+    if is_short and pattern.short_code[0] and pattern.short_code[1]:  # only the short substitution can follow it
+        address = pattern.short_code[0]
+        for k in range(len(factor.inverse)):
+            factor.inverse[k] = 0.0
     if address:
         call(address, (factor.lower, factor.inverse, added, entries))
     else:
         _factorise_panels(pattern, factor, entries, added)
     positive = usable = 0
     for k in range(len(factor.inverse)):
-        inverse = factor.inverse[k]
-        positive += inverse > 0
-        usable += (inverse != 0) & (abs(inverse) < math.inf)
+        positive += factor.inverse[k] > 0
+        usable += abs(factor.inverse[k]) < math.inf
     return positive if usable == len(factor.inverse) else -1
 
 
@@ -225,8 +255,8 @@ def _substitute_panels(pattern: Pattern, factor: Factor, b: Array) -> None:
 
 @kernel
 def substitute(pattern: Pattern, factor: Factor, b: Array) -> None:
-    """Overwrite b with the solution of the factorised system. The factor is only read."""
-    address = pattern.code[1]
+    """Overwrite b, which is zero for unknowns that stay so, with the system's solution. The factor is only read."""
+    address = pattern.short_code[1] if factor.is_short[0] and pattern.short_code[1] else pattern.code[1]
     if address:
         call(address, (factor.lower, factor.inverse, b))
     else:

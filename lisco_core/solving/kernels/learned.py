@@ -7,7 +7,7 @@ from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.networks import Networks, NetworkWork, nearest, take_kept
-from lisco_core.solving.kernels.residual import evaluate, review
+from lisco_core.solving.kernels.residual import NEVER, evaluate, review
 from lisco_core.solving.kernels.state import Duals, Plan, System, Work, is_past
 from lisco_core.solving.kernels.step import dense_step, factor_step
 from lisco_core.solving.kernels.tape import Array, Indices
@@ -40,7 +40,6 @@ def _step(
         for i in range(np.uint64(first), np.uint64(len(kept))):
             z[kept[i]] = point[i]
         work.lane[lane].remembered += 1
-    evaluate(system, work, lanes)
 
 
 @kernel
@@ -75,6 +74,7 @@ def learned(
         if count == 0 or is_past(deadline):
             return
         _step(system, nets, matrix, work, own, newton, live[:count])
+        evaluate(system, work, live[:count], plan.tolerance)
         stepped, count = count, np.int64(0)
         for k in range(stepped):
             lane, state = live[k], work.lane[live[k]]
@@ -88,7 +88,7 @@ def learned(
             elif not state.norm < too_far * state.anchor_norm:
                 state.alpha, state.remembered = _SHORTEN * state.alpha, 0
                 copy(work.anchor[lane], work.values[lane], system.nz)
-                evaluate(system, work, live[k : k + 1])
+                evaluate(system, work, live[k : k + 1], NEVER)
             if state.idle < patience:
                 live[count] = lane
                 count += 1

@@ -17,7 +17,8 @@ from lisco_core.solving.kernels.residual import evaluate, review, slopes_of_phi
 from lisco_core.solving.kernels.state import Duals, Plan, System, Work, may_step
 from lisco_core.solving.kernels.tape import Array, Indices
 
-_INACTIVE = 1e14  # E of an inequality that has no say
+_INACTIVE = 1e14  # E of an inequality that has no say, until its λ is zero
+_FLAT = 1e-6  # a slope of φ in g below which an inequality whose λ is zero is left out
 _CLOSE = 1.0  # the ‖r‖ below which to commit to an active set
 _FAST = 0.03  # a step that shrinks ‖r‖ to this share leaves the factorisation good for another
 _BOLD_STEPS, _BOLD_RISE = 12, 10.0  # so many steps may raise ‖r‖, by so much: a strict search gets stuck
@@ -29,11 +30,13 @@ _ARMIJO, _SHORTEST = 1e-4, 1e-5  # the least fall of ‖r‖ for each unit of st
 @kernel
 def _blend(system: System, work: Work, own: NewtonWork, lane: int) -> None:
     """Each φ row divided by C = ∂φ/∂g, which makes the Jacobian symmetric."""
-    phi = work.r[lane][system.first_lam :]
+    phi, lams = work.r[lane][system.first_lam :], work.values[lane][system.first_lam :]
     slopes_of_phi(system, work, lane)
     for i in range(len(own.give)):
-        by_g = min(work.dphi_dg[i], -1 / _INACTIVE)
-        own.give[i], own.target[i] = -work.dphi_dlam[i] / by_g, phi[i] / by_g
+        inverse = 1 / min(work.dphi_dg[i], -1 / _INACTIVE)
+        is_out = (work.dphi_dg[i] > -_FLAT) & (lams[i] == 0)
+        give, target = -work.dphi_dlam[i] * inverse, phi[i] * inverse
+        own.give[i], own.target[i] = (math.inf, 0.0) if is_out else (give, target)
 
 
 @kernel
@@ -46,7 +49,7 @@ def _commit(system: System, work: Work, own: NewtonWork, lane: int) -> bool:
         lam, g = lams[i] * per_unit[i], gs[i] * factor[i]
         binds = lam + g > 0
         changes += binds != (own.give[i] == 0)
-        own.give[i], own.target[i] = (0.0, g) if binds else (_INACTIVE, -_INACTIVE * lam)
+        own.give[i], own.target[i] = (0.0, g) if binds else (_INACTIVE if lam else math.inf, -_INACTIVE * lam)
     return changes == 0
 
 
@@ -59,22 +62,24 @@ def _release(system: System, own: NewtonWork) -> None:
 
 
 @kernel
-def move(system: System, work: Work, step: Array, lanes: Indices, t: float) -> None:
-    """Go to the anchor plus t times the step."""
+def move(system: System, work: Work, step: Array, lanes: Indices, t: float, tolerance: float) -> None:
+    """Go to the anchor plus t times the step, for a review at this tolerance."""
     z, anchor = work.values[lanes[0]], work.anchor[lanes[0]]
     for i in range(system.nz):
         moved = anchor[i] + (t * step[i] * system.z_unit[i] if t else 0.0)
         z[i] = 0.0 if abs(moved) < 1e-15 * abs(anchor[i]) else moved  # what is left is only rounding
-    evaluate(system, work, lanes)
+    evaluate(system, work, lanes, tolerance)
 
 
 @kernel
-def _search_line(system: System, work: Work, step: Array, lanes: Indices, allowed: float, committed: bool) -> float:
+def _search_line(
+    system: System, work: Work, step: Array, lanes: Indices, allowed: float, committed: bool, tolerance: float
+) -> float:
     """Halve the step until ‖r‖ is below what is allowed, and return its length. A committed one is whole or nothing."""
     copy(work.values[lanes[0]], work.anchor[lanes[0]], system.nz)
     t = 1.0
     while True:
-        move(system, work, step, lanes, t)
+        move(system, work, step, lanes, t, tolerance)
         if t == 0 or work.lane[lanes[0]].norm < (1 - _ARMIJO * t) * allowed:
             return t
         t = 0.0 if committed or t < _SHORTEST else t / 2
@@ -117,7 +122,7 @@ def newton(
         solve_for_step(system, matrix, own, work.r[lane])
         if committed:
             _release(system, own)
-        t = _search_line(system, work, own.step, lanes, allowed, committed)
+        t = _search_line(system, work, own.step, lanes, allowed, committed, plan.tolerance)
         state.newton += 1
         if review(system, duals, work, lanes, row, plan.tolerance) or (t == 0 and not committed):
             break

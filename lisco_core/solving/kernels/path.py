@@ -117,7 +117,7 @@ def try_step(system: System, work: Work, path: Path, lanes: Indices, row: Array,
         slack = path.trial_slack[k] = path.slack[k] + (t * path.slack_step[k] if t else 0.0)
         lam = path.point[k] + (t_lam * path.step[k] if t_lam else 0.0)
         z[k] = min(max(lam, mu / slack / _OFF_CENTRE), mu / slack * _OFF_CENTRE) * path.unit[k]
-    evaluate(system, work, lanes)
+    evaluate(system, work, lanes, math.inf)
     measure(system, work, path, lanes[0], row)
 
 

@@ -10,6 +10,7 @@ from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.state import CONDITIONS, OBJECTIVE, Column, Duals, System, Work
 from lisco_core.solving.kernels.tape import Array, Indices, add_linear_part, run
 
+NEVER = -1.0  # an error that is enough
 _MAGNITUDE = 2**63 - 1
 _LARGE = 1e11  # times the tolerance: smaller multipliers would need slopes above 1e5 for their rounding to show
 
@@ -110,14 +111,17 @@ def slopes_of_phi(system: System, work: Work, lane: int) -> None:
 
 
 @kernel
-def evaluate(system: System, work: Work, lanes: Indices) -> None:
-    """Bring the conditions, the residual and the KKT error of each lane up to date with its z."""
+def evaluate(system: System, work: Work, lanes: Indices, enough: float) -> None:
+    """Bring the conditions, the KKT error and the residual of each lane up to date with its z.
+
+    Where the error is at most ``enough``, no step will follow, so the residual is left out and its norm counts as zero.
+    """
     for lane in lanes:
         run(system.tape, CONDITIONS, work.values[lane], work.conditions[lane])
     add_linear_part(system.linear, work.values, work.conditions, lanes)
     for lane in lanes:
         _measure_errors(system, work, lane)
-        work.lane[lane].norm = _form_residual(system, work, lane)
+        work.lane[lane].norm = 0.0 if work.lane[lane].error <= enough else _form_residual(system, work, lane)
 
 
 @kernel
@@ -131,7 +135,7 @@ def _rounding(system: System, work: Work, lanes: Indices) -> float:
     for turn in range(2):
         for k in range(system.nw, system.nz):
             z[k] = np.int64(np.float64(z[k]).view(np.int64) ^ (1 << (30 + k % 3))).view(np.float64) if z[k] else 0.0
-        evaluate(system, work, lanes)
+        evaluate(system, work, lanes, math.inf)
         moved = moved if turn else _largest(work.conditions[lanes[0]][: system.nw])
     return moved / 2**32
 
@@ -147,7 +151,7 @@ def certify(system: System, work: Work, lanes: Indices, row: Array, tol: float) 
     if state.unnetted:
         _net(system, work, lanes[0])
         copy(work.spare, z[system.first_lam :], len(system.partner))
-        evaluate(system, work, lanes)
+        evaluate(system, work, lanes, math.inf)
     run(system.tape, OBJECTIVE, z, row[Column.OBJECTIVE.value :])
     stationarity, error, size = state.stationarity, _error(state), _largest(z[: system.nz])
     finite = math.isfinite(row[Column.OBJECTIVE.value]) and math.isfinite(size)
@@ -169,6 +173,7 @@ def review(system: System, duals: Duals, work: Work, lanes: Indices, row: Array,
     if state.error <= tol:
         state.certified = certify(system, work, lanes, row, tol)
         state.error = row[Column.KKT_ERROR.value]
+        state.norm = 0.0 if state.certified else _form_residual(system, work, lanes[0])
     if state.error < state.best_error or state.learned + state.newton == 0:
         state.best_error = math.inf if math.isnan(state.error) else state.error
         state.best_learned, state.best_newton = state.learned, state.newton

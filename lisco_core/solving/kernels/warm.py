@@ -14,7 +14,7 @@ from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel, vector_kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
 from lisco_core.solving.kernels.newton import move
-from lisco_core.solving.kernels.residual import evaluate, review
+from lisco_core.solving.kernels.residual import NEVER, evaluate, review
 from lisco_core.solving.kernels.state import Duals, Ending, Plan, System, Work, may_step
 from lisco_core.solving.kernels.tape import Array, Indices
 
@@ -80,7 +80,7 @@ def warm(
     for i in range(len(g)):
         own.slack_step[i] = lam_step[i] = 0.0
         of_lam[i] = lams[i] * unit[i]
-    evaluate(system, work, lanes)
+    evaluate(system, work, lanes, NEVER)
 
     while may_step(state) and short <= _MOST_SHORT_STEPS:
         # The predictor aims at μ = 0.
@@ -109,7 +109,7 @@ def warm(
             lams[i] += t_lam * lam_step[i]
         for i in range(len(g)):
             anchored[i], lam_step[i] = lams[i] * unit[i], 0.0
-        move(system, work, own.step, lanes, t)
+        move(system, work, own.step, lanes, t, plan.tolerance)
         state.newton += 1
         if review(system, duals, work, lanes, row, plan.tolerance) or not state.norm < math.inf:
             break

@@ -7,7 +7,7 @@ import numpy as np
 
 from lisco_core.solving.kernels.ldl import Pattern
 from lisco_core.solving.kernels.quads import QUAD
-from lisco_core.solving.kernels.tape import Integers, Tape
+from lisco_core.solving.kernels.tape import Integers, Mask, Tape
 from lisco_core.solving.machine.llvm import native_width
 from lisco_core.solving.machine.opcodes import Op, Step
 
@@ -15,6 +15,7 @@ from lisco_core.solving.machine.opcodes import Op, Step
 _QUICK_OPERATIONS, _MOST_OPERATIONS = 150_000, 1_600_000
 # Entries in a typical column of L, from which the kernels' vector loops beat straight scalar code.
 _LONG_TO_FACTORISE, _LONG_TO_SUBSTITUTE = 24, 48
+_WORTH_SHORTENING = 0.9  # the share of the entries that a model keeps, at most
 
 
 class Order(NamedTuple):
@@ -25,17 +26,17 @@ class Order(NamedTuple):
     places: Any
 
 
-def choose_orders(tape: Tape, pattern: Pattern | None) -> tuple[list[Order], list[Order]]:
+def by_duration(orders: list[Order]) -> tuple[list[Order], list[Order]]:
     """Those that are made within seconds, and those that may take a minute."""
     quick, slow, total = list[Order](), list[Order](), 0.0
-    for order in sorted(_for_tape(tape) + (_for_factor(pattern) if pattern else []), key=lambda each: each.operations):
+    for order in sorted(orders, key=lambda each: each.operations):
         total += order.operations
         if total <= _MOST_OPERATIONS:
             (quick if total <= _QUICK_OPERATIONS else slow).append(order)
     return quick, slow
 
 
-def _for_tape(tape: Tape) -> list[Order]:
+def for_tape(tape: Tape) -> list[Order]:
     """Programs with a product gain little, and so do long sums that only copy their terms."""
     alike: dict[tuple[int, ...], list[int]] = {}
     for k, fields in enumerate(tape.steps[:, Step.IS_SUM :].tolist()):
@@ -52,15 +53,21 @@ def _for_tape(tape: Tape) -> list[Order]:
     return orders
 
 
-def _for_factor(pattern: Pattern) -> list[Order]:
-    lengths, entries = np.diff(pattern.column_start).astype(float), len(pattern.row)
-    squares, arguments, code = lengths @ lengths, pattern[:3], weakref.ref(pattern.code)
-    orders = []
+def for_factor(pattern: Pattern, kept: Mask | None = None) -> list[Order]:
+    """The pattern's code, or its short code, which is for the ``kept`` unknowns alone."""
+    n, code = len(pattern.order), weakref.ref(pattern.code if kept is None else pattern.short_code)
+    counts = np.ones(n, bool) if kept is None else kept
+    column = np.repeat(pattern.order, np.diff(pattern.column_start))
+    lengths = np.bincount(column[counts[column] & counts[pattern.unknown]], minlength=n).astype(float)
+    squares, entries, columns, orders = lengths @ lengths, lengths.sum(), counts.sum(), list[Order]()
+    if kept is not None and entries + columns > _WORTH_SHORTENING * (len(column) + n):
+        return []
+    arguments = pattern.column_start, pattern.row, pattern.order, counts
     if squares <= _LONG_TO_FACTORISE * entries:
         rows, lanes = np.divmod(pattern.sources[:, 1], QUAD)
-        columns = np.repeat(pattern.panels[:-1, 0], np.diff(pattern.panels[:, 2])) + lanes
-        given = np.column_stack([pattern.sources[:, 0], rows, columns])
+        lefts = np.repeat(pattern.panels[:-1, 0], np.diff(pattern.panels[:, 2]))
+        given = np.column_stack([pattern.sources[:, 0], rows, lefts + lanes])
         orders.append(Order("factorisation", (*arguments, given), squares + 4 * entries, code, 0))
     if squares <= _LONG_TO_SUBSTITUTE * entries:
-        orders.append(Order("substitution", arguments, 5 * entries + 5 * len(lengths), code, 1))
+        orders.append(Order("substitution", arguments, 5 * (entries + columns), code, 1))
     return orders

@@ -116,56 +116,63 @@ def sums(step: NDArray[Any], indices: NDArray[Any], numbers: NDArray[Any]) -> Ro
     return Routine(lines.pieces)
 
 
-def _by_rows(column_start: NDArray[Any], row: NDArray[Any]) -> list[list[tuple[int, int]]]:
-    """The column and the place of each entry in each row of L."""
-    rows: list[list[tuple[int, int]]] = [[] for _ in column_start[1:]]
-    columns = np.repeat(np.arange(len(rows)), np.diff(column_start))
-    for place, (i, j) in enumerate(zip(row.tolist(), columns.tolist(), strict=True)):
-        rows[i].append((j, place))
-    return rows
+def _entries(
+    column_start: NDArray[Any], row: NDArray[Any], counts: NDArray[Any]
+) -> tuple[dict[int, list[tuple[int, int]]], dict[int, list[tuple[int, int]]]]:
+    """For each column of L that counts: its entries' rows and places, and its row's columns and ranks in those."""
+    start, row_of, chosen = column_start.tolist(), row.tolist(), np.flatnonzero(counts).tolist()
+    left: dict[int, list[tuple[int, int]]] = {k: [] for k in chosen}
+    below = {k: [(row_of[q], q) for q in range(start[k], start[k + 1]) if row_of[q] in left] for k in chosen}
+    for k, entries in below.items():
+        for rank, (i, _) in enumerate(entries):
+            left[i].append((k, rank))
+    return below, left
 
 
-def factorisation(column_start: NDArray[Any], row: NDArray[Any], order: NDArray[Any], given: NDArray[Any]) -> Routine:
-    """What ``kernels.ldl`` computes, in the same order for each entry. The vector is what is added to the diagonal.
+def factorisation(
+    column_start: NDArray[Any], row: NDArray[Any], order: NDArray[Any], kept: NDArray[Any], given: NDArray[Any]
+) -> Routine:
+    """What ``kernels.ldl`` computes, in the same order for each entry, for the unknowns that ``kept`` marks.
 
-    ``given`` has the number, the row and the column of each entry of the matrix.
+    ``given`` has the number, the row and the column of each entry of the matrix. The vector is added to its diagonal.
     """
-    lines, start, row_of = _Lines(), column_start.tolist(), row.tolist()
+    lines, unknown, (below, left) = _Lines(), order.tolist(), _entries(column_start, row, kept[order])
     entry_at = {(i, j): number for number, i, j in given.tolist()}
-    for k, (unknown, entries) in enumerate(zip(order.tolist(), _by_rows(column_start, row), strict=True)):
-        total = {k: lines.read("vector", unknown)}
+    for k in below:
+        total = {k: lines.read("vector", unknown[k])}
         if (k, k) in entry_at:
             total[k] = lines.add(Op.ADD, lines.read("entries", entry_at[k, k]), total[k])
-        for i in row_of[start[k] : start[k + 1]]:
+        for i, _ in below[k]:
             total[i] = lines.read("entries", entry_at[i, k]) if (i, k) in entry_at else lines.add(Op.CONSTANT, 0.0)
-        for j, place in entries:
-            first = lines.read("lower", place)
+        for j, rank in left[k]:
+            first = lines.read("lower", below[j][rank][1])
             weight = lines.add(Op.MUL, first, lines.read("inverse", j))
-            for q in range(place, start[j + 1]):
-                entry = first if q == place else lines.read("lower", q)
-                total[row_of[q]] = lines.add(Op.SUB_MUL, entry, weight, total[row_of[q]])
+            for i, q in below[j][rank:]:
+                total[i] = lines.add(Op.SUB_MUL, first if i == k else lines.read("lower", q), weight, total[i])
         lines.write("inverse", k, lines.add(Op.DIV, lines.add(Op.CONSTANT, 1.0), total[k]))
-        for q in range(start[k], start[k + 1]):
-            lines.write("lower", q, total[row_of[q]])
+        for i, q in below[k]:
+            lines.write("lower", q, total[i])
         lines.may_cut()
     return Routine(lines.pieces, ("lower", "inverse", "vector", "entries"))
 
 
-def substitution(column_start: NDArray[Any], row: NDArray[Any], order: NDArray[Any]) -> Routine:
-    lines, start, unknown, of_row = _Lines(), column_start.tolist(), order.tolist(), order[row].tolist()
-    for k, entries in enumerate(_by_rows(column_start, row)):
+def substitution(column_start: NDArray[Any], row: NDArray[Any], order: NDArray[Any], kept: NDArray[Any]) -> Routine:
+    lines, unknown, (below, left) = _Lines(), order.tolist(), _entries(column_start, row, kept[order])
+    for k in below:
         total = lines.read("vector", unknown[k])
-        for j, place in entries:
-            total = lines.add(Op.SUB_MUL, lines.read("lower", place), lines.read("vector", unknown[j]), total)
+        for j, rank in left[k]:
+            total = lines.add(
+                Op.SUB_MUL, lines.read("lower", below[j][rank][1]), lines.read("vector", unknown[j]), total
+            )
         lines.write("vector", unknown[k], lines.add(Op.MUL, total, lines.read("inverse", k)))
         lines.may_cut()
-    for k in reversed(range(len(unknown))):
-        below: list[int] = []
-        for q in reversed(range(start[k], start[k + 1])):
-            factors = lines.read("lower", q), lines.read("vector", of_row[q])
-            below = [lines.add(Op.MUL_ADD if below else Op.MUL, *factors, *below)]
-        if below:
-            own = lines.add(Op.SUB_MUL, lines.read("inverse", k), *below, lines.read("vector", unknown[k]))
+    for k in reversed(below):
+        so_far: list[int] = []
+        for i, q in reversed(below[k]):
+            factors = lines.read("lower", q), lines.read("vector", unknown[i])
+            so_far = [lines.add(Op.MUL_ADD if so_far else Op.MUL, *factors, *so_far)]
+        if so_far:
+            own = lines.add(Op.SUB_MUL, lines.read("inverse", k), *so_far, lines.read("vector", unknown[k]))
             lines.write("vector", unknown[k], own)
             lines.may_cut()
     return Routine(lines.pieces, ("lower", "inverse", "vector"))

@@ -11,7 +11,7 @@ import numpy as np
 from lisco_core.limits import Limits
 from lisco_core.problems.nlp import Nlp
 from lisco_core.problems.symbolic import LOCK
-from lisco_core.solving.kernels.tape import Integers
+from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.solving.recording.derivatives import gradient, tangents
 from lisco_core.solving.recording.elements import Pattern, find_structure
 from lisco_core.solving.recording.graph import INPUT, MASK, ONE, ZERO, Allowance, Graph
@@ -77,8 +77,11 @@ class Functions:
         )
 
     @np.errstate(all="ignore")
-    def for_solving(self) -> tuple[Recorded, Integers, Integers]:
-        """The conditions, the objective and the entries of the KKT matrix, with the row and column of each entry."""
+    def for_solving(self) -> tuple[Recorded, Integers, Integers, Array]:
+        """The conditions, the objective and the varying entries of the KKT matrix.
+
+        With them come the row and column of each entry, and the values of the constant ones, which are the last.
+        """
         (writer, place), nw, nz, allowance = self._begin(0), self.nw, self.nz, self._allowance()
         conditions, objective, matrix = Sums(writer), Sums(writer), Sums(writer)
         linear = self._structure.linear
@@ -104,10 +107,10 @@ class Functions:
             if found:
                 (i, j, nodes), places = np.array(found).T, np.array(each.columns + each.rows)
                 matrix.add_nodes(graph, each.sources, nodes.tolist(), entry(places[i], places[j]))
-        entries = matrix.renumber()
+        entries, constants = matrix.renumber()
         blocks = conditions.split_dense((0, nw, nz), (0, nw, nz, nz + self.np))
-        recorded = writer.finish([(conditions, nz), (objective, 1), (matrix, len(entries))], blocks)
-        return recorded, entries % nz, entries // nz
+        recorded = writer.finish([(conditions, nz), (objective, 1), (matrix, len(entries) - len(constants))], blocks)
+        return recorded, entries % nz, entries // nz, constants
 
     @np.errstate(all="ignore")
     def product(self, with_hessian: bool) -> Recorded:

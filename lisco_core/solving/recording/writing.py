@@ -122,12 +122,17 @@ class Sums:
         result, source, weight = map(np.concatenate, zip(*self._terms, strict=True))
         return result, source, weight
 
-    def renumber(self) -> Integers:
-        """Number the results that have terms from zero on, and return what they were called."""
+    def renumber(self) -> tuple[Integers, Array]:
+        """Number the results that vary from zero on, and take out the constant ones.
+
+        Returns what both kinds were called, in that order, and the constants.
+        """
         result, source, weight = self._joined()
-        names, result = np.unique(result, return_inverse=True)
-        self._terms = [(result, source, weight)]
-        return names
+        varies = np.isin(result, result[source != self._writer.one])
+        names, numbers = np.unique(result[varies], return_inverse=True)
+        others, place = np.unique(result[~varies], return_inverse=True)
+        self._terms = [(numbers, source[varies], weight[varies])]
+        return np.r_[names, others], np.bincount(place, weight[~varies]).astype(float)
 
     def _matrix(self, count: int) -> sp.csr_array:
         result, source, weight = self._joined()
