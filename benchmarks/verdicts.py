@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 
 import lisco_core
-from lisco_core.solving.request import Method
 
 
 def milliseconds(call: Callable[[], object]) -> float:
@@ -30,9 +29,13 @@ def infeasible_starts() -> None:
     points = [p for p in starts if solver.solve(p, method="ipopt").status == "infeasible"]
     agreed = sum(solver.solve(p).status == "infeasible" for p in points)
     print(f"Of {len(points)} starts that IPOPT finds infeasible, auto calls {agreed} so.")
-    counts: dict[Method, int] = {"auto": len(points), "ipopt": 30}
-    for method, count in counts.items():
-        times = [milliseconds(partial(solver.solve, p, method=method)) for p in points[:count]]
+    calls: dict[str, tuple[Callable[..., object], int]] = {
+        "auto": (solver.solve, len(points)),
+        "auto, and reading its message": (lambda p: solver.solve(p).message, len(points)),
+        "ipopt": (partial(solver.solve, method="ipopt"), 30),
+    }
+    for method, (call, count) in calls.items():
+        times = [milliseconds(partial(call, p)) for p in points[:count]]
         median, most, worst = np.percentile(times, [50, 90, 100])
         print(f"{method}: median {median:.2f} ms, 90th percentile {most:.2f} ms, worst {worst:.2f} ms")
 

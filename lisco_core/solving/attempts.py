@@ -18,14 +18,17 @@ from lisco_core.solving.request import Request
 _IPOPT_MARGIN = 0.01  # IPOPT goes on to this share of the tolerance, as interior points near a limit are rough
 _IPOPT_PATIENCE = 10  # but for no more iterations than this
 _ENDLESS = 1e15
+# An enum's member takes longer to look up than a row's entry.
+_CERTIFIED, _ERROR, _VIOLATION = map(int, (Column.CERTIFIED, Column.KKT_ERROR, Column.PRIMAL_FEASIBILITY))
+_LEARNED, _NEWTON, _ENDING, _DEAD_END = map(int, (Column.LEARNED, Column.NEWTON, Column.ENDING, Ending.INFEASIBLE))
 
 
 def error_of(row: Array) -> float:
-    return math.inf if math.isnan(row[Column.KKT_ERROR]) else row[Column.KKT_ERROR]
+    return math.inf if math.isnan(error := row.item(_ERROR)) else error
 
 
 def violation_of(row: Array) -> float:
-    return math.inf if math.isnan(violation := row.item(Column.PRIMAL_FEASIBILITY)) else violation
+    return math.inf if math.isnan(violation := row.item(_VIOLATION)) else violation
 
 
 class Attempts:
@@ -50,7 +53,7 @@ class Attempts:
 
     @property
     def certified(self) -> bool:
-        return self.best[Column.CERTIFIED] == 1
+        return self.best.item(_CERTIFIED) == 1
 
     def seconds_left(self) -> float:
         return self.request.plan.seconds - (time.monotonic() - self.began)
@@ -66,22 +69,22 @@ class Attempts:
         return float(row[Column.OBJECTIVE]) * (-1 if self.kkt.nlp.maximize else 1)
 
     def _note(self, row: Array, start: Stage | None) -> None:
-        learned, newton = int(row[Column.LEARNED]), int(row[Column.NEWTON])
+        learned, newton = int(row.item(_LEARNED)), int(row.item(_NEWTON))
         self.iterations["learned"] += learned
         self.iterations["newton"] += newton
         if self.request.trace:
             stages = [start, *["learned"] * learned, *["newton"] * newton]
             errors = row[self.compiled.width :].tolist()
             self.trace += [{"stage": s, "kkt_error": e} for s, e in zip(stages, errors, strict=False) if s]
-        if row[Column.PRIMAL_FEASIBILITY] <= self.request.tolerance:
+        if violation_of(row) <= self.request.tolerance:
             self.feasible, self.lowest = True, min(self.lowest, self.cost(row))
         self.closest = min(self.closest, row, key=violation_of)
-        if row[Column.ENDING] == Ending.INFEASIBLE:
+        if row.item(_ENDING) == _DEAD_END:
             self.dead_ends.append(row)
 
     def offer(self, row: Array, stage: Stage) -> None:
         """Keep the row if it is the best. Without an objective, a feasible point needs no multipliers at all."""
-        if row[Column.PRIMAL_FEASIBILITY] <= self.request.tolerance < error_of(row):
+        if violation_of(row) <= self.request.tolerance < error_of(row):
             bare = self.judge(np.pad(row[self.compiled.w], (0, self.kkt.nz - self.kkt.nw)))
             row = bare if bare[Column.CERTIFIED] else row
         if error_of(row) < error_of(self.best):
@@ -117,7 +120,7 @@ class Attempts:
                 self.iterations["ipopt"] += 1
                 self.trace.append({"stage": "ipopt", "kkt_error": float(row[Column.KKT_ERROR])})
             seen[:] = [min([*seen, row], key=error_of)]
-            self.feasible |= row[Column.PRIMAL_FEASIBILITY] <= tolerance
+            self.feasible |= violation_of(row) <= tolerance
             passing += error_of(seen[0]) <= tolerance
             return self.over() or error_of(row) <= _IPOPT_MARGIN * tolerance or passing > _IPOPT_PATIENCE
 
@@ -128,10 +131,10 @@ class Attempts:
             return best
         if size > _ENDLESS:
             # Rounding grows with the point, so feasibility is judged against its size.
-            feasible = last[Column.PRIMAL_FEASIBILITY] <= 1e-12 * size
+            feasible = violation_of(last) <= 1e-12 * size
             if feasible and self.cost(last) < -1e6 * (1 + abs(np.nan_to_num(self.cost(self.judge(self.kkt.guess))))):
                 self.runaway = last
-        elif self.ipopt_status == "Infeasible_Problem_Detected" and last[Column.PRIMAL_FEASIBILITY] > tolerance:
+        elif self.ipopt_status == "Infeasible_Problem_Detected" and violation_of(last) > tolerance:
             self.dead_ends.append(last)
         elif not self.over():
             polished = self.follow(self.untrained, (routes.GIVEN, routes.SEMISMOOTH), best[self.compiled.z])

@@ -76,12 +76,12 @@ class Kkt:
 
     def entries(self, z: Array, p: Array) -> Array:
         """The lower triangle of the KKT matrix for each row of z and p, at ``entry_row`` and ``entry_column``."""
-        constants = np.broadcast_to(self.constant_entries, (len(z), len(self.constant_entries)))
-        return np.hstack([self.recorded.batch(MATRIX, np.hstack([z, p])), constants])
+        constants = self.constant_entries[None].repeat(len(z), axis=0)
+        return np.concatenate([self.recorded.batch(MATRIX, np.concatenate([z, p], axis=1)), constants], axis=1)
 
     def conditions_at(self, z: Array, p: Array) -> Array:
         """(∇L, h, g) for each row of z and p."""
-        inputs = np.hstack([z, p])
+        inputs = np.concatenate([z, p], axis=1)
         results = self.recorded.batch(CONDITIONS, inputs)
         for top, left, matrix in self.dense_blocks:
             results[:, top : top + len(matrix)] += inputs[:, left : left + matrix.shape[1]] @ matrix.T

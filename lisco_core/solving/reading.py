@@ -106,6 +106,7 @@ class RowAnswer(Answer):
     """
 
     status: Status = "solved"
+    explanation: str | Callable[[], str] | None = None  # the message of any other outcome
 
     def __init__(self, layout: Layout, row: Array, request: Request) -> None:
         self._layout, self._row, self._request = layout, row, request
@@ -152,7 +153,8 @@ class RowAnswer(Answer):
 
     @_lazy
     def message(self) -> str:
-        return solved_message(found_by(self._row, self._request.start))
+        words = self.explanation or solved_message(found_by(self._row, self._request.start))
+        return words if isinstance(words, str) else words()
 
     @_lazy
     def problem(self) -> str:

@@ -8,7 +8,7 @@ from itertools import chain, islice
 import numpy as np
 
 from lisco_core.solving import routes, starts, verdict
-from lisco_core.solving.answer import Answer, SecondOrder, Stage, Status
+from lisco_core.solving.answer import Answer, SecondOrder, Stage
 from lisco_core.solving.attempts import Attempts, error_of
 from lisco_core.solving.compiled import Compiled, plan_of
 from lisco_core.solving.curvature import LocalModel
@@ -215,12 +215,9 @@ class Search(Attempts):
             sensitivities = np.full((self.kkt.nw, self.kkt.np), np.nan)
             extra_warnings.append("The sensitivities are null: the point is not certified.")
 
-        status: Status = "solved"
-        message = solved_message(self.stage)
-        if not self.certified:
-            status, message = verdict.failure(self, self._exhausted)
+        outcome = ("solved", solved_message(self.stage)) if self.certified else verdict.failure(self, self._exhausted)
         answer = RowAnswer(self.layout, self.best, request)
-        answer.status, answer.message = status, message
+        answer.status, answer.explanation = outcome
         answer.solved_by = self.stage if self.certified else None
         answer.iterations = self.iterations
         answer.warnings += extra_warnings

@@ -1,6 +1,7 @@
 """The status of an answer that is not certified. ``infeasible`` and ``diverged`` are claims, and need evidence."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -40,10 +41,13 @@ def is_contradicted(attempts: Attempts) -> bool:
     return bool(agreeing(attempts)) and not _is_same_conflict(attempts, attempts.closest, least_violated(attempts))
 
 
-def _conflict(attempts: Attempts) -> tuple[Status, str]:
-    """The verdict where no point was feasible, and some attempts could not lower the violation any further."""
+def _conflict(attempts: Attempts) -> tuple[Status, Callable[[], str]]:
+    """The verdict where no point was feasible, and some attempts could not lower the violation any further.
+
+    Naming the constraints takes as long as an attempt, and a controller may not read the message, so it comes later.
+    """
     kkt, row = attempts.kkt, least_violated(attempts)
-    z = row[attempts.compiled.z]
+    z = row[attempts.compiled.z].copy()
     count, agreed = len(attempts.dead_ends), agreeing(attempts)
     if count == 1:
         evidence = "One start ended at a local minimum of the violation, which is weak evidence: try another `initial`."
@@ -52,13 +56,14 @@ def _conflict(attempts: Attempts) -> tuple[Status, str]:
     else:
         evidence = f"{agreed} of {count} attempts ended there and the rest at larger violations: try another `initial`."
     attempts.best = row
-    message = f"{diagnosis.conflict(kkt, z, attempts.p, attempts.request.tolerance)} {evidence}"
-    if attempts.request.method == "newton":
-        return "iteration_limit", f"The iterations stopped making progress. {message}"
-    return "infeasible", message
+    stalled, p, tolerance = attempts.request.method == "newton", attempts.p, attempts.request.tolerance
+    opening = "The iterations stopped making progress. " * stalled
+    return "iteration_limit" if stalled else "infeasible", (
+        lambda: f"{opening}{diagnosis.conflict(kkt, z, p, tolerance)} {evidence}"
+    )
 
 
-def failure(attempts: Attempts, exhausted: bool) -> tuple[Status, str]:
+def failure(attempts: Attempts, exhausted: bool) -> tuple[Status, str | Callable[[], str]]:
     """``exhausted`` says that the method tried all that it meant to. The point to show becomes ``attempts.best``."""
     kkt, compiled, method = attempts.kkt, attempts.compiled, attempts.request.method
     if attempts.runaway is not None:

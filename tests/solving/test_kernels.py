@@ -14,6 +14,7 @@ from lisco_core.solving import Solver
 from lisco_core.solving.elimination import new_factor
 from lisco_core.solving.kernels.dense import PADDING, add_product, pack
 from lisco_core.solving.kernels.rounded import Rounded, add_rounded_product, pack_rounded
+from lisco_core.solving.kernels.vectors import sum_of_logs
 from lisco_core.solving.kkt import Kkt
 from tests.support.factors import factorise_and_solve
 
@@ -61,6 +62,13 @@ def test_rounded_products_are_near_numpys_and_never_overflow():
 def test_rounded_products_on_a_processor_without_their_instruction():
     code = "from tests.solving.test_kernels import check_rounded_products as check; check()"
     subprocess.run([sys.executable, "-c", code], env=os.environ | {"NUMBA_CPU_NAME": "generic"}, check=True)
+
+
+def test_sum_of_logs_equals_numpys_and_notices_what_has_none():
+    random, compiled = np.random.default_rng(0), numba.njit(lambda x: sum_of_logs(x))
+    for x in (np.zeros(0), np.full(3001, 1.999), 10 ** random.uniform(-300, 300, 2500), random.uniform(0.5, 2, 7)):
+        assert_allclose(compiled(x), np.log(x).sum(), rtol=1e-12)
+    assert all(np.isnan(compiled(np.r_[np.ones(9), bad])) for bad in (0, -1, np.inf, np.nan))
 
 
 @pytest.mark.parametrize("density", [0.05, 0.3, 1])

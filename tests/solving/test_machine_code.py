@@ -200,6 +200,15 @@ def test_cache_is_bounded_and_gets_round_a_folder_that_it_cannot_write(monkeypat
     assert code_cache.read("kept", "old") == b"a"
 
 
+def test_cache_forgets_the_kernels_that_were_used_longest_ago(cache):
+    for age, folder in enumerate(["other", "kernels-a", "kernels-b", "kernels-c"]):
+        code_cache.write(folder, "file", b"code")
+        os.utime(cache / "first" / folder / "file", (age, age))
+    assert code_cache.read("kernels-a", "file")
+    code_cache.forget_older("kernels-", keep=2)
+    assert {path.name for path in (cache / "first").iterdir()} == {"other", "kernels-a", "kernels-c"}
+
+
 def test_kernels_for_a_baseline_processor_serve_this_one_from_another_folder(cache):
     (cache / "script.py").write_text(
         "from lisco_core.solving.kernels.jit import entry\nassert entry(lambda x: x + 1)(1) == 2"

@@ -130,28 +130,3 @@ def add_both_ways(matrix: Any, x: Any, y: Any, into_rows: Any, into_columns: Any
         into_rows[i + 1] += sb
         into_rows[i + 2] += sc
         into_rows[i + 3] += sd
-
-
-@vector_kernel
-def dot(x: Any, y: Any) -> float:
-    """In two halves, whose sums do not wait for each other."""
-    half = len(x) >> 3 << 2
-    first, second, other_x, other_y = 0.0, 0.0, x[half:], y[half:]
-    for i in range(half):
-        first, second = first + x[i] * y[i], second + other_x[i] * other_y[i]
-    for i in range(np.uint64(2 * half), np.uint64(len(x))):
-        first += x[i] * y[i]
-    return first + second
-
-
-@kernel
-def square(x: Any) -> Any:
-    """Numba's power is a loop, which keeps the loop around it from vectorising."""
-    return x * x
-
-
-@kernel
-def copy(source: Any, target: Any, count: int) -> None:
-    """Slice assignment would allocate, in case the two overlap."""
-    for i in range(count):
-        target[i] = source[i]

@@ -7,7 +7,6 @@ import numpy as np
 
 from lisco_core.solving.kernels.borrowed import as_table, as_vector
 from lisco_core.solving.kernels.clock import now
-from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.interior import interior, leave_saddle
 from lisco_core.solving.kernels.jit import entry, kernel
 from lisco_core.solving.kernels.learned import learned
@@ -17,6 +16,7 @@ from lisco_core.solving.kernels.newton import newton
 from lisco_core.solving.kernels.residual import NEVER, certify, evaluate, review
 from lisco_core.solving.kernels.state import HEAD, Column, Duals, Ending, Kind, Plan, System, Work
 from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.vectors import copy
 from lisco_core.solving.kernels.warm import warm
 
 

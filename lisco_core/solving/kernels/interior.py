@@ -24,13 +24,11 @@ from lisco_core.solving.kernels.newton import newton
 from lisco_core.solving.kernels.path import (
     Path,
     accept,
-    largest,
     longest_steps,
     measure,
     path_error,
     refresh,
     try_step,
-    violation,
     weigh_objective,
 )
 from lisco_core.solving.kernels.residual import NEVER, evaluate, review
@@ -38,6 +36,7 @@ from lisco_core.solving.kernels.restoration import restore
 from lisco_core.solving.kernels.safeguards import forget_progress, is_idle, is_jammed, note_step
 from lisco_core.solving.kernels.state import Duals, Ending, Plan, System, Work, may_step
 from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.vectors import largest
 
 _FIRST_MU = 0.1
 _LAST_MU = 0.005  # of the tolerance, in the user's units
@@ -144,7 +143,7 @@ def interior(
 
     while may_step(state) and largest(path.point[:nw]) < _ENDLESS:
         # restoration
-        violated = violation(system, work, lane)
+        violated = state.primal
         least_violation = min(least_violation, violated)
         if share and violated > tolerance and at.theta > 1e-12:
             ending, share = restore(system, duals, matrix, work, own, lanes, row, share), 0.0
@@ -153,7 +152,7 @@ def interior(
                 continue
             if ending == Ending.STALLED.value:
                 break
-            never_feasible = min(least_violation, violation(system, work, lane), state.best_error) > plan.tolerance
+            never_feasible = min(least_violation, state.primal, state.best_error) > plan.tolerance
             return ending if never_feasible else Ending.STALLED.value
 
         # has the problem been solved?
@@ -197,7 +196,7 @@ def interior(
             t = filter_search(system, matrix, work, own, lanes, row)
         if not t:
             refresh(system, work, path, lanes, row)
-            share = 0.9 if violation(system, work, lane) > tolerance and at.theta > 1e-10 else 0.0
+            share = 0.9 if state.primal > tolerance and at.theta > 1e-10 else 0.0
             if not share:  # nothing is left to restore, so the filter or the step itself is at fault
                 failures, at.filter_size, at.damping = failures + 1, 0, max(100 * at.shift, 1e-6)
             continue

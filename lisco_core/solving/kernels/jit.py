@@ -21,7 +21,8 @@ from lisco_core.solving import code_cache
 
 # Numba notices a change only in a function's own file, so a caller would keep an outdated callee.
 _SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_FOLDER = "kernels-" + hashlib.sha256(_SOURCE).hexdigest()[:16]
+_PREFIX, _RELEASES_KEPT = "kernels-", 8
+_FOLDER = _PREFIX + hashlib.sha256(_SOURCE).hexdigest()[:16]
 
 # Code that was compiled for one of these, as in an image, serves any processor that has its features.
 _LEVEL_2 = {"+cx16", "+popcnt", "+sahf", "+sse4.1", "+sse4.2", "+ssse3"}
@@ -60,6 +61,7 @@ class _Cache(caching.NullCache):
         assert not result.library.has_dynamic_globals, "a kernel may not read a large global array"
         name = self._file(signature, *result.codegen.magic_tuple())
         code_cache.write(_FOLDER, name, serialize.dumps(result._reduce()))
+        code_cache.forget_older(_PREFIX, _RELEASES_KEPT)
 
 
 class _Library(codegen.JITCodeLibrary):

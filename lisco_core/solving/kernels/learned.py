@@ -3,7 +3,6 @@
 import numpy as np
 
 from lisco_core.solving.kernels.anderson import mix, note_start
-from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.networks import Networks, NetworkWork, nearest, take_kept
@@ -11,6 +10,7 @@ from lisco_core.solving.kernels.residual import NEVER, evaluate, review
 from lisco_core.solving.kernels.state import Duals, Plan, System, Work, is_past
 from lisco_core.solving.kernels.step import dense_step, factor_step
 from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.vectors import copy
 
 _TOO_FAR = 10.0  # a residual this many times the least so far takes the step back
 _TOO_FAR_WITH_FACTORS = 1000.0  # a step that changes the active set raises ‖r‖ on its way, as Newton's does

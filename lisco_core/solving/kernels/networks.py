@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lisco_core.solving.kernels.anderson import History
-from lisco_core.solving.kernels.dense import Matrices, copy, square
+from lisco_core.solving.kernels.dense import Matrices
 from lisco_core.solving.kernels.jit import kernel, vector_kernel
 from lisco_core.solving.kernels.rounded import Rounded, add_rounded_product
 from lisco_core.solving.kernels.state import System, Work
 from lisco_core.solving.kernels.tape import Array, Indices, Integers
+from lisco_core.solving.kernels.vectors import copy, square
 
 f32 = np.float32
 

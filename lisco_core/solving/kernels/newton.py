@@ -10,12 +10,12 @@ diagonal, as Levenberg and Marquardt do, which keeps the step short there and fa
 
 import math
 
-from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
 from lisco_core.solving.kernels.residual import evaluate, review, slopes_of_phi
 from lisco_core.solving.kernels.state import Duals, Plan, System, Work, may_step
 from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.vectors import copy
 
 _INACTIVE = 1e14  # E of an inequality that has no say, until its λ is zero
 _FLAT = 1e-6  # a slope of φ in g below which an inequality whose λ is zero is left out

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lisco_core.solving.kernels.dense import square
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.residual import evaluate
 from lisco_core.solving.kernels.state import OBJECTIVE, Column, System, Work
 from lisco_core.solving.kernels.tape import Array, Indices, run
+from lisco_core.solving.kernels.vectors import copy, dot, largest, sum_of_logs, way_to_zero
 
 REFINEMENTS = 6
 _FILTER_ROOM = 256
@@ -90,7 +90,7 @@ def measure(system: System, work: Work, path: Path, lane: int, row: Array) -> No
     """Find θ, φ and the residual of the trial point, whose conditions are up to date. θ is NaN if any is undefined."""
     at, conditions = path.scalars[0], work.conditions[lane]
     run(system.tape, OBJECTIVE, work.values[lane], row[Column.OBJECTIVE.value :])
-    squares = logs = penalty = 0.0
+    penalty = 0.0
     for k in range(system.nz):
         path.trial_residual[k] = conditions[k] * path.factor[k]
     for k in range(system.nw, system.first_lam if at.stretch else 0):
@@ -99,12 +99,10 @@ def measure(system: System, work: Work, path: Path, lane: int, row: Array) -> No
         penalty += at.stretch * nu * nu / 2
     for k in range(system.first_lam, system.nz):
         path.trial_residual[k] += path.trial_slack[k] - path.relaxation[k]
-        logs += math.log(path.trial_slack[k])
-    for k in range(system.nw, system.nz):
-        squares += square(path.trial_residual[k])
+    c, logs = path.trial_residual[system.nw :], sum_of_logs(path.trial_slack[system.first_lam :])
     objective = math.copysign(at.sigma, system.objective_factor) * row[Column.OBJECTIVE.value]
     at.trial_phi = objective - at.mu * logs + penalty
-    at.trial_theta = math.sqrt(squares) if math.isfinite(at.trial_phi + work.lane[lane].error) else math.nan
+    at.trial_theta = math.sqrt(dot(c, c)) if math.isfinite(at.trial_phi + work.lane[lane].error) else math.nan
 
 
 @kernel
@@ -114,9 +112,10 @@ def try_step(system: System, work: Work, path: Path, lanes: Indices, row: Array,
     for k in range(first):
         z[k] = (path.point[k] + (t * path.step[k] if t else 0.0)) * path.unit[k]
     for k in range(first, system.nz):
-        slack = path.trial_slack[k] = path.slack[k] + (t * path.slack_step[k] if t else 0.0)
-        lam = path.point[k] + (t_lam * path.step[k] if t_lam else 0.0)
-        z[k] = min(max(lam, mu / slack / _OFF_CENTRE), mu / slack * _OFF_CENTRE) * path.unit[k]
+        path.trial_slack[k] = path.slack[k] + (t * path.slack_step[k] if t else 0.0)
+    for k in range(first, system.nz):
+        lam, central = path.point[k] + (t_lam * path.step[k] if t_lam else 0.0), mu / path.trial_slack[k]
+        z[k] = min(max(lam, central * (1 / _OFF_CENTRE)), central * _OFF_CENTRE) * path.unit[k]
     evaluate(system, work, lanes, math.inf)
     measure(system, work, path, lanes[0], row)
 
@@ -128,7 +127,8 @@ def accept(system: System, work: Work, path: Path, lane: int) -> None:
     at.theta, at.phi = at.trial_theta, at.trial_phi
     for k in range(system.nz):
         path.point[k] = work.values[lane, k] / path.unit[k]
-        path.slack[k], path.residual[k] = path.trial_slack[k], path.trial_residual[k]
+    copy(path.trial_slack, path.slack, system.nz)
+    copy(path.trial_residual, path.residual, system.nz)
 
 
 @kernel
@@ -139,23 +139,14 @@ def refresh(system: System, work: Work, path: Path, lanes: Indices, row: Array) 
 
 
 @kernel
-def largest(x: Array) -> float:
-    top = 0.0
-    for i in range(len(x)):
-        top = max(top, abs(x[i]))
-    return top
-
-
-@kernel
 def longest_steps(system: System, path: Path) -> tuple[float, float]:
     """The shares of the step that keep s, and λ, positive: the fraction-to-the-boundary rule (15)."""
-    reach, t, t_lam = min(max(0.99, 1 - path.scalars[0].mu), 1 - 1e-12), 1.0, 1.0
-    for k in range(system.first_lam, system.nz):
-        if t * path.slack_step[k] < -reach * path.slack[k]:
-            t = -reach * path.slack[k] / path.slack_step[k]
-        if t_lam * path.step[k] < -reach * path.point[k]:
-            t_lam = -reach * path.point[k] / path.step[k]
-    return t, t_lam
+    reach, first = min(max(0.99, 1 - path.scalars[0].mu), 1 - 1e-12), system.first_lam
+    t, t_lam = (
+        way_to_zero(path.slack[first:], path.slack_step[first:]),
+        way_to_zero(path.point[first:], path.step[first:]),
+    )
+    return min(1.0, reach * t), min(1.0, reach * t_lam)
 
 
 @kernel
@@ -167,13 +158,3 @@ def path_error(system: System, path: Path) -> float:
     for k in range(system.first_lam, system.nz):
         dual = max(dual, abs(path.slack[k] * path.point[k] - path.scalars[0].mu))
     return max(primal, dual / max(1.0, size / (100 * max(1, system.nz - system.nw))))
-
-
-@kernel
-def violation(system: System, work: Work, lane: int) -> float:
-    """The largest violation at the lane's z, in the user's units."""
-    worst = 0.0
-    for k in range(system.nw, system.nz):
-        value = work.conditions[lane, k]
-        worst = max(worst, abs(value) if k < system.first_lam else value)
-    return worst

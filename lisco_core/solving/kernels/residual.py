@@ -5,33 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from lisco_core.solving.kernels.dense import copy, dot, square
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.state import CONDITIONS, OBJECTIVE, Column, Duals, System, Work
 from lisco_core.solving.kernels.tape import Array, Indices, add_linear_part, run
+from lisco_core.solving.kernels.vectors import bits, copy, dot, from_bits, largest, magnitude, square
 
 NEVER = -1.0  # an error that is enough
-_MAGNITUDE = 2**63 - 1
 _LARGE = 1e11  # times the tolerance: smaller multipliers would need slopes above 1e5 for their rounding to show
 
 
 @kernel
-def _magnitude(x: float) -> Any:
-    """The bits of |x|. They sort as the numbers do, with NaN above infinity, so a maximum never drops one."""
-    return np.float64(x).view(np.int64) & _MAGNITUDE
-
-
-@kernel
-def _largest(x: Array) -> float:
-    top = 0
-    for i in range(len(x)):
-        top = max(top, _magnitude(x[i]))
-    return np.int64(top).view(np.float64)
-
-
-@kernel
 def _worse(a: float, b: float) -> float:
-    return a if _magnitude(a) > _magnitude(b) else b
+    return a if magnitude(a) > magnitude(b) else b
 
 
 @kernel
@@ -54,13 +39,13 @@ def _measure_errors(system: System, work: Work, lane: int) -> None:
     _net(system, work, lane)
     primal = dual = slack = unnetted = 0
     for i in range(len(netted)):
-        primal = max(primal, _magnitude(0.0 if g[i] < 0 else g[i]))
-        dual = max(dual, _magnitude(0.0 if netted[i] > 0 else netted[i]))
-        slack = max(slack, _magnitude(netted[i] * g[i]))
+        primal = max(primal, magnitude(0.0 if g[i] < 0 else g[i]))
+        dual = max(dual, magnitude(0.0 if netted[i] > 0 else netted[i]))
+        slack = max(slack, magnitude(netted[i] * g[i]))
         unnetted += netted[i] != lams[i]
-    state.stationarity = _largest(conditions[: system.nw])
-    state.primal = _worse(np.int64(primal).view(np.float64), _largest(conditions[system.nw : first]))
-    state.dual, state.complementarity = np.int64(dual).view(np.float64), np.int64(slack).view(np.float64)
+    state.stationarity = largest(conditions[: system.nw])
+    state.primal = _worse(from_bits(primal), largest(conditions[system.nw : first]))
+    state.dual, state.complementarity = from_bits(dual), from_bits(slack)
     state.error, state.unnetted = _error(state), unnetted
 
 
@@ -134,9 +119,9 @@ def _rounding(system: System, work: Work, lanes: Indices) -> float:
     z, moved = work.values[lanes[0]], 0.0
     for turn in range(2):
         for k in range(system.nw, system.nz):
-            z[k] = np.int64(np.float64(z[k]).view(np.int64) ^ (1 << (30 + k % 3))).view(np.float64) if z[k] else 0.0
+            z[k] = from_bits(bits(z[k]) ^ (1 << (30 + k % 3))) if z[k] else 0.0
         evaluate(system, work, lanes, math.inf)
-        moved = moved if turn else _largest(work.conditions[lanes[0]][: system.nw])
+        moved = moved if turn else largest(work.conditions[lanes[0]][: system.nw])
     return moved / 2**32
 
 
@@ -153,7 +138,7 @@ def certify(system: System, work: Work, lanes: Indices, row: Array, tol: float) 
         copy(work.spare, z[system.first_lam :], len(system.partner))
         evaluate(system, work, lanes, math.inf)
     run(system.tape, OBJECTIVE, z, row[Column.OBJECTIVE.value :])
-    stationarity, error, size = state.stationarity, _error(state), _largest(z[: system.nz])
+    stationarity, error, size = state.stationarity, _error(state), largest(z[: system.nz])
     finite = math.isfinite(row[Column.OBJECTIVE.value]) and math.isfinite(size)
     if error <= tol and size > _LARGE * tol:
         rounding = _rounding(system, work, lanes)

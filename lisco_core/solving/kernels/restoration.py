@@ -11,7 +11,6 @@ gradients cancel while their violations do not: the evidence that no point nearb
 
 import math
 
-from lisco_core.solving.kernels.dense import square
 from lisco_core.solving.kernels.direction import (
     factorise_shifted,
     find_descent,
@@ -30,12 +29,12 @@ from lisco_core.solving.kernels.path import (
     measure,
     refresh,
     try_step,
-    violation,
     weigh_objective,
 )
 from lisco_core.solving.kernels.residual import review
 from lisco_core.solving.kernels.state import Duals, Ending, System, Work, may_step
 from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.vectors import square, sum_of_logs
 
 _NO_WEIGHT = 1e-30  # of the objective: the tape has no switch for it, but multipliers this much larger drown it
 _FIRST_BARRIER = 1e-2  # about μ / e
@@ -61,9 +60,7 @@ def _settle(system: System, matrix: Matrix, work: Work, path: Path, lane: int, e
                 c, path.trial_slack[k] = (larger, e * mu / larger) if g > 0 else (e * mu / larger, larger)
             path.corrected[k] = c / e
             psi += c * c / (2 * e)
-        if k >= system.first_lam:
-            psi -= mu * math.log(path.trial_slack[k])
-    return psi
+    return psi - mu * sum_of_logs(path.trial_slack[system.first_lam :])
 
 
 @kernel
@@ -208,7 +205,7 @@ def restore(
             break
         damping = max(damping / 10, 1e-16) if taken == 1 else damping * 10 if taken < 0.3 else damping
         state.newton += 1
-        state.error = max(state.best_error, violation(system, work, lane))  # its multipliers are not the problem's
+        state.error = max(state.best_error, state.primal)  # its multipliers are not the problem's
         review(system, duals, work, lanes, row, -1.0)
         accept(system, work, path, lane)
         if _is_restored(system, matrix, work, path, lane, row, mu, goal):

@@ -3,8 +3,9 @@
 import math
 
 from lisco_core.solving.kernels.jit import kernel
-from lisco_core.solving.kernels.path import Path, largest
+from lisco_core.solving.kernels.path import Path
 from lisco_core.solving.kernels.state import System
+from lisco_core.solving.kernels.vectors import largest
 
 _OVERSHOT = 0.02  # a step that the line search cuts to this share was too bold
 _BARRED_STEPS, _FILTER_RESETS = 5, 5

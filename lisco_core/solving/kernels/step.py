@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from lisco_core.solving.kernels.dense import dot
 from lisco_core.solving.kernels.factors import substitute_at
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
@@ -22,6 +21,7 @@ from lisco_core.solving.kernels.residual import slopes_of_phi
 from lisco_core.solving.kernels.rounded import add_rounded_product
 from lisco_core.solving.kernels.state import System, Work
 from lisco_core.solving.kernels.tape import Indices
+from lisco_core.solving.kernels.vectors import dot
 
 
 @kernel

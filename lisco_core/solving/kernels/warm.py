@@ -8,15 +8,13 @@ There is no filter and no restoration. A start that is not good enough is given 
 
 import math
 
-import numpy as np
-
-from lisco_core.solving.kernels.dense import copy
 from lisco_core.solving.kernels.jit import kernel, vector_kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
 from lisco_core.solving.kernels.newton import move
 from lisco_core.solving.kernels.residual import NEVER, evaluate, review
 from lisco_core.solving.kernels.state import Duals, Ending, Plan, System, Work, may_step
 from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.vectors import copy, way_to_zero
 
 _LAST_MU = 0.1  # of the tolerance, in the user's units
 _FASTEST_FALL = 1e-3  # of μ in one step
@@ -45,16 +43,7 @@ def _way_to_limits(own: NewtonWork, lams: Array, lam_step: Array, g: Array, fact
     """Fill the slacks' step. Returns the step lengths at which the first slack and the first multiplier vanish."""
     for i in range(len(lams)):
         own.slack_step[i] = own.target[i] - g[i] * factor[i] - own.slack[i] - own.give[i] * lam_step[i]
-    return _longest(own.slack, own.slack_step), _longest(lams, lam_step)
-
-
-@kernel
-def _longest(x: Array, step: Array) -> float:
-    """Positive numbers sort as their bits do, and a maximum of those vectorises."""
-    top = np.float64(1e-9).view(np.int64)
-    for i in range(len(x)):
-        top = max(top, np.float64(-step[i] / x[i]).view(np.int64))
-    return 1 / np.int64(top).view(np.float64)
+    return way_to_zero(own.slack, own.slack_step), way_to_zero(lams, lam_step)
 
 
 @kernel
