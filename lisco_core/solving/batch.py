@@ -3,8 +3,9 @@
 import math
 import os
 import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import lru_cache
 from numbers import Integral
 
 import numpy as np
@@ -15,8 +16,8 @@ from lisco_core.solving.kernels.state import Column
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.request import Request
 
-_LEAST_CHUNK, _MOST_CHUNK = 64, 256
-_CHUNKS_PER_THREAD = 4  # so that the threads end together
+_LEAST_CHUNK, _MOST_CHUNK = 32, 256
+_MOST_HELPERS = 256
 # Compiled code does not notice Ctrl-C, so a large problem gets fewer rows: about this much work for each step.
 _CHUNK_OPERATIONS = 20_000_000
 
@@ -28,20 +29,17 @@ def solve_rows(
     if threads is not None and not isinstance(threads, Integral):
         raise InvalidInputError.at("threads", f"must be a whole number, not {threads!r}.")
     compiled, threads = request.compiled, threads if threads and threads > 0 else _cores()
-    size = min(max(len(rows) // (_CHUNKS_PER_THREAD * threads * _LEAST_CHUNK), 1) * _LEAST_CHUNK, _MOST_CHUNK)
-    size = min(size, math.ceil(_CHUNK_OPERATIONS / (1 + compiled.operations)))
-    table = np.empty((len(rows), request.width))
-    chunks, stop = iter(range(0, len(table), size)), threading.Event()
+    table, stop = np.empty((len(rows), request.width)), threading.Event()
+    parts = list(_chunks(len(rows), threads, math.ceil(_CHUNK_OPERATIONS / (1 + compiled.operations))))
+    chunks = iter(parts)
     finished: dict[int, Answer] = {}
 
     def work() -> None:
-        for first in chunks:
-            chunk = table[first : first + size]
+        for part in chunks:
+            chunk = table[part]
             if stop.is_set():
                 return
-            chunk[:, compiled.p] = rows[
-                first : first + size
-            ]  # here, so that the threads share the cost of fresh memory
+            chunk[:, compiled.p] = rows[part]  # here, so that the threads share the cost of fresh memory
             if start is not None:
                 chunk[:, compiled.z] = start
             if compiled.run(chunk, request.plan) and request.plain:
@@ -49,25 +47,41 @@ def solve_rows(
             for i in np.flatnonzero((chunk[:, Column.CERTIFIED] == 0) | (not request.plain)).tolist():
                 if stop.is_set():
                     return
-                finished[first + i] = finish(chunk[i])
+                finished[part.start + i] = finish(chunk[i])
 
-    _share(work, min(threads, math.ceil(len(table) / size)), stop)
+    _share(work, min(threads, len(parts)), stop)
     return table, finished
+
+
+def _chunks(count: int, threads: int, most: int) -> Iterator[slice]:
+    """They shrink towards the end, so that the threads end together."""
+    first = 0
+    while first < count:
+        size = min(max((count - first) // (2 * threads * _LEAST_CHUNK), 1) * _LEAST_CHUNK, _MOST_CHUNK, most)
+        yield slice(first, first := first + size)
 
 
 def _share(work: Callable[[], None], threads: int, stop: threading.Event) -> None:
     """This thread works too. If it is interrupted, the others stop after their present instance or chunk."""
-    if threads <= 1:
+    helpers: list[Future[None]] = []
+    try:
+        helpers += [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
         work()
-        return
-    with ThreadPoolExecutor(threads - 1) as pool:
-        try:
-            helpers = [pool.submit(work) for _ in range(threads - 1)]
-            work()
-            for helper in helpers:
+        for helper in helpers:
+            if not helper.cancel():
                 helper.result()
-        finally:
-            stop.set()
+    finally:
+        stop.set()
+        wait([helper for helper in helpers if not helper.cancel()])
+
+
+@lru_cache(1)
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Its threads start when first needed and then stay, as starting one takes as long as a hundred small solves.
+
+    A forked process has none of its parent's, so it gets a pool of its own.
+    """
+    return ThreadPoolExecutor(_MOST_HELPERS, "lisco-batch")
 
 
 def _cores() -> int:
