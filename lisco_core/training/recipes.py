@@ -79,8 +79,7 @@ PAPER = Recipe(
 
 def default_recipe(unknowns: int, parameters: int) -> Recipe:
     """Sized to the number of unknowns that the networks see, and of parameters."""
-    # On the smallest problems a wider predictor takes as long as a Newton step, and saves none.
-    width = 32 if parameters <= 4 and unknowns <= 100 else 64 if parameters <= 12 and unknowns <= 400 else 128
+    width = 64 if parameters <= 12 and unknowns <= 400 else 128
     return replace(
         PAPER,
         batch_size=256,
