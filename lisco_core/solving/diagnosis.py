@@ -44,19 +44,13 @@ def name_rows(kkt: Kkt, rows: Integers) -> str:
     return ", ".join(row_name(kkt, row) for _, row in sorted(named.values(), key=itemgetter(0))[:_MOST_NAMES]) + more
 
 
-def violations(kkt: Kkt, z: Array, p: Array) -> Array:
-    """(|h|, g)."""
-    violation, equalities = kkt.conditions_at(z[None], p[None])[0, kkt.nw :], kkt.first_lam - kkt.nw
-    violation[:equalities] = abs(violation[:equalities])
-    return violation
-
-
 def conflict(kkt: Kkt, z: Array, p: Array, tolerance: float) -> str:
     """The message for a point of least violation.
 
     There the multipliers weigh the constraints whose gradients cancel, so those are the ones in conflict.
     """
-    violation = violations(kkt, z, p)
+    violation, equalities = kkt.conditions_at(z[None], p[None])[0, kkt.nw :], kkt.first_lam - kkt.nw
+    violation[:equalities] = abs(violation[:equalities])
     worst = np.argsort(-violation, kind="stable")
     most = violation[worst[0]]
     violated = worst[violation[worst] > max(tolerance, 1e-3 * most)]

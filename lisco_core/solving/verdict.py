@@ -13,6 +13,7 @@ from lisco_core.solving.kernels.state import Column
 from lisco_core.solving.kernels.tape import Array
 
 _SAME = 1.5  # violations within this factor count as one conflict
+_MOST_SHIFT = 4.0  # and beyond this one, never
 
 
 def least_violated(attempts: Attempts) -> Array:
@@ -28,12 +29,22 @@ def agreeing(attempts: Attempts) -> int:
 
 
 def _is_same_conflict(attempts: Attempts, least: Array, row: Array) -> bool:
-    """Each start weighs the constraints in its own way, so it may shift the violation among those in conflict."""
-    if violation_of(row) <= _SAME * violation_of(least):
-        return True
-    ours, theirs = (diagnosis.violations(attempts.kkt, each[attempts.compiled.z], attempts.p) for each in (least, row))
-    violated = ours > attempts.request.tolerance
-    return np.array_equal(violated, theirs > attempts.request.tolerance) and bool((theirs < ours)[violated].any())
+    """Each start weighs the constraints in its own way, so it may shift the violation among those in conflict.
+
+    The same rows are then violated, each to the same side, and some of them less.
+    """
+    if not _SAME * violation_of(least) < violation_of(row) <= _MOST_SHIFT * violation_of(least):
+        return violation_of(row) <= _SAME * violation_of(least)
+    ours, theirs = (_violations(attempts, each) for each in (least, row))
+    sides = [np.sign(each) * (abs(each) > attempts.request.tolerance) for each in (ours, theirs)]
+    return np.array_equal(*sides) and bool((abs(theirs) < abs(ours))[sides[0] != 0].any())
+
+
+def _violations(attempts: Attempts, row: Array) -> Array:
+    """h, and g where it is positive."""
+    kkt = attempts.kkt
+    values = kkt.conditions_at(row[None, attempts.compiled.z], attempts.p[None])[0]
+    return np.r_[values[kkt.nw : kkt.first_lam], values[kkt.first_lam :].clip(min=0)]
 
 
 def is_contradicted(attempts: Attempts) -> bool:

@@ -54,6 +54,13 @@ def test_conflict_in_a_large_problem_is_put_to_ipopt_too(size, asks_ipopt):
     assert "strong evidence" in answer.message
 
 
+def test_different_minima_of_the_violation_do_not_count_as_agreeing():
+    """Every start violates every row, but in other troughs."""
+    rows = "2 + cos(5 * x) + 0.5 * (x - 1)**2 == 0"
+    answer = problem("sumsqr(x)", {"x": {"shape": [6]}}, waves=rows).solve({})
+    assert answer.status == "infeasible" and "try another `initial`" in answer.message
+
+
 def test_infeasible_names_the_conflict_and_the_evidence():
     solver = problem("x + y", "xy", disc="x**2 + y**2 <= 1", far="x + y >= 3", idle="x - y <= 50")
     answer = solver.solve({})
