@@ -1,15 +1,13 @@
-"""What release 0.1.0 stored and generated, against this server. The files in released/ must never be made anew.
+"""What release 0.1.0 stored and generated, against this server.
 
 Each database holds an untrained, a trained and an uploaded version, a copy under another name, two aliases, a job that
 succeeded, one that failed, and one that was interrupted with its samples and a checkpoint. Beside each is what that
 release's API said of it.
 """
 
-import gzip
 import importlib
 import json
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 
@@ -17,38 +15,12 @@ import pytest
 
 from lisco_core.registry.bundle import read_bundle
 from tests.support.cluster import Api
-from tests.support.server import Server
-
-RELEASED = Path(__file__).with_name("released")
-
-
-def unpacked(name):
-    return gzip.decompress((RELEASED / f"{name}.gz").read_bytes())
-
-
-def assert_contains(now, then, where):
-    """Everything that was said then is said now. There may be more fields."""
-    if isinstance(then, dict):
-        for key, value in then.items():
-            assert_contains(now[key], value, f"{where}.{key}")
-    elif isinstance(then, list):
-        for index, (new, old) in enumerate(zip(now, then, strict=True)):
-            assert_contains(new, old, f"{where}[{index}]")
-    else:
-        assert now == then, where
+from tests.support.released import assert_contains, serving, unpacked
 
 
 @pytest.fixture(scope="module", params=["sqlite", "postgresql"])
 def server(request, tmp_path_factory):
-    home, url = tmp_path_factory.mktemp("upgrade"), ""
-    if request.param == "sqlite":
-        (home / "lisco.db").write_bytes(unpacked("sqlite-0001.db"))
-    else:
-        postgres = request.getfixturevalue("postgres")
-        url = postgres.new_database()
-        restore = [postgres.bin / "pg_restore", "--no-owner", "--dbname", url]
-        subprocess.run(restore, input=unpacked("postgresql-0001.dump"), check=True)
-    with Server(home, database_url=url, training_niceness=0) as running:
+    with serving(request, tmp_path_factory.mktemp("upgrade"), "0001") as running:
         running.said = json.loads(unpacked(f"{request.param}-answers.json"))
         yield running
     assert "Traceback" not in running.log
