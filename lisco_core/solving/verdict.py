@@ -37,7 +37,7 @@ def _is_same_conflict(attempts: Attempts, least: Array, row: Array) -> bool:
         return violation_of(row) <= _SAME * violation_of(least)
     ours, theirs = (_violations(attempts, each) for each in (least, row))
     sides = [np.sign(each) * (abs(each) > attempts.request.tolerance) for each in (ours, theirs)]
-    return np.array_equal(*sides) and bool((abs(theirs) < abs(ours))[sides[0] != 0].any())
+    return np.array_equal(sides[0], sides[1]) and bool((abs(theirs) < abs(ours))[sides[0] != 0].any())
 
 
 def _violations(attempts: Attempts, row: Array) -> Array:

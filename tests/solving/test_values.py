@@ -1,5 +1,6 @@
 """Parameters and starts as Python programs hold them. The problem's solution repeats its parameters."""
 
+import pickle
 from collections import namedtuple
 from decimal import Decimal
 
@@ -108,6 +109,17 @@ def test_table_is_not_taken_for_one_instance_nor_a_matrix_for_a_vector(solver):
         solver.solve(FRAME)
     with pytest.raises(InvalidInputError, match=r"got shape \[2, 2\]"):
         solver.solve(np.eye(2))
+
+
+def test_flat_vector_is_read_however_it_lies_in_memory():
+    document = {"name": "copy", "variables": {"x": {"shape": [3]}}, "parameters": {"p": {"shape": [3]}}}
+    solver, p = lisco_core.load(document | {"minimize": "sumsqr(x - p)"}), np.array([1.0, 2.0, 3.0])
+    strided = np.arange(3.0, 0, -1)[::-1], np.c_[p, -p][:, 0]
+    for given in (p, *strided, p.astype(">f8"), p.astype("f4"), p.astype(int), p[None], pickle.loads(pickle.dumps(p))):
+        assert solver.solve(given).primal["x"] == approx(p)
+    for wrong in (p[:2], np.zeros(0), np.zeros(4), np.zeros((3, 3)), np.array(1.0)):
+        with pytest.raises(InvalidInputError, match="flat vector"):
+            solver.solve(wrong)
 
 
 def test_labels_of_the_only_array_go_by_position():
