@@ -1,5 +1,7 @@
 """`infeasible`, `diverged`, `minimum` and `not_minimum` are claims: none is made without evidence."""
 
+import pickle
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -75,6 +77,13 @@ def test_infeasible_start_of_a_controller_needs_no_ipopt(start):
     answer = lisco_core.load("double_integrator").solve({"x_init": start})
     assert (answer.status, answer.iterations["ipopt"]) == ("infeasible", 0)
     assert "bound of x" in answer.message and "strong evidence" in answer.message
+
+
+def test_message_about_a_conflict_survives_a_pickle():
+    solver = lisco_core.load("double_integrator")
+    sent = pickle.loads(pickle.dumps(solver.solve({"x_init": [9, 5]})))
+    assert (sent.status, sent.message) == ("infeasible", solver.solve({"x_init": [9, 5]}).message)
+    assert "In conflict" in sent.message
 
 
 def test_search_that_was_cut_short_claims_nothing():
