@@ -92,25 +92,17 @@ class Compiled:
             table[:, self.z] = z
         return table
 
-    def run(self, table: Array, plan: Plan) -> bool:
-        """Solve each row in place, as ``solve_table`` does. The interpreter is free meanwhile."""
-        idle = self._idle_wide if len(table) > 1 and self._gains_from_lanes else self._idle
+    def run(self, table: Array, plan: Plan, p: Array = _NOTHING) -> bool:
+        """Solve each row in place, as ``solve_table`` does. With p, the table is one row, and may be a vector.
+
+        The interpreter is free meanwhile.
+        """
+        idle = self._idle_wide if p is _NOTHING and len(table) > 1 and self._gains_from_lanes else self._idle
         try:
             engine = idle.pop()
         except IndexError:
             engine = self._new_engine(1 if idle is self._idle else _BATCH_LANES)
-        certified = self._solve(engine.address, _NOTHING, table, plan)
-        idle.append(engine)
-        return certified
-
-    def run_row(self, row: Array, plan: Plan, p: Array) -> bool:
-        """The same for one row, into which it copies p."""
-        idle = self._idle
-        try:
-            engine = idle.pop()
-        except IndexError:
-            engine = self._new_engine(1)
-        certified = self._solve(engine.address, p, row, plan)
+        certified = self._solve(engine.address, p, table, plan)
         idle.append(engine)
         return certified
 
@@ -119,7 +111,7 @@ class Compiled:
         row = np.empty(self.width + trace)
         if z is not None:
             row[self.z] = z
-        self.run_row(row, plan, np.asarray(p, float).reshape(self.kkt.np))
+        self.run(row, plan, np.asarray(p, float).reshape(self.kkt.np))
         return row
 
     def _new_engine(self, lanes: int) -> Pinned:

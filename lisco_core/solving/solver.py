@@ -130,7 +130,7 @@ class Solver:
         row = _EMPTY(request.width)
         if request.given:
             row[request.compiled.z] = self._first_point(start, request)
-        if request.compiled.run_row(row, request.plan, parameters) and request.plain:
+        if request.compiled.run(row, request.plan, parameters) and request.plain:
             return RowAnswer(self._layout, row, request)
         require_finite(self.nlp, parameters)
         return self._finish(start, request, row)
@@ -147,7 +147,7 @@ class Solver:
         row = _EMPTY(request.width)
         if request.given:
             row[compiled.z] = self._first_point(start, request)
-        if compiled.run_row(row, request.quick_plan, p):
+        if compiled.run(row, request.quick_plan, p):
             return RowAnswer(self._layout, row, request)
         require_finite(self.nlp, p)
         return None
