@@ -121,6 +121,12 @@ class Answer(BaseModel):
     dual: AnswerDual | None = Field(None, description="Absent when `outputs` is given.")
     certificate: Certificate
     solved_by: Literal["predictor", "learned", "newton", "ipopt", "initial"] | None
+    stages: list[str] | None = Field(
+        None, description="The starts and the methods that ran, in order. Later releases may add names."
+    )
+    learned_step: str | None = Field(
+        None, description="If learned steps ran, what they are made of: a network, stored factors, or both."
+    )
     iterations: Iterations
     solve_time_ms: float
     warnings: list[str]

@@ -93,6 +93,8 @@ class Answer(Shown):
     dual: dict[str, Arrays] | None
     certificate: Certificate
     solved_by: Stage | None
+    stages: list[str] | None = None  # None from a server that is too old to tell
+    learned_step: str | None = None
     iterations: dict[str, int]
     solve_time_ms: float
     warnings: list[str]

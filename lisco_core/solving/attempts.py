@@ -40,6 +40,7 @@ class Attempts:
         self.ipopt, self.request, self.p = ipopt, request, row[compiled.p]
         self.began = time.monotonic() - row[Column.SECONDS]
         self.iterations = {"learned": 0, "newton": 0, "ipopt": 0}
+        self.stages = request.compiled.stages_run(request.route, row)
         self.trace: list[dict[str, Any]] = []
         self.best, self.stage = row, found_by(row, request.start)
         self.dead_ends: list[Array] = []  # rows at local minima of the violation
@@ -106,6 +107,7 @@ class Attempts:
         plan = plan_of(route, self.request.tolerance, self.steps_left(), self.seconds_left())
         row = compiled.solve(self.p, z, plan, 1 + sum(stage.steps for stage in route) if self.request.trace else 0)
         self._note(row, None)
+        self.stages += compiled.stages_run(route, row)[route[0].kind == "given" :]
         return row
 
     def run_ipopt(self, w: Array, relaxation: float) -> Array:
@@ -124,6 +126,7 @@ class Attempts:
             passing += error_of(seen[0]) <= tolerance
             return self.over() or error_of(row) <= _IPOPT_MARGIN * tolerance or passing > _IPOPT_PATIENCE
 
+        self.stages.append("ipopt")
         z, self.ipopt_status = self.ipopt.run(self.p, w, watch, relaxation)
         last = self.judge(z)
         best, size = min([last, *seen], key=error_of), abs(z[: self.kkt.nw]).max()

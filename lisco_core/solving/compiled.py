@@ -11,10 +11,11 @@ from lisco_core.solving.kernels.borrowed import BORROWED
 from lisco_core.solving.kernels.dense import PADDING, aligned_zeros
 from lisco_core.solving.kernels.engine import Parts, solve_table
 from lisco_core.solving.kernels.linear_system import lay_out_matrix, new_newton_work
+from lisco_core.solving.kernels.literal import new_literal_work
 from lisco_core.solving.kernels.networks import NetworkWork
 from lisco_core.solving.kernels.pinned import Pinned
 from lisco_core.solving.kernels.rounded import Rounded
-from lisco_core.solving.kernels.state import HEAD, LANE, Duals, Plan, System, Work
+from lisco_core.solving.kernels.state import HEAD, LANE, Bounds, Column, Duals, Plan, Rounding, System, Work
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model
@@ -23,6 +24,7 @@ from lisco_core.solving.weights import lay_out_networks
 
 _BATCH_LANES, _MOST_FOR_LANES = 16, 2000
 _NOTHING = np.zeros(0)
+_STAGES = int(Column.STAGES)
 _PLAN_TYPE = numba.types.Tuple((BORROWED, numba.int64, numba.float64, numba.float64))
 
 
@@ -33,6 +35,24 @@ def plan_of(route: Route, tolerance: float, max_iterations: int = NO_LIMIT, seco
 def judging(tolerance: float) -> Plan:
     """The plan that takes no step: it only certifies the given point."""
     return plan_of((GIVEN,), tolerance)
+
+
+def _bounds(kkt: Kkt) -> Bounds:
+    nlp, rows = kkt.nlp, kkt.nlp.rows
+    chosen = np.flatnonzero(rows.dual >= kkt.constraint_count)
+    variable = rows.dual[chosen] - kkt.constraint_count
+    limit = np.where(rows.sign[chosen] > 0, nlp.upper[variable], nlp.lower[variable]).astype(float)
+    sign = rows.sign[chosen] * (kkt.nw + chosen >= kkt.first_lam)
+    return Bounds((kkt.nw + chosen).astype(np.uint32), variable.astype(np.uint32), limit, sign)
+
+
+def _rounding(kkt: Kkt, model: Model) -> Rounding:
+    varying = slice(len(kkt.entry_row) - len(kkt.constant_entries))
+    entries = kkt.entries(model.arrays["nominal"][None], model.arrays["p_center"][None])[0, varying]
+    is_constraint = np.r_[np.zeros(kkt.nw), kkt.nlp.rows.dual < kkt.constraint_count]
+    is_constraint[: kkt.first_lam] = 0
+    row, column = (each[varying].astype(np.uint32) for each in (kkt.entry_row, kkt.entry_column))
+    return Rounding(kkt.magnifications, row, column, np.nan_to_num(entries, posinf=0, neginf=0), is_constraint)
 
 
 class Compiled:
@@ -55,6 +75,9 @@ class Compiled:
         self.system = System(
             kkt.tape,
             kkt.linear,
+            kkt.literal,
+            _bounds(kkt),
+            _rounding(kkt, model),
             kkt.nw,
             kkt.first_lam,
             kkt.nz,
@@ -76,6 +99,7 @@ class Compiled:
         # Lanes share each pass over the weights. On a large problem they would push each other out of the cache.
         has_weights = settings.predictor_layers or settings.step_layers
         self._gains_from_lanes = bool(has_weights) and kkt.nz <= _MOST_FOR_LANES
+        self._stage_names = {"given": "initial"} | ({} if settings.predictor_layers else {"predictor": "guess"})
         # Engines wait here between calls. A deque's pop and append are atomic.
         self._idle = deque([self._new_engine(1)])
         self._idle_wide: deque[Pinned] = deque()
@@ -114,6 +138,11 @@ class Compiled:
         self.run(row, plan, np.asarray(p, float).reshape(self.kkt.np))
         return row
 
+    def stages_run(self, route: Route, row: Array) -> list[str]:
+        """The names of those that set a point or took a step on the way to this row."""
+        bits = int(row.item(_STAGES))
+        return [self._stage_names.get(stage.kind, stage.kind) for k, stage in enumerate(route) if bits >> k & 1]
+
     def _new_engine(self, lanes: int) -> Pinned:
         kkt, nets, memory = self.kkt, self.nets, self.settings.memory
         every = [layers.matrices for layers in (nets.predictor, nets.step, nets.lookup, nets.factors.lookup)]
@@ -122,6 +151,7 @@ class Compiled:
         def rows(length: int, dtype: type = np.float64) -> Any:
             return aligned_zeros((lanes, length + PADDING + -length % PADDING), dtype)
 
+        newton_work = new_newton_work(kkt, self._matrix)
         work = Work(
             values=np.tile(kkt.values, (lanes, 1)),
             conditions=rows(nz),
@@ -132,6 +162,8 @@ class Compiled:
             dphi_dlam=np.zeros(ng),
             scaled_lam=np.zeros(ng),
             spare=np.zeros(nz),
+            entries=newton_work.entries,
+            literal=new_literal_work(kkt.literal),
             lane=np.zeros(lanes, LANE),
             live=np.zeros(lanes, np.uint32),
         )
@@ -141,5 +173,4 @@ class Compiled:
         gram, scratch = np.zeros((lanes, memory, memory)), np.zeros((memory, memory + 1))
         history = History(moves, points, gram, scratch, self.system.per_unit[nets.kept])
         network_work = NetworkWork(a, b, x, Rounded(rows(widest, np.int16), np.zeros(lanes, np.float32)), history)
-        newton_work = new_newton_work(kkt, self._matrix)
         return Pinned(Parts(self.system, self._duals, self.nets, self._matrix, work, network_work, newton_work))

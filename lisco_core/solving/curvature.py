@@ -10,8 +10,9 @@ from scipy.sparse.linalg import splu
 
 from lisco_core.solving.answer import SecondOrder
 from lisco_core.solving.diagnosis import name_rows
-from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.solving.kernels.tape import Array, Integers, Mask
 from lisco_core.solving.kkt import Kkt
+from lisco_core.solving.machine.opcodes import NONSMOOTH
 
 _FLAT = 1e-9  # curvature below this, in equilibrated units, has no reliable sign
 _WEAK = 1e-7  # a limit is weakly active when its slack and its multiplier are both below this
@@ -19,6 +20,7 @@ _FEW, _MOST_DENSE = 60, 1500  # variables up to which eigenvalues are the quicke
 _DENSE_SECONDS = 2e-9  # times the cube of that number: ample for them
 _DEPENDENT, _NEARLY_DEPENDENT = 1e-8, 1e-3  # singular values of the active gradients, against the largest
 _PROBE = 1e-6
+_REFINEMENTS, _RESIDUAL = 12, 1e-11
 
 
 class LocalModel:
@@ -38,7 +40,8 @@ class LocalModel:
             self.unit = (self.unit / np.sqrt(np.where(largest > 0, largest, 1))).clip(1e-6, 30)
         self.matrix = self._matrix(entries)
         first = kkt.first_lam
-        slack = -(kkt.conditions_at(z[None], p[None])[0] * self.unit)[first:]
+        self._conditions = kkt.conditions_at(z[None], p[None])[0] * self.unit
+        slack = -self._conditions[first:]
         lam = (z / self.unit)[first:]
         is_weak = np.maximum(slack, lam) < _WEAK
         self.weak = first + np.flatnonzero(is_weak)
@@ -48,6 +51,9 @@ class LocalModel:
         kkt = self.kkt
         scale = self.unit[kkt.entry_row] * self.unit[kkt.entry_column]
         return kkt.symmetric(np.nan_to_num(entries, posinf=0, neginf=0) * scale)
+
+    def _matrix_at(self, z: Array) -> sp.csr_array:
+        return self._matrix(self.kkt.entries(z[None], self.p[None])[0])
 
     def _gradients(self, rows: Integers) -> sp.csr_array:
         return self.matrix[rows][:, : self.kkt.nw]
@@ -112,15 +118,19 @@ class LocalModel:
     def verdict(self, rougher: Array) -> SecondOrder:
         """Judge this refined point. ``rougher`` is z before refining.
 
-        Curvature that fades as the point gets more exact, as that of x³ near 0, proves nothing. So the Hessian's
-        change is carried on as far again, and must have the same sign there.
+        Curvature that fades as the point gets more exact, as that of x³ near 0 or of exp(x), proves nothing. So the
+        Hessian's change is carried on as far again, and must have the same sign there. For a minimum, that is its
+        change over two more of Newton's steps.
         """
         nw, (value, direction) = self.kkt.nw, self.curvature
         if abs(value) <= _FLAT or not self._has_time(0.0) or self._is_on_a_kink():
             return "inconclusive"
-        further = 2 * self.matrix - self._matrix(self.kkt.entries(rougher[None], self.p[None])[0])
         if value > 0:
+            rows, finer = np.r_[np.arange(nw), self.binding], self.z.copy()
+            finer[rows] -= 2 * self.unit[rows] * self._solve_active(self._conditions[rows, None])[0][:, 0]
+            further = 2 * self._matrix_at(finer) - self.matrix
             return "minimum" if self._curvature_of(further)[0] > _FLAT else "inconclusive"
+        further = 2 * self.matrix - self._matrix_at(rougher)
         falls = direction @ (further[:nw, :nw] @ direction) < -_FLAT and self.descent() is not None
         certain = falls and self._affords_eigenvalues() and self._multipliers_settle_curvature()
         return "not_minimum" if certain else "inconclusive"
@@ -151,6 +161,34 @@ class LocalModel:
         shift = np.where(rows < self.kkt.nw, primal_shift, dual_shift)
         return sp.csc_array(matrix[rows][:, rows] + sp.diags_array(shift))
 
+    def _solve_active(self, right: Array) -> tuple[Array, Mask]:
+        """Solutions with the matrix of the variables and the binding constraints, and which columns have one.
+
+        Shifts let repeated constraints through, and refinement takes their effect out again. Each constraint is first
+        divided by its slope, or the shift would outweigh a gentle one.
+        """
+        nw = self.kkt.nw
+        slopes = abs(self._gradients(self.binding)).max(axis=1).toarray().ravel() if len(self.binding) else np.zeros(0)
+        scale = sp.diags_array(np.r_[np.ones(nw), 1 / np.where(slopes > 0, slopes, 1)])
+        exact, right = scale @ self._active_matrix(0.0, 0.0, self.matrix) @ scale, scale @ right
+        factor = splu(sp.csc_array(exact + sp.diags_array(np.where(np.arange(len(right)) < nw, 1e-12, -1e-12))))
+        moves, rest = np.zeros_like(right), right
+        for _ in range(_REFINEMENTS):
+            moves += factor.solve(rest)
+            rest = right - exact @ moves
+            size = abs(right).max(axis=0)
+            solved = abs(rest).max(axis=0) <= np.minimum(_RESIDUAL * (size + abs(moves[:nw]).max(axis=0)), 1e-6 * size)
+            if solved.all():
+                break
+        return scale @ moves, solved
+
+    def _kinked_parameters(self, by_p: Array) -> Mask:
+        """Those in which the conditions have another slope a very short step to either side."""
+        step = 1e-13 * np.maximum(abs(self.p), 1) * np.random.default_rng(0).uniform(0.5, 1, len(self.p))
+        rows, size = np.r_[np.arange(self.kkt.nw), self.binding], abs(by_p).max(axis=0, initial=0)
+        others = (self.unit[:, None] * self.kkt.parameter_jacobian(self.z, p) for p in (self.p + step, self.p - step))
+        return ~np.all([abs(other - by_p)[rows] <= 1e-6 * (1 + size) for other in others], axis=(0, 1))
+
     def sensitivities(self) -> tuple[Array, str | None]:
         """dw/dp by the implicit function theorem, with NaN in the columns that do not exist, and the reason."""
         kkt, nw = self.kkt, self.kkt.nw
@@ -158,15 +196,13 @@ class LocalModel:
         # The last column is a probe: it has a solution only if the point is isolated.
         probe = np.r_[np.random.default_rng(0).uniform(0.5, 1, nw), np.zeros(len(self.binding))]
         right = np.column_stack([-by_p[np.r_[np.arange(nw), self.binding]], probe])
-        exact, moves = self._active_matrix(0.0, 0.0, self.matrix), np.zeros_like(right)
-        # The shifts let repeated constraints through, and refinement takes their effect out again.
-        factor = splu(self._active_matrix(1e-12, -1e-12, self.matrix))
-        for _ in range(4):
-            moves += factor.solve(right - exact @ moves)
-        solved = abs(right - exact @ moves).max(axis=0) <= 1e-6 * abs(right).max(axis=0)
+        moves, solved = self._solve_active(right)
         derivatives = moves[:nw, :-1] * self.unit[:nw, None]
         if not (self.finite and solved[-1]):
             return np.full_like(derivatives, np.nan), "the solution is not unique, or has no finite curvature"
+        may_jump = not NONSMOOTH.isdisjoint(kkt.tape.instructions[:, 0].tolist())
+        if may_jump and (jumps := self._kinked_parameters(by_p) | self._is_on_a_kink()).any():
+            derivatives[:, jumps] = np.nan
         drift = abs(self._gradients(self.weak) @ moves[:nw, :-1] + by_p[self.weak])
         kinked = drift > 1e-7 * np.maximum(abs(moves[:nw, :-1]).max(axis=0), 1e-7)
         derivatives[:, kinked.any(axis=0) | ~solved[:-1]] = np.nan
@@ -175,4 +211,6 @@ class LocalModel:
                 derivatives,
                 f"{name_rows(kkt, self.weak[kinked.any(axis=1)] - nw)} is active with a zero multiplier",
             )
+        if may_jump and jumps.any():
+            return derivatives, "the point lies on a kink of the problem's functions"
         return derivatives, None if solved.all() else "the active constraints depend on each other"

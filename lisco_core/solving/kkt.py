@@ -27,7 +27,9 @@ class Kkt:
         rows = nlp.rows
         self.nw, self.np, self.nz = self._functions.nw, self._functions.np, self._functions.nz
         self.first_lam, self.constraint_count = self.nw + rows.h.numel(), nlp.body.numel()
-        self.recorded, self.entry_row, self.entry_column, self.constant_entries = self._functions.for_solving()
+        for_solving = self._functions.for_solving()
+        self.recorded, self.entry_row, self.entry_column, self.constant_entries, self.magnifications = for_solving
+        self.literal = self._functions.literal
         self.tape, self.values, self.dense_blocks, self.operations = self.recorded
         self.linear = linear_part(self.dense_blocks)
         self.pattern = plan_elimination(self.nz, self.entry_row, self.entry_column)

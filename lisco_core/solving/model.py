@@ -48,6 +48,12 @@ class ModelSettings(BaseModel):
         return bool(self.step_layers or self.factors)
 
     @property
+    def learned_step(self) -> str | None:
+        """What it is made of."""
+        parts = {"stored factors": self.factors, "network": self.step_layers}
+        return " and ".join(name for name, count in parts.items() if count) or None
+
+    @property
     def auto_route(self) -> Route:
         return learned_then_newton(self.auto_learned_steps) if self.route is None else self.route
 

@@ -11,11 +11,12 @@ from lisco_core.errors import InvalidInputError
 from lisco_core.problems.inputs.values import flatten
 from lisco_core.problems.symbolic import LOCK
 from lisco_core.solving.answer import Answer, Certificate
-from lisco_core.solving.compiled import Compiled, judging
+from lisco_core.solving.compiled import Compiled, plan_of
 from lisco_core.solving.kernels.state import HEAD
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.reading import RowAnswer, certificate_of
+from lisco_core.solving.routes import UNTOUCHED
 
 
 def _parts(given: Any, field: str, names: tuple[str, str]) -> list[Any]:
@@ -55,7 +56,7 @@ def verify(compiled: Compiled, p: Array, w: Array, dual: Array, tolerance: float
     """The kernels' certificate, which also has to account for multipliers on entries that have no limit."""
     kkt, nlp = compiled.kkt, compiled.kkt.nlp
     z = kkt.point(w, dual)
-    certificate = certificate_of(compiled.solve(p, z, judging(tolerance))[:HEAD].tolist(), tolerance)
+    certificate = certificate_of(compiled.solve(p, z, plan_of((UNTOUCHED,), tolerance))[:HEAD].tolist(), tolerance)
     stray = dual.copy()
     stray[nlp.rows.dual] = 0
     if stray.any() and math.isfinite(certificate.kkt_error):

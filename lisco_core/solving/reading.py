@@ -152,6 +152,14 @@ class RowAnswer(Answer):
         return found_by(self._row, self._request.start)
 
     @_lazy
+    def stages(self) -> list[str]:
+        return self._request.compiled.stages_run(self._request.route, self._row)
+
+    @_lazy
+    def learned_step(self) -> str | None:
+        return self._layout.compiled.settings.learned_step if self.iterations["learned"] else None
+
+    @_lazy
     def message(self) -> str:
         words = self.explanation or solved_message(found_by(self._row, self._request.start))
         return words if isinstance(words, str) else words()

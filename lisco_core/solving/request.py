@@ -106,7 +106,7 @@ def make_request(
         route=route,
         plan=plan,
         quick_plan=plan._replace(seconds=min(seconds, 1e-3)),
-        given=route[0] == routes.GIVEN,
+        given=route[0].kind == "given",
         start="predictor" if predicts else "initial",
         outputs=None if outputs is None else tuple(outputs),
         trace=trace,

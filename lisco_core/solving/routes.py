@@ -10,19 +10,20 @@ from typing import Annotated, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from lisco_core.solving.kernels.state import Kind
+from lisco_core.solving.kernels.state import Given, Kind
 from lisco_core.solving.kernels.tape import Array
 
 LEARNED_STEPS = 500  # for `learned`, unless `max_iterations` says otherwise
 AUTO_PATIENCE = 4  # learned steps without progress, after which a route moves on
 NO_LIMIT = 100_000
+_MOST_STAGES = 40  # each has a bit in an answer's row
 
 
 class Stage(NamedTuple):
     """
     | ``kind``     | What it does                                | ``setting``                           |
     |--------------|---------------------------------------------|---------------------------------------|
-    | `given`      | starts at the caller's point                |                                       |
+    | `given`      | starts at the caller's point                | its ``Given``                         |
     | `predictor`  | starts at the prediction, or else the guess |                                       |
     | `nearest`    | starts at a stored answer                   | how many nearer ones to pass over     |
     | `learned`    | takes learned steps                         | the most steps without progress       |
@@ -43,13 +44,15 @@ class Stage(NamedTuple):
 Route = tuple[Stage, ...]
 
 GIVEN, PREDICTOR, NEAREST = Stage("given"), Stage("predictor"), Stage("nearest")
+INITIAL = Stage("given", 0, Given.INITIAL)
+UNTOUCHED = Stage("given", 0, Given.UNTOUCHED)
 SEMISMOOTH = Stage("semismooth", 100)
 COLD: Route = Stage("interior", 200), SEMISMOOTH
 WARM: Route = Stage("warm", 50, 1e-3), Stage("semismooth", 10)
 
 # An untrained model's prediction is the document's guess, which may be far off.
 UNTRAINED: Route = PREDICTOR, *COLD
-FROM_INITIAL: Route = GIVEN, SEMISMOOTH, GIVEN, *WARM
+FROM_INITIAL: Route = INITIAL, SEMISMOOTH, GIVEN, *WARM
 
 
 def learned_alone(steps: int) -> Route:
@@ -69,12 +72,12 @@ def from_initial(route: Route) -> Route:
     end = next((k for k, stage in enumerate(route) if k and stage.is_start), len(route))
     finish = route[1:end]
     other = (SEMISMOOTH,) if any(stage.kind == "warm" for stage in finish) else WARM
-    return GIVEN, *finish, GIVEN, *other
+    return INITIAL, *finish, GIVEN, *other
 
 
 def is_sound(route: Route) -> bool:
     """The engine needs a start first, and takes learned steps only straight after it."""
-    return route[0].is_start and all(stage.kind != "learned" for stage in route[2:])
+    return len(route) <= _MOST_STAGES and route[0].is_start and all(stage.kind != "learned" for stage in route[2:])
 
 
 def describe(route: Route) -> str:

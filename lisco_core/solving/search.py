@@ -220,6 +220,7 @@ class Search(Attempts):
         answer.status, answer.explanation = outcome
         answer.solved_by = self.stage if self.certified else None
         answer.iterations = self.iterations
+        answer.stages = self.stages
         answer.warnings += extra_warnings
         if request.trace:
             answer.trace = self.trace

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lisco_core.solving.kernels.tape import Integers, Tape
-from lisco_core.solving.machine.opcodes import OPERANDS, TILE, Op, Step
+from lisco_core.solving.machine.opcodes import FAST, OPERANDS, PRODUCTS, TILE, Op, Step
 from lisco_core.solving.recording.writing import Recorded
 
 _UNARY = (
@@ -32,6 +32,7 @@ _OPERATIONS: dict[int, Callable[..., Tensor]] = {
     Op.OR: torch.logical_or,
     Op.IF_ELSE_ZERO: lambda a, b: torch.where(a != 0, b, 0.0),
 }
+_OPERATIONS |= {fast: _OPERATIONS[op] for op, fast in FAST.items() if op in _OPERATIONS}
 
 
 def _locate(edges: Tensor, x: Tensor) -> Tensor:
@@ -53,7 +54,7 @@ class _Program:
         stores, groups = [], dict[tuple[int, ...], list[Any]]()
         for op, target, a, b, c in tape.instructions[step[Step.FIRST] : step[Step.END]].tolist():
             reads, writes, shared = [a, b, c][: OPERANDS[op]], [target], [b, c] if op == Op.LOCATE else []
-            if op == Op.PRODUCT:
+            if op in PRODUCTS:
                 matrix, *registers = tape.indices[a : a + 1 + c + b].tolist()
                 reads, writes, shared = registers[:c], registers[c:], [matrix, b, c]
             operands = [held[register] for register in reads]
@@ -83,7 +84,7 @@ class _Program:
         if op in (Op.CONSTANT, Op.LOAD):
             constants = self._tensor(self._tape.numbers[places][..., None])
             return targets, lambda values, rows: constants
-        if op == Op.PRODUCT:
+        if op in PRODUCTS:
             start, height, width = shared
             tiles = self._numbers[start : start + height * width].reshape(-1, width, TILE)
             matrix = tiles.transpose(1, 2).reshape(height, width)

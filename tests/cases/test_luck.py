@@ -1,5 +1,6 @@
 """Points that meet the KKT conditions, but that nobody wants as an answer."""
 
+import pytest
 from pytest import approx
 
 from tests.support.cases import problem, solved
@@ -18,3 +19,9 @@ def test_rounding_never_earns_a_certificate():
 def test_saddle_that_newton_meets_from_a_warm_start_is_left():
     answer = solved(problem("x**2 + (y**2 - 1)**2", "xy"), initial={"primal": {"x": 1, "y": 0}})
     assert answer.objective == approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("start", [1.3, 1.45, -1.5, 1.2])
+def test_warm_start_does_not_end_far_above_where_it_began(start):
+    answer = solved(problem("-cos(y) + 0.02 * y**2", "y"), initial={"primal": {"y": start}})
+    assert answer.primal["y"] == approx(0, abs=1e-5)  # as IPOPT finds

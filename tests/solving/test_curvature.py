@@ -27,6 +27,11 @@ def load(minimize, variables, parameters=None, **constraints):
         ("x**2 - y**2", {"y": {"lower": 0}}, {}, "not_minimum"),
         ("x**4 + y**2", {}, {}, "inconclusive"),
         ("x**3 + y**2", {"x": {"initial": 1}}, {}, "inconclusive"),
+        ("log(1 + exp(-x)) + y**2", {}, {}, "inconclusive"),
+        ("exp(x) + y**2", {}, {}, "inconclusive"),
+        ("exp(x) + y**2", {"x": {"initial": -22}}, {}, "inconclusive"),
+        ("1 / x + y**2", {"x": {"lower": 1, "initial": 2}}, {}, "inconclusive"),
+        ("exp(x) + y**2", {"x": {"lower": -3}}, {}, "minimum"),
         # Negative curvature exists only in directions that the bounds forbid.
         ("x**2 + y**2 + 4 * x * y", {"x": {"lower": 0}, "y": {"lower": 0}}, {}, "inconclusive"),
     ],
@@ -96,3 +101,26 @@ def test_solution_that_is_not_unique_has_no_sensitivities():
 def test_repeated_constraint_keeps_its_sensitivities():
     solver = load("x**2 + y**2", {"x": {}, "y": {}}, {"p": {}}, once="x + y == p", twice="x + y == p")
     assert solver.solve({"p": 1}, sensitivities=True).sensitivities["x"]["p"] == approx(0.5)
+
+
+@pytest.mark.parametrize(("cost", "slope"), [(1e6, 1e-5), (1, 1e-9), (1e-4, 1e7), (1e9, 1)])
+def test_sensitivity_does_not_depend_on_units(cost, slope):
+    solver = load(f"{cost} * ((x - p)**2 + (y - p)**2)", {"x": {}, "y": {}}, {"p": {}}, pin=f"{slope} * (x - 1) == 0")
+    found = solver.solve({"p": 1}, sensitivities=True).sensitivities
+    assert (found["x"]["p"], found["y"]["p"]) == (approx(0, abs=1e-8), approx(1))
+
+
+def test_nearly_repeated_constraints_give_the_right_sensitivity_or_none():
+    solver = load("(x - p)**2 + y**2", {"x": {}, "y": {}}, {"p": {}}, one="x + y == 0", two="x + 1.00000001 * y == 0")
+    answer = solver.solve({"p": 0}, sensitivities=True)
+    found = answer.sensitivities["x"]["p"]
+    assert found == approx(0, abs=1e-6) or (np.isnan(found) and "null" in answer.warnings[0])
+
+
+@pytest.mark.parametrize("minimize", ["abs(x) + (x - p)**2", "(x - abs(p))**2", "(x - maximum(p, 0))**2"])
+def test_kink_of_a_function_is_null_with_a_warning(minimize):
+    solver = load(minimize, {"x": {}}, {"p": {}})
+    answer = solver.solve({"p": 0}, sensitivities=True)
+    assert np.isnan(answer.sensitivities["x"]["p"])
+    assert "kink" in answer.warnings[0]
+    assert solver.solve({"p": 2}, sensitivities=True).sensitivities["x"]["p"] == approx(1)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from lisco_core.errors import InvalidInputError, LimitError
 from lisco_core.problems import calls
 from lisco_core.solving.kkt import Kkt
-from lisco_core.solving.machine.opcodes import Op, Step
+from lisco_core.solving.machine.opcodes import FAST, Op, Step
 from tests.support.expressions import (
     nlp_of,
     repeated_problem,
@@ -58,9 +58,9 @@ def test_patterns_equal_casadi_on_the_problem_written_out(make_stage, seed):
     assert max(instances(kkt)) >= 4
     used = set(kkt.tape.instructions[:, 0].tolist())
     if make_stage is stage_of_every_operation:
-        assert used >= {op for op in Op if op <= Op.NOT}
+        assert all(used & {op, FAST.get(op)} for op in Op if op <= Op.NOT)
     else:
-        assert used >= {Op.PRODUCT, Op.LOCATE, Op.FETCH}
+        assert used >= {Op.PRODUCT, Op.FAST_PRODUCT, Op.LOCATE, Op.FETCH}
 
 
 @pytest.mark.parametrize("as_calls", [True, False])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lisco_core.solving.kernels.borrowed import as_table, as_vector
+from lisco_core.solving.kernels.certificate import certify, review
 from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.interior import interior, leave_saddle
 from lisco_core.solving.kernels.jit import entry, kernel
@@ -13,8 +14,8 @@ from lisco_core.solving.kernels.learned import learned
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.networks import Networks, NetworkWork, predict, recall
 from lisco_core.solving.kernels.newton import newton
-from lisco_core.solving.kernels.residual import NEVER, certify, evaluate, review
-from lisco_core.solving.kernels.state import HEAD, Column, Duals, Ending, Kind, Plan, System, Work
+from lisco_core.solving.kernels.residual import NEVER, evaluate, take_objective
+from lisco_core.solving.kernels.state import HEAD, Column, Duals, Ending, Given, Kind, Plan, System, Work
 from lisco_core.solving.kernels.tape import Array, Indices
 from lisco_core.solving.kernels.vectors import copy
 from lisco_core.solving.kernels.warm import warm
@@ -46,6 +47,7 @@ def _write_answer(system: System, duals: Duals, work: Work, lane: int, row: Arra
     state, z = work.lane[lane], work.values[lane]
     row[Column.LEARNED.value], row[Column.NEWTON.value] = state.learned, state.newton
     row[Column.FOUND_BY.value] = 2 if state.best_newton else 1 if state.best_learned else 0
+    row[Column.STAGES.value] = state.stages
     copy(z, row[z_start:], system.nz)
     dual, multipliers = row[z_start + system.nz : duals.trace_start], z[system.nw :]
     for i in range(len(dual)):
@@ -73,9 +75,10 @@ def _follow(parts: Parts, table: Array, plan: Plan, first_stage: int, lanes: Ind
     """Take the one lane in ``lanes`` through the stages that work on one instance at a time."""
     system, duals, matrix, work, own = parts.system, parts.duals, parts.matrix, parts.work, parts.newton_work
     row, state, ending = table[lanes[0]], work.lane[lanes[0]], Ending.NEAR.value
-    for stage in plan.stages[first_stage:]:
-        if state.certified or ending == Ending.INFEASIBLE.value:
+    for k in range(first_stage, len(plan.stages)):
+        if state.certified or state.is_uphill or ending == Ending.INFEASIBLE.value:
             break
+        stage, steps_before = plan.stages[k], state.newton
         state.limit = min(state.learned + state.newton + int(stage[1]), plan.max_iterations)
         if stage[0] <= Kind.NEAREST.value:
             # A later start is not reviewed, so whatever is certified from here on is a Newton step's.
@@ -91,6 +94,7 @@ def _follow(parts: Parts, table: Array, plan: Plan, first_stage: int, lanes: Ind
             ending = warm(system, duals, matrix, work, own, lanes, row, plan, stage[2])
         else:
             ending = interior(system, duals, matrix, work, own, lanes, row, plan, int(stage[2]))
+        state.stages |= (stage[0] <= Kind.NEAREST.value or state.newton > steps_before) << k
     return ending
 
 
@@ -99,15 +103,21 @@ def _solve_block(parts: Parts, table: Array, plan: Plan) -> None:
     """Solve as many rows as there are lanes: together through the networks, one by one through Newton."""
     system, duals, nets, work = parts.system, parts.duals, parts.nets, parts.work
     began, count, nz, z_start = now(), len(table), system.nz, HEAD + len(nets.p_center)
+    given = plan.stages[0, 2] if plan.stages[0, 0] == Kind.GIVEN.value else Given.START.value
     for lane in range(count):
         row, state = table[lane], work.lane[lane]
-        state.learned = state.newton = state.certified = 0
+        state.learned = state.newton = state.certified = state.is_uphill = state.is_literal = 0
+        state.is_untouched = given == Given.UNTOUCHED.value
+        state.first_objective = math.inf
         work.live[lane] = lane
         row[Column.OUTSIDE.value] = _range_flag(nets, row[HEAD:])
         copy(row[HEAD:], work.values[lane][nz:], z_start - HEAD)
     _start(parts, table, plan.stages[0], work.live[:count], plan.tolerance)
     for lane in range(count):
-        review(system, duals, work, work.live[lane : lane + 1], table[lane], plan.tolerance)
+        state = work.lane[lane]
+        is_solved = review(system, duals, work, work.live[lane : lane + 1], table[lane], plan.tolerance)
+        if given == Given.INITIAL.value and not is_solved:
+            state.first_objective, state.first_violation = take_objective(system, work, lane, table[lane]), state.primal
     learns = len(plan.stages) > 1 and plan.stages[1, 0] == Kind.LEARNED.value
     if learns:
         deadline = began + count * plan.seconds
@@ -122,6 +132,7 @@ def _solve_block(parts: Parts, table: Array, plan: Plan) -> None:
             copy(work.anchor[lane], z, nz)
             evaluate(system, work, lanes, NEVER)
         state.deadline = began + plan.seconds
+        state.stages = 3 if state.learned else 1
         row[Column.ENDING.value] = ending = _follow(parts, table, plan, 1 + learns, lanes)
         if not state.certified:
             if ending == Ending.INFEASIBLE.value:  # the last point is the evidence

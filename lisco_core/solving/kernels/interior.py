@@ -8,6 +8,7 @@ where there is none. Beyond the paper are ``safeguards``, and that a saddle is l
 import math
 from enum import IntEnum
 
+from lisco_core.solving.kernels.certificate import review
 from lisco_core.solving.kernels.direction import (
     curves_down,
     estimate_multipliers,
@@ -31,7 +32,7 @@ from lisco_core.solving.kernels.path import (
     try_step,
     weigh_objective,
 )
-from lisco_core.solving.kernels.residual import NEVER, evaluate, review
+from lisco_core.solving.kernels.residual import NEVER, evaluate
 from lisco_core.solving.kernels.restoration import restore
 from lisco_core.solving.kernels.safeguards import forget_progress, is_idle, is_jammed, note_step
 from lisco_core.solving.kernels.state import Duals, Ending, Plan, System, Work, may_step

@@ -20,7 +20,8 @@ from numba.core.compiler_lock import global_compiler_lock
 from lisco_core.solving import code_cache
 
 # Numba notices a change only in a function's own file, so a caller would keep an outdated callee.
-_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_FILES = *sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "machine" / "opcodes.py"
+_SOURCE = b"".join(path.read_bytes() for path in _FILES)
 _PREFIX, _RELEASES_KEPT = "kernels-", 8
 _FOLDER = _PREFIX + hashlib.sha256(_SOURCE).hexdigest()[:16]
 

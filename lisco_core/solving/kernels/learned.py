@@ -3,10 +3,11 @@
 import numpy as np
 
 from lisco_core.solving.kernels.anderson import mix, note_start
+from lisco_core.solving.kernels.certificate import review
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.networks import Networks, NetworkWork, nearest, take_kept
-from lisco_core.solving.kernels.residual import NEVER, evaluate, review
+from lisco_core.solving.kernels.residual import NEVER, evaluate
 from lisco_core.solving.kernels.state import Duals, Plan, System, Work, is_past
 from lisco_core.solving.kernels.step import dense_step, factor_step
 from lisco_core.solving.kernels.tape import Array, Indices

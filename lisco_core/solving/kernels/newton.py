@@ -10,9 +10,10 @@ diagonal, as Levenberg and Marquardt do, which keeps the step short there and fa
 
 import math
 
+from lisco_core.solving.kernels.certificate import is_uphill, review
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
-from lisco_core.solving.kernels.residual import evaluate, review, slopes_of_phi
+from lisco_core.solving.kernels.residual import evaluate, slopes_of_phi, take_objective
 from lisco_core.solving.kernels.state import Duals, Plan, System, Work, may_step
 from lisco_core.solving.kernels.tape import Array, Indices
 from lisco_core.solving.kernels.vectors import copy
@@ -125,6 +126,9 @@ def newton(
         t = _search_line(system, work, own.step, lanes, allowed, committed, plan.tolerance)
         state.newton += 1
         if review(system, duals, work, lanes, row, plan.tolerance) or (t == 0 and not committed):
+            break
+        may_wander = state.first_objective < math.inf and (shift > 0 or state.norm > before / 2)
+        if may_wander and is_uphill(system, work, lane, take_objective(system, work, lane, row)):
             break
         if t == 0 and not reuse:
             close = _FAST * least

@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lisco_core.solving.kernels.jit import kernel
-from lisco_core.solving.kernels.residual import evaluate
-from lisco_core.solving.kernels.state import OBJECTIVE, Column, System, Work
-from lisco_core.solving.kernels.tape import Array, Indices, run
+from lisco_core.solving.kernels.residual import evaluate, take_objective
+from lisco_core.solving.kernels.state import System, Work
+from lisco_core.solving.kernels.tape import Array, Indices
 from lisco_core.solving.kernels.vectors import copy, dot, largest, sum_of_logs, way_to_zero
 
 REFINEMENTS = 6
@@ -89,7 +89,7 @@ def weigh_objective(system: System, path: Path, sigma: float) -> None:
 def measure(system: System, work: Work, path: Path, lane: int, row: Array) -> None:
     """Find θ, φ and the residual of the trial point, whose conditions are up to date. θ is NaN if any is undefined."""
     at, conditions = path.scalars[0], work.conditions[lane]
-    run(system.tape, OBJECTIVE, work.values[lane], row[Column.OBJECTIVE.value :])
+    objective = at.sigma * take_objective(system, work, lane, row)
     penalty = 0.0
     for k in range(system.nz):
         path.trial_residual[k] = conditions[k] * path.factor[k]
@@ -100,7 +100,6 @@ def measure(system: System, work: Work, path: Path, lane: int, row: Array) -> No
     for k in range(system.first_lam, system.nz):
         path.trial_residual[k] += path.trial_slack[k] - path.relaxation[k]
     c, logs = path.trial_residual[system.nw :], sum_of_logs(path.trial_slack[system.first_lam :])
-    objective = math.copysign(at.sigma, system.objective_factor) * row[Column.OBJECTIVE.value]
     at.trial_phi = objective - at.mu * logs + penalty
     at.trial_theta = math.sqrt(dot(c, c)) if math.isfinite(at.trial_phi + work.lane[lane].error) else math.nan
 

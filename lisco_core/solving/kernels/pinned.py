@@ -25,7 +25,7 @@ from numba.extending import (
 
 from lisco_core.solving.kernels.jit import entry
 
-_MOST_WORDS = 1024
+_MOST_WORDS = 2048
 
 
 class Address(types.Type):

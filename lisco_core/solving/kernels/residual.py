@@ -1,4 +1,4 @@
-"""The residual that the stages drive to zero, and the certificate that judges them."""
+"""The KKT conditions at a point, their error, and the residual that the stages drive to zero."""
 
 import math
 from typing import Any
@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from lisco_core.solving.kernels.jit import kernel
-from lisco_core.solving.kernels.state import CONDITIONS, OBJECTIVE, Column, Duals, System, Work
+from lisco_core.solving.kernels.literal import evaluate_literally
+from lisco_core.solving.kernels.state import CONDITIONS, OBJECTIVE, Column, System, Work
 from lisco_core.solving.kernels.tape import Array, Indices, add_linear_part, run
-from lisco_core.solving.kernels.vectors import bits, copy, dot, from_bits, largest, magnitude, square
+from lisco_core.solving.kernels.vectors import dot, from_bits, largest, magnitude, square
 
 NEVER = -1.0  # an error that is enough
-_LARGE = 1e11  # times the tolerance: smaller multipliers would need slopes above 1e5 for their rounding to show
+_BARELY_ACTIVE = 1e-30  # a multiplier that keeps a bound in the active set, and has no other effect
 
 
 @kernel
@@ -20,7 +21,7 @@ def _worse(a: float, b: float) -> float:
 
 
 @kernel
-def _net(system: System, work: Work, lane: int) -> None:
+def net(system: System, work: Work, lane: int) -> None:
     """Leave λ in the spare as an answer has it: of a limit's two sides, only the larger multiplier keeps any."""
     partner, lams = system.partner, work.values[lane][system.first_lam :]
     netted = work.spare[: len(partner)]
@@ -36,7 +37,7 @@ def _measure_errors(system: System, work: Work, lane: int) -> None:
     """The infinity norms of ∇L, of h and max(g, 0), of min(λ, 0) and of λ ⊙ g."""
     first, state, conditions = system.first_lam, work.lane[lane], work.conditions[lane]
     lams, netted, g = work.values[lane][first:], work.spare[: system.nz - first], conditions[first:]
-    _net(system, work, lane)
+    net(system, work, lane)
     primal = dual = slack = unnetted = 0
     for i in range(len(netted)):
         primal = max(primal, magnitude(0.0 if g[i] < 0 else g[i]))
@@ -55,7 +56,7 @@ def _error(state: Any) -> float:
 
 
 @kernel
-def _form_residual(system: System, work: Work, lane: int) -> float:
+def form_residual(system: System, work: Work, lane: int) -> float:
     """Fill r = (∇L, h, φ) from the conditions, and return ‖r‖.
 
     φ = ρ (λ − g − √(λ² + g² + ε²)) + (1 − ρ) λ⁺ g⁻ is the penalised Fischer–Burmeister function.
@@ -96,74 +97,45 @@ def slopes_of_phi(system: System, work: Work, lane: int) -> None:
 
 
 @kernel
+def move_onto_bounds(system: System, z: Array, reach: float) -> bool:
+    """Put each variable that is outside a bound by at most ``reach`` on it. Returns whether any was."""
+    bounds, moved = system.bounds, False
+    for k in range(len(bounds.row)):
+        gap = z[bounds.variable[k]] - bounds.limit[k]
+        excess = gap * bounds.sign[k] if bounds.sign[k] else abs(gap)
+        if 0 < excess <= reach:
+            z[bounds.variable[k]], moved = bounds.limit[k], True
+            if bounds.sign[k] and z[bounds.row[k]] == 0:
+                z[bounds.row[k]] = _BARELY_ACTIVE
+    return moved
+
+
+@kernel
 def evaluate(system: System, work: Work, lanes: Indices, enough: float) -> None:
     """Bring the conditions, the KKT error and the residual of each lane up to date with its z.
 
     Where the error is at most ``enough``, no step will follow, so the residual is left out and its norm counts as zero.
+    If that is a tolerance, the point is first moved onto the bounds that it could otherwise pass.
     """
     for lane in lanes:
+        if 0 < enough < math.inf and not work.lane[lane].is_untouched:
+            move_onto_bounds(system, work.values[lane], enough)
         run(system.tape, CONDITIONS, work.values[lane], work.conditions[lane])
     add_linear_part(system.linear, work.values, work.conditions, lanes)
     for lane in lanes:
+        state, z = work.lane[lane], work.values[lane]
+        if state.is_literal:
+            state.objective = evaluate_literally(system.literal, work.literal, system.nw, z, work.conditions[lane])
         _measure_errors(system, work, lane)
-        work.lane[lane].norm = 0.0 if work.lane[lane].error <= enough else _form_residual(system, work, lane)
+        state.norm = 0.0 if state.error <= enough else form_residual(system, work, lane)
 
 
 @kernel
-def _rounding(system: System, work: Work, lanes: Indices) -> float:
-    """About how far rounding in the multipliers' last digit moves ∇L, which must be nearly zero.
-
-    Huge multipliers whose terms cancel can make it vanish by luck. Flipping a bit of each shows how large the terms
-    are, and flipping it again gives the point back exactly.
-    """
-    z, moved = work.values[lanes[0]], 0.0
-    for turn in range(2):
-        for k in range(system.nw, system.nz):
-            z[k] = from_bits(bits(z[k]) ^ (1 << (30 + k % 3))) if z[k] else 0.0
-        evaluate(system, work, lanes, math.inf)
-        moved = moved if turn else largest(work.conditions[lanes[0]][: system.nw])
-    return moved / 2**32
-
-
-@kernel
-def certify(system: System, work: Work, lanes: Indices, row: Array, tol: float) -> bool:
-    """Write the certificate of the one lane in ``lanes``, whose conditions are up to date, into its row.
-
-    An answer has one signed multiplier for both sides of a limit. So the two are netted first, and the
-    conditions are evaluated again if that changed z: the certificate is of the numbers that go out.
-    """
-    z, state = work.values[lanes[0]], work.lane[lanes[0]]
-    if state.unnetted:
-        _net(system, work, lanes[0])
-        copy(work.spare, z[system.first_lam :], len(system.partner))
-        evaluate(system, work, lanes, math.inf)
-    run(system.tape, OBJECTIVE, z, row[Column.OBJECTIVE.value :])
-    stationarity, error, size = state.stationarity, _error(state), largest(z[: system.nz])
-    finite = math.isfinite(row[Column.OBJECTIVE.value]) and math.isfinite(size)
-    if error <= tol and size > _LARGE * tol:
-        rounding = _rounding(system, work, lanes)
-        if rounding > tol:
-            error = stationarity = rounding
-    certified = finite and error <= tol
-    row[Column.STATIONARITY.value], row[Column.PRIMAL_FEASIBILITY.value] = stationarity, state.primal
-    row[Column.DUAL_FEASIBILITY.value], row[Column.COMPLEMENTARITY.value] = state.dual, state.complementarity
-    row[Column.KKT_ERROR.value], row[Column.CERTIFIED.value] = error if finite else math.nan, certified
-    return certified
-
-
-@kernel
-def review(system: System, duals: Duals, work: Work, lanes: Indices, row: Array, tol: float) -> bool:
-    """Judge the new iterate of the one lane in ``lanes``: certify it, trace it, and keep it if it is the best."""
-    state = work.lane[lanes[0]]
-    if state.error <= tol:
-        state.certified = certify(system, work, lanes, row, tol)
-        state.error = row[Column.KKT_ERROR.value]
-        state.norm = 0.0 if state.certified else _form_residual(system, work, lanes[0])
-    if state.error < state.best_error or state.learned + state.newton == 0:
-        state.best_error = math.inf if math.isnan(state.error) else state.error
-        state.best_learned, state.best_newton = state.learned, state.newton
-        copy(work.values[lanes[0]], work.best[lanes[0]], system.nz)
-    place = duals.trace_start + state.learned + state.newton
-    if place < len(row):
-        row[place] = state.error
-    return state.certified != 0
+def take_objective(system: System, work: Work, lane: int, row: Array) -> float:
+    """Write the objective of a lane whose conditions are up to date into its row. Returns it as it is minimised."""
+    sign = math.copysign(1.0, system.objective_factor)
+    if work.lane[lane].is_literal:
+        row[Column.OBJECTIVE.value] = sign * work.lane[lane].objective
+    else:
+        run(system.tape, OBJECTIVE, work.values[lane], row[Column.OBJECTIVE.value :])
+    return sign * row[Column.OBJECTIVE.value]

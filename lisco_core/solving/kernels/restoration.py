@@ -11,6 +11,7 @@ gradients cancel while their violations do not: the evidence that no point nearb
 
 import math
 
+from lisco_core.solving.kernels.certificate import review
 from lisco_core.solving.kernels.direction import (
     factorise_shifted,
     find_descent,
@@ -31,7 +32,6 @@ from lisco_core.solving.kernels.path import (
     try_step,
     weigh_objective,
 )
-from lisco_core.solving.kernels.residual import review
 from lisco_core.solving.kernels.state import Duals, Ending, System, Work, may_step
 from lisco_core.solving.kernels.tape import Array, Indices
 from lisco_core.solving.kernels.vectors import square, sum_of_logs

@@ -8,9 +8,29 @@ from numpy.typing import NDArray
 
 from lisco_core.solving.kernels.clock import now
 from lisco_core.solving.kernels.jit import kernel
+from lisco_core.solving.kernels.literal import Literal, LiteralWork
 from lisco_core.solving.kernels.tape import Array, Indices, LinearPart, Tape
 
 CONDITIONS, OBJECTIVE, MATRIX = range(3)  # the functions on a system's tape
+
+
+class Bounds(NamedTuple):
+    """The rows of h and g that are bounds of variables."""
+
+    row: Indices  # the place of its multiplier in z
+    variable: Indices
+    limit: Array
+    sign: Array  # 1 for an upper bound, −1 for a lower one, and 0 for a fixed variable
+
+
+class Rounding(NamedTuple):
+    """What shows how large the terms of the conditions are."""
+
+    magnifications: Array  # of each of the tape's values
+    row: Indices  # of the KKT matrix's varying entries
+    column: Indices
+    nominal_entries: Array  # those, at the model's nominal point
+    is_constraint: Array  # for each entry of z, 1 if it is the multiplier of an inequality that is no bound
 
 
 class System(NamedTuple):
@@ -18,6 +38,9 @@ class System(NamedTuple):
 
     tape: Tape  # of (z, p): the conditions (∇L, h, g), the objective, and the entries of the KKT matrix
     linear: LinearPart  # of the conditions
+    literal: Literal
+    bounds: Bounds
+    rounding: Rounding
     nw: int
     first_lam: int  # where λ begins in z
     nz: int
@@ -48,6 +71,14 @@ class Kind(IntEnum):
     SEMISMOOTH = 4
     WARM = 5
     INTERIOR = 6
+
+
+class Given(IntEnum):
+    """The ``setting`` of a stage that starts at a given point."""
+
+    START = 0
+    INITIAL = 1  # the caller's start: the route gives up on a point that is clearly worse
+    UNTOUCHED = 2  # a point to verify, which is not even moved onto its bounds
 
 
 class Ending(IntEnum):
@@ -81,6 +112,13 @@ LANE = np.dtype(
         ("alpha", "f8"),
         ("length", "f8"),  # of the stored factor's step
         ("deadline", "f8"),
+        ("objective", "f8"),  # as it is minimised, while the evaluation is literal
+        ("first_objective", "f8"),  # at the caller's start, or infinity
+        ("first_violation", "f8"),
+        ("is_uphill", "i8"),  # whether the steps have led to a point that is clearly worse than that
+        ("is_literal", "i8"),  # whether the conditions come from the literal evaluation, and not from the tape
+        ("is_untouched", "i8"),
+        ("stages", "i8"),  # a bit for each of the route's that has run
         ("factor", "i8"),  # the stored factor that serves it
         ("remembered", "i8"),  # learned steps in the history
         ("limit", "i8"),  # the count of all steps at which the present stage must end
@@ -118,6 +156,8 @@ class Work(NamedTuple):
     dphi_dlam: Array
     scaled_lam: Array  # in the warm interior stage
     spare: Array
+    entries: Array  # of the KKT matrix, where it was last taken
+    literal: LiteralWork
     lane: NDArray[Any]
     live: Indices  # the lanes that are still iterating
 
@@ -138,6 +178,7 @@ class Column(IntEnum):
     SECONDS = 10
     OUTSIDE = 11  # 1 if p is outside the training range, NaN if it is not finite
     ENDING = 12  # of the last stage that ran
+    STAGES = 13  # bit k is set if stage k of the route set a point or took a step
 
 
 HEAD = len(Column)

@@ -8,10 +8,11 @@ There is no filter and no restoration. A start that is not good enough is given 
 
 import math
 
+from lisco_core.solving.kernels.certificate import review
 from lisco_core.solving.kernels.jit import kernel, vector_kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
 from lisco_core.solving.kernels.newton import move
-from lisco_core.solving.kernels.residual import NEVER, evaluate, review
+from lisco_core.solving.kernels.residual import NEVER, evaluate
 from lisco_core.solving.kernels.state import Duals, Ending, Plan, System, Work, may_step
 from lisco_core.solving.kernels.tape import Array, Indices
 from lisco_core.solving.kernels.vectors import copy, way_to_zero

@@ -10,7 +10,7 @@ import llvmlite
 
 from lisco_core.solving import code_cache
 from lisco_core.solving.machine.llvm import STEP_PARAMETERS, load, object_code, processor, registers_of, step_field
-from lisco_core.solving.machine.opcodes import LANES, OPERANDS, TILE, Op, Step
+from lisco_core.solving.machine.opcodes import LANES, OPERANDS, PRODUCTS, TILE, Op, Step
 from lisco_core.solving.machine.writer import Writer
 
 CACHE_FOLDER = "machine-code"
@@ -44,7 +44,7 @@ def _loaded() -> tuple[Any, list[int]]:
 def _program(declarations: set[str]) -> str:
     code = Writer("program", STEP_PARAMETERS, LANES, declarations)
     first, end, count = (step_field(code, column) for column in (Step.FIRST, Step.END, Step.COUNT))
-    registers, ops = registers_of(code), [op for op in Op if op <= Op.PRODUCT]
+    registers, ops = registers_of(code), [op for op in Op if op <= Op.FAST_PRODUCT]
     with code.loop(0, count, LANES) as (lane, _), code.loop(first, end) as (k, _):
         instruction, done = code.at("%instructions", k, "[5 x i32]"), code.fresh()
         cases = " ".join(f"i64 {op.value}, label %{op.name}" for op in ops)
@@ -62,8 +62,8 @@ def _program(declarations: set[str]) -> str:
 def _instruction(code: Writer, op: Op, fields: list[str], registers: str, lane: str) -> None:
     target, a, b, c = fields
     operands = [code.read(code.at(registers, each, code.real), 0) for each in fields[1 : 1 + OPERANDS[op]]]
-    if op == Op.PRODUCT:
-        _product(code, code.at("%indices", a, "i32"), b, c, registers)
+    if op in PRODUCTS:
+        _product(code, code.at("%indices", a, "i32"), b, c, registers, fused=op == Op.FAST_PRODUCT)
         return
     if op == Op.STORE:
         code.write(code.at("%values", lane), b, operands[0])
@@ -83,7 +83,7 @@ def _instruction(code: Writer, op: Op, fields: list[str], registers: str, lane: 
     code.write(code.at(registers, target, code.real), 0, result)
 
 
-def _product(code: Writer, lists: str, rows: str, columns: str, registers: str) -> None:
+def _product(code: Writer, lists: str, rows: str, columns: str, registers: str, fused: bool) -> None:
     """A tile's sums stay in the processor's registers while its columns go by."""
     matrix, inputs = code.at("%numbers", code.index(lists, 0)), code.at(lists, 1, "i32")
     outputs = code.at(inputs, columns, "i32")
@@ -94,10 +94,12 @@ def _product(code: Writer, lists: str, rows: str, columns: str, registers: str) 
                 code.read(code.at(registers, code.index(inputs, k), code.real), 0),
                 code.at(tile, k, f"[{TILE} x double]"),
             )
-            sums[:] = [
-                code.apply(Op.MUL_ADD, code.spread(code.read(weights, i, "double")), x, total)
-                for i, total in enumerate(sums)
-            ]
+            for i, total in enumerate(sums):
+                weight = code.spread(code.read(weights, i, "double"))
+                if fused:
+                    sums[i] = code.apply(Op.MUL_ADD, weight, x, total)
+                else:
+                    sums[i] = code.apply(Op.ADD, total, code.apply(Op.MUL, weight, x))
         for i, total in enumerate(sums):
             code.write(code.at(registers, code.index(code.at(outputs, row, "i32"), i), code.real), 0, total)
 

@@ -51,6 +51,10 @@ class Op(IntEnum):
     FABS = auto()
     SIGN = auto()
     NOT = auto()
+    FAST_SIN = auto()  # these four vectorise, and may differ from the C library's in the last two bits
+    FAST_COS = auto()
+    FAST_EXP = auto()
+    FAST_TANH = auto()
     LOCATE = auto()  # the cell of a among the c edges from numbers[b] on
     FETCH = auto()  # numbers[b + a]
     CONSTANT = auto()  # numbers[a]
@@ -58,9 +62,29 @@ class Op(IntEnum):
     INPUT = auto()  # values[indices[a + instance]]
     STORE = auto()  # values[b + instance] = a
     PRODUCT = auto()  # of b rows by c columns: indices[a:] lists where it is in numbers, its inputs, its outputs
+    FAST_PRODUCT = auto()  # the same with fused multiply-adds
     CALL = auto()  # this and the next are in graphs only
     PART = auto()  # one output of a call or a product
 
+
+FAST: dict[int, Op] = {op: Op[f"FAST_{op.name}"] for op in (Op.SIN, Op.COS, Op.EXP, Op.TANH, Op.PRODUCT)}
+# Those whose value or slope jumps. A branch jumps with its condition.
+NONSMOOTH = {
+    Op.LT,
+    Op.LE,
+    Op.EQ,
+    Op.NE,
+    Op.AND,
+    Op.OR,
+    Op.NOT,
+    Op.SIGN,
+    Op.COPYSIGN,
+    Op.LOCATE,
+    Op.FABS,
+    Op.FMIN,
+    Op.FMAX,
+}
+PRODUCTS = Op.PRODUCT, Op.FAST_PRODUCT
 
 # How many registers each operation reads, from a on. A product lists its own.
 OPERANDS = {op: 3 if op < Op.ADD else 2 if op < Op.NEG else int(op <= Op.FETCH or op == Op.STORE) for op in Op}

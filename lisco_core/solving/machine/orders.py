@@ -9,7 +9,7 @@ from lisco_core.solving.kernels.ldl import Pattern
 from lisco_core.solving.kernels.quads import QUAD
 from lisco_core.solving.kernels.tape import Integers, Mask, Tape
 from lisco_core.solving.machine.llvm import native_width
-from lisco_core.solving.machine.opcodes import Op, Step
+from lisco_core.solving.machine.opcodes import PRODUCTS, Step
 
 # In operations, of which LLVM translates about 20,000 in a second. Beyond the second, loops do the rest.
 _QUICK_OPERATIONS, _MOST_OPERATIONS = 150_000, 1_600_000
@@ -47,7 +47,7 @@ def for_tape(tape: Tape) -> list[Order]:
         where = weakref.ref(tape.steps), (rows, Step.CODE)
         if is_sum and (count < 4000 or end - first > 1.2 * count):
             orders.append(Order("sums", (step, tape.indices, tape.numbers), 2 * (end - first) + count, *where))
-        elif not is_sum and Op.PRODUCT not in tape.instructions[first:end, 0]:
+        elif not is_sum and not np.isin(tape.instructions[first:end, 0], PRODUCTS).any():
             arguments = step, tape.instructions, tape.numbers, native_width()
             orders.append(Order("program", arguments, 1.5 * (end - first), *where))
     return orders

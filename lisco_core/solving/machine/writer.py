@@ -135,7 +135,7 @@ class Writer:
 
     def _library(self, op: Op, *operands: str) -> str:
         """Through a pointer: a direct call needs a table of stubs, for which llvmlite reserves no memory."""
-        name = op.name.lower()
+        name = op.name.lower().removeprefix("fast_")
         self._declare(name, "double", len(operands))
         self._declarations.add(f"@{name}.address = private constant ptr @{name}")
         function = self.value(f"load volatile ptr, ptr @{name}.address")
@@ -174,11 +174,11 @@ class Writer:
             return self._choose(self._test("une", a, 0.0), *((second, 0.0) if op == Op.AND else (1.0, second)))
         if op == Op.SIGN:
             return self._choose(self._test("ogt", a, 0.0), 1.0, self._choose(self._test("olt", a, 0.0), -1.0, a))
-        if op in (Op.SIN, Op.COS):
+        if op in (Op.FAST_SIN, Op.FAST_COS):
             return self._wave(op, a)
-        if op == Op.EXP:
+        if op == Op.FAST_EXP:
             return self._exponential(a)
-        return self._tanh(a) if op == Op.TANH else self._library(op, *operands)
+        return self._tanh(a) if op == Op.FAST_TANH else self._library(op, *operands)
 
     def _polynomial(self, coefficients: Sequence[str | float], x: str) -> str:
         """Estrin's scheme, in which the terms do not wait for each other."""
@@ -240,7 +240,7 @@ class Writer:
             even = self.apply(Op.MUL_ADD, square, self._polynomial(_COSINE, square), 1.0)
             self._waves[x] = shifted, odd, even, self._test("ogt", self.apply(Op.FABS, x), _LARGEST_ANGLE)
         shifted, odd, even, is_large = self._waves[x]
-        quadrant_bits = (self._bits(shifted, ("add", int(op == Op.COS)), ("shl", 63 - bit)) for bit in range(2))
+        quadrant_bits = (self._bits(shifted, ("add", int(op == Op.FAST_COS)), ("shl", 63 - bit)) for bit in range(2))
         swapped, negated = (self.value(f"icmp slt {self.whole} {bit}, {self._integer(0)}") for bit in quadrant_bits)
         size = self._choose(swapped, even, odd)
         usual = self._choose(negated, self.apply(Op.NEG, size), size)

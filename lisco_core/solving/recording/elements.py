@@ -76,11 +76,14 @@ def find_structure(problem: Callee, variables: int, inputs: int) -> Structure:
 class _Cutter:
     def __init__(self, problem: Callee, variables: int, inputs: int) -> None:
         self.graph, self.rows, self.inputs = problem.graph, problem.outputs, inputs
+        self.variables = variables
+        self.graph.parameters = range(variables, inputs)
         self.hoisted: dict[int, int] = {}
         self.is_leaf: list[bool] = []
         self.is_cheap: list[bool] = []
         self.look: list[int] = []  # a hash of the node's tree that ignores which leaves it has
         self._survey(variables)
+        self._linear, self._affine = self.graph.linearity()
         self._terms = self.graph.linear_terms(self.rows, self._outer_sums())
 
     def _survey(self, variables: int) -> None:
@@ -130,9 +133,11 @@ class _Cutter:
         graph, terms, stack, opened = self.graph, [], [(total, 1.0)], set()
         while stack:
             node, weight = stack.pop()
-            if node not in opened and (scaling := graph.scaling(node)):
+            if node in opened or not self._linear[node]:
+                terms.append((node, weight))
+            elif scaling := graph.scaling(node):
                 stack.append((scaling[1], weight * scaling[0]))
-            elif node not in opened and graph.op[node] in (ADD, SUB):
+            elif graph.op[node] in (ADD, SUB):
                 stack += zip(graph.args[node], (weight, weight if graph.op[node] == ADD else -weight), strict=True)
             else:
                 terms.append((node, weight))
@@ -153,6 +158,7 @@ class _Cutter:
                 alike.setdefault(element.shape, []).append(element)
         patterns = [self._pattern(shape, elements) for shape, elements in alike.items()]
         prelude = Graph(graph.allowance)
+        prelude.parameters = graph.parameters
         needed = graph.ancestors(self.hoisted)
         inputs = {graph.detail[n]: prelude.node(INPUT, (), graph.detail[n]) for n in needed if graph.op[n] == INPUT}
         outputs = prelude.take_over(graph, needed, list(self.hoisted), inputs)
@@ -164,7 +170,7 @@ class _Cutter:
 
     def _outer_sums(self) -> list[bool]:
         """The linear nodes to multiply out: those that no nonlinear node needs anyway, and all affine ones."""
-        graph, (linear, affine) = self.graph, self.graph.linearity()
+        graph, linear, affine = self.graph, self._linear, self._affine
         opens, needed = [False] * len(linear), [False] * len(linear)
         for node in reversed(graph.ancestors(self.rows)):
             is_sum = linear[node] and not needed[node] and graph.op[node] not in (PRODUCT, PART)
@@ -276,10 +282,11 @@ class _Cutter:
                     total = graph.add(total, graph.mul(next(constants), node))
                 outputs.append(total)
             elif op == Op.POW and len(args) == 1:
-                nodes.append(graph.power(args[0], graph.constant(detail)))
+                nodes.append(graph.node(op, (args[0], graph.constant(detail))))
             else:
                 nodes.append(graph.apply(op, args, detail))
         leaves, rows = (
             np.array(each, np.int64).T for each in zip(*((e.leaves, e.rows) for e in elements), strict=True)
         )
+        graph.parameters = set(np.flatnonzero((leaves >= self.variables).all(axis=1)).tolist())
         return Pattern(graph, outputs, leaves, rows)

@@ -15,6 +15,7 @@ from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.solving.recording.derivatives import gradient, tangents
 from lisco_core.solving.recording.elements import Pattern, find_structure
 from lisco_core.solving.recording.graph import INPUT, MASK, ONE, ZERO, Allowance, Graph
+from lisco_core.solving.recording.literal import literal_program
 from lisco_core.solving.recording.reading import read
 from lisco_core.solving.recording.writing import Recorded, Sums, Writer
 
@@ -48,6 +49,8 @@ class Functions:
             self.nw, self.np, self.nz = nlp.w.numel(), nlp.p.numel(), nlp.unknowns
             rows = ca.vertcat(nlp.objective, nlp.rows.h, nlp.rows.g)
             problem = read(ca.vertcat(nlp.w, nlp.p), rows, self._allowance())
+        self.literal = literal_program(problem, self.nw + self.np)
+        self._graph = problem.graph
         self._sign = -1.0 if nlp.maximize else 1.0
         with np.errstate(all="ignore"):
             self._structure = find_structure(problem, self.nw, self.nw + self.np)
@@ -77,10 +80,11 @@ class Functions:
         )
 
     @np.errstate(all="ignore")
-    def for_solving(self) -> tuple[Recorded, Integers, Integers, Array]:
+    def for_solving(self) -> tuple[Recorded, Integers, Integers, Array, Array]:
         """The conditions, the objective and the varying entries of the KKT matrix.
 
-        With them come the row and column of each entry, and the values of the constant ones, which are the last.
+        With them come the row and column of each entry, the values of the constant ones, which are the last, and
+        how much the conditions' sums magnify each of the tape's values.
         """
         (writer, place), nw, nz, allowance = self._begin(0), self.nw, self.nz, self._allowance()
         conditions, objective, matrix = Sums(writer), Sums(writer), Sums(writer)
@@ -96,9 +100,11 @@ class Functions:
             """A number for each entry of the lower triangle, which sorts by columns. Negative if i or j is."""
             return np.minimum(i, j) * nz + np.maximum(i, j)
 
+        graphs = [self._graph]
         for pattern in self._structure.patterns:
             each, count = self._instances(pattern, place, allowance), pattern.rows.shape[1]
             graph, pull = each.graph, each.pull(each.inputs(each.rows))
+            graphs.append(graph)
             conditions.add_nodes(graph, each.sources, pull + each.limits, np.array(each.columns + each.rows))
             costs = [cost if self._sign > 0 else graph.neg(cost) for cost in each.costs]
             objective.add_nodes(graph, each.sources, costs, np.zeros((len(costs), count), np.int64))
@@ -108,9 +114,14 @@ class Functions:
                 (i, j, nodes), places = np.array(found).T, np.array(each.columns + each.rows)
                 matrix.add_nodes(graph, each.sources, nodes.tolist(), entry(places[i], places[j]))
         entries, constants = matrix.renumber()
+        magnifications = conditions.magnifications(nz)
+        inputs = place[: nw + self.np]
+        cancelled = max(graph.cancelled_weight for graph in graphs)
+        magnifications[inputs] = np.fmax(magnifications[inputs], objective.magnifications(1)[inputs]).clip(cancelled)
+        magnifications[writer.one] = max(graph.cancelled_constant for graph in graphs)
         blocks = conditions.split_dense((0, nw, nz), (0, nw, nz, nz + self.np))
         recorded = writer.finish([(conditions, nz), (objective, 1), (matrix, len(entries) - len(constants))], blocks)
-        return recorded, entries % nz, entries // nz, constants
+        return recorded, entries % nz, entries // nz, constants, magnifications
 
     @np.errstate(all="ignore")
     def product(self, with_hessian: bool) -> Recorded:

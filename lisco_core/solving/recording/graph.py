@@ -1,16 +1,21 @@
-"""A graph of scalar operations, which merges equal nodes and folds constants as it grows."""
+"""A graph of scalar operations, which merges equal nodes and folds constants as it grows.
+
+What it does to the user's own expression changes no bit of it. docs/architecture.md lists the rewrites that do.
+"""
 
 import operator
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from lisco_core.errors import LimitError
 from lisco_core.solving.kernels.tape import Array
-from lisco_core.solving.machine.opcodes import Op
+from lisco_core.solving.machine.opcodes import NONSMOOTH, Op
 
 # Plain integers, which the loops over nodes compare quicker.
 ADD, SUB, MUL, DIV, NEG, CONSTANT, INPUT, PRODUCT, CALL, PART, MASK = (
@@ -22,7 +27,10 @@ ZERO, ONE = 0, 1  # the first two nodes of every graph
 _LEAST_PRODUCT = 64  # entries; a smaller product is written out
 _ENTRIES_PER_NODE = 16  # what an entry of a matrix or of an array of constants counts for, against a node
 _LARGE_WEIGHT = 64
-_LARGEST_POWER = 16  # up to which a whole power becomes multiplications
+_LARGEST_POWER = 16  # up to which a whole power in a derivative becomes multiplications
+
+# Where the last bit of an operand may pick another branch, slope or cell, or leave the domain.
+_ABRUPT = NONSMOOTH | {Op.SQRT, Op.LOG, Op.LOG1P, Op.POW, Op.ASIN, Op.ACOS, Op.ACOSH, Op.ATANH, Op.ATAN2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +52,10 @@ class Callee:
 
 def _largest(weight: Any) -> float:
     return abs(weight) if isinstance(weight, float) else abs(weight).max()
+
+
+def _is_power_of_two(value: Any) -> bool:
+    return bool(np.all((abs(np.frexp(value)[0]) == 0.5) & (abs(value) > 1e-300)))
 
 
 class Allowance:
@@ -75,10 +87,16 @@ class Graph:
         self.args: list[tuple[int, ...]] = [(), ()]
         self.detail: list[Any] = [0.0, 1.0]
         self._known: dict[Any, int] = {0.0: ZERO, 1.0: ONE}
+        self.parameters: Container[int] = ()  # the numbers of the inputs that do not change during a solve
+        self.first_derived = sys.maxsize  # the nodes before it are the user's expression
+        self.cancelled_weight = 0.0  # the largest that ``linear_terms`` has seen cancel
+        self.cancelled_constant = 0.0
 
     def fork(self, allowance: Allowance) -> "Graph":
-        """A copy to add to."""
+        """A copy to add derivatives to."""
         other = Graph(allowance)
+        other.parameters = self.parameters
+        other.first_derived = len(self.op)
         other.op, other.args, other.detail = self.op.copy(), self.args.copy(), self.detail.copy()
         other._known = self._known.copy()
         return other
@@ -136,7 +154,7 @@ class Graph:
         left, right = self.op[a], self.op[b]
         if right == NEG:
             return self.add(a, self.args[b][0])
-        if left == NEG:
+        if left == NEG and len(self.op) >= self.first_derived:  # it may change the sign of a zero
             return self.neg(self.add(self.args[a][0], b))
         return self._folded(operator.sub, a, b) if left == right == CONSTANT else self.node(SUB, (a, b))
 
@@ -159,10 +177,10 @@ class Graph:
         return self.node(MUL, (a, b))
 
     def div(self, a: int, b: int) -> int:
-        if self.op[b] == CONSTANT:
-            inverse = self._folded(np.divide, ONE, b)
-            if np.isfinite(self.detail[inverse]).all():
-                return self.mul(a, inverse)
+        if self.op[a] == self.op[b] == CONSTANT:
+            return self._folded(np.divide, a, b)
+        if self.op[b] == CONSTANT and _is_power_of_two(self.detail[b]):
+            return self.mul(a, self._folded(np.divide, ONE, b))
         if self.op[a] == NEG:
             return self.neg(self.div(self.args[a][0], b))
         return self.node(DIV, (a, b))
@@ -185,8 +203,9 @@ class Graph:
         array = matrix.array if len(used) == len(args) else matrix.array[:, used]
         args = [args[k] for k in used]
         self.allowance.spend(len(array) if array is matrix.array else array.size // _ENTRIES_PER_NODE)
-        if all(self.op[a] == CONSTANT and type(self.detail[a]) is float for a in args):
-            return [self.constant(value) for value in (array @ [self.detail[a] for a in args]).tolist()]
+        if args and all(self.op[a] == CONSTANT and type(self.detail[a]) is float for a in args):
+            in_order = (array * [self.detail[a] for a in args]).cumsum(axis=1)[:, -1]
+            return [self.constant(value) for value in in_order.tolist()]
         if len(args) < 3 or array.size < _LEAST_PRODUCT:
             sums = [ZERO] * len(array)
             for column, a in zip(array.T.tolist(), args, strict=True):
@@ -220,7 +239,7 @@ class Graph:
             return self.take_over(detail.graph, range(len(detail.graph.op)), detail.outputs, args)
         if op == MASK and args[1] == ZERO:
             return ZERO
-        return self.power(*args) if op == Op.POW else self.node(op, tuple(args), detail)
+        return self.node(op, tuple(args), detail)
 
     def take_over(self, other: "Graph", nodes: Iterable[int], outputs: Sequence[int], inputs: Any) -> list[int]:
         """Copy these nodes of another graph, with ``inputs`` for its inputs, and return the copies of ``outputs``."""
@@ -247,14 +266,40 @@ class Graph:
             return self.detail[args[0]], args[1]
         if op == MUL and self.op[args[1]] == CONSTANT:
             return self.detail[args[1]], args[0]
+        if op == DIV and self.op[args[1]] == CONSTANT and np.all(abs(self.detail[args[1]]) > 1e-300):
+            return 1 / self.detail[args[1]], args[0]
         return None
 
+    def fixed(self) -> list[bool]:
+        """For each node, whether it depends on parameters and constants alone."""
+        fixed: list[bool] = []
+        is_fixed = fixed.__getitem__
+        for op, args, detail in zip(self.op, self.args, self.detail, strict=True):
+            fixed.append(detail in self.parameters if op == INPUT else all(map(is_fixed, args)))
+        return fixed
+
+    def exact(self) -> set[int]:
+        """The user's nodes whose every bit counts: those of parameters alone, and those that a branch depends on."""
+        written = list(zip(self.op[: self.first_derived], self.args, strict=False))
+        deciding = [a for op, args in written if op in _ABRUPT for a in args]
+        deciding += [args[0] for op, args in written if op == MASK]
+        return {*self.ancestors(deciding), *compress(range(len(written)), self.fixed())}
+
     def linearity(self) -> tuple[list[bool], list[bool]]:
-        """For each node, whether it is linear in its operands, and whether it is affine in the inputs."""
+        """For each node, whether it may be multiplied out, and whether it is affine in the inputs.
+
+        A sum of parameters counts as an input, as in a difference of two times that are large and close.
+        """
         linear, affine, ops = list[bool](), list[bool](), self.op
-        for op, args in zip(ops, self.args, strict=True):
+        for node, (op, args, is_fixed) in enumerate(zip(ops, self.args, self.fixed(), strict=True)):
+            if is_fixed and op in (ADD, SUB):
+                linear.append(False)
+                affine.append(True)
+                continue
             if op == MUL:
                 is_linear = ops[args[0]] == CONSTANT or ops[args[1]] == CONSTANT
+            elif op == DIV:
+                is_linear = self.scaling(node) is not None
             else:
                 is_linear = op in (ADD, SUB, NEG, PRODUCT) or (op == PART and ops[args[0]] == PRODUCT)
             linear.append(is_linear)
@@ -283,7 +328,16 @@ class Graph:
             self.allowance.spend(len(terms) >> 3)
             into = weights.setdefault(node, {})
             for output, weight in terms.items():
-                into[output] = into.get(output, 0.0) + weight * factor
+                term = weight * factor
+                if output not in into:
+                    into[output] = term
+                    continue
+                into[output] = into[output] + term
+                if (size := _largest(term)) > 8 * _largest(into[output]):
+                    if node == ONE:
+                        self.cancelled_constant = max(self.cancelled_constant, size)
+                    else:
+                        self.cancelled_weight = max(self.cancelled_weight, size)
 
         for output, node in enumerate(outputs):
             hand_down(node, {output: 1.0}, 1.0)

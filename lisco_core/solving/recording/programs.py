@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lisco_core.solving.kernels.tape import Array, Integers
-from lisco_core.solving.machine.opcodes import LANES, TILE, Op
+from lisco_core.solving.machine.opcodes import FAST, LANES, TILE, Op
 from lisco_core.solving.recording.graph import ADD, CONSTANT, INPUT, MUL, PART, PRODUCT, SUB, Graph
 
 _SPARE = 0  # the register for outputs of a product that nothing reads
@@ -52,6 +52,7 @@ class Assembler:
     def program(self, graph: Graph, sources: Sequence[Integers] | Integers, stores: dict[int, int]) -> int:
         """Append instructions that put each node of ``stores`` at its place in the values. Returns their cost."""
         steps = _fused(graph, stores)
+        exact = graph.exact() if any(op in FAST for op, _ in steps.values()) else set()
         last_use = {a: node for node, (_, args) in steps.items() for a in args}
         parts: dict[int, list[int]] = {}
         for node, (op, args) in steps.items():
@@ -78,13 +79,14 @@ class Assembler:
         for node, (op, args) in steps.items():
             if op == PART or (not args and node in last_use):
                 continue
+            code = op if node in exact else FAST.get(op, op)
             made, operands = parts.get(node, [node]), [held[a] if a in held else fetch(a) for a in args]
             if op == PRODUCT:
                 matrix, targets = graph.detail[node], [claim(part) for part in made]
                 rows = tuple(graph.detail[part] for part in made)
                 targets += [_SPARE] * (-len(rows) % TILE)
                 lists = self.indices.add([self._tiles(matrix, rows), *operands, *targets])
-                emit((op, 0, lists, len(targets), len(operands)))
+                emit((code, 0, lists, len(targets), len(operands)))
                 cost += len(targets) * len(operands) // 4
             for a in args:
                 if last_use[a] == node and a in held:
@@ -96,7 +98,7 @@ class Assembler:
                 if graph.detail[node] is not None:
                     operands += self._table(op, graph.detail[node])
                 a, b, c = (*operands, 0, 0)[:3]
-                emit((op, claim(node), a, b, c))
+                emit((code, claim(node), a, b, c))
             for each in made:
                 if each in stores:
                     emit((Op.STORE, 0, held[each], stores[each], 0))
@@ -127,11 +129,11 @@ class Assembler:
 
 
 def _fused(graph: Graph, outputs: dict[int, int]) -> dict[int, tuple[int, tuple[int, ...]]]:
-    """The operations that the outputs need, with each product that has one use folded into the sum that uses it."""
+    """The operations that the outputs need. In derivatives, a product with one use is folded into its sum."""
     steps = {node: (graph.op[node], graph.args[node]) for node in graph.ancestors(outputs)}
     uses = Counter([a for _, args in steps.values() for a in args])
     for node, (op, args) in list(steps.items()):
-        if op in (ADD, SUB):
+        if op in (ADD, SUB) and node >= graph.first_derived:
             a, b = args
             for product, other, fused in ((b, a, Op.SUB_MUL), (a, b, Op.MUL_SUB)):
                 if graph.op[product] == MUL and uses[product] == 1 and product not in outputs:

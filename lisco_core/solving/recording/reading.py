@@ -1,6 +1,5 @@
 """Reads CasADi's expressions into a graph."""
 
-import math
 from collections import Counter
 
 import casadi as ca
@@ -85,8 +84,6 @@ def _written_out(graph: Graph, callee: Callee, args: tuple[int, ...]) -> list[in
 
 
 def _operation(graph: Graph, code: int, args: tuple[int, ...]) -> int:
-    if code == ca.OP_DIV and graph.op[args[1]] == Op.CONSTANT and 1e-300 < abs(graph.detail[args[1]]) < math.inf:
-        return graph.append(MUL, (args[0], graph.constant(1 / graph.detail[args[1]])))
     if code in _OPS:
         return graph.append(_OPS[code], args)
     if code == ca.OP_SQ:

@@ -140,6 +140,14 @@ class Sums:
         matrix.eliminate_zeros()
         return matrix
 
+    def magnifications(self, count: int) -> Array:
+        """For each value, its largest weight in a sum, times that sum's number of terms. The constant 1 has none."""
+        result, source, weight = self._joined()
+        largest = np.zeros(self.first_free)
+        np.maximum.at(largest, source, abs(weight) * np.bincount(result, minlength=count)[result])
+        largest[self._writer.one] = 0
+        return largest
+
     def split_dense(self, result_edges: Sequence[int], input_edges: Sequence[int]) -> list[DenseBlock]:
         """Take out the dense blocks of terms, on the grid that the edges make."""
         terms, blocks = self._matrix(result_edges[-1]).tocoo(), []
