@@ -17,6 +17,7 @@ from lisco_core.solving.request import Request
 
 _IPOPT_MARGIN = 0.01  # IPOPT goes on to this share of the tolerance, as interior points near a limit are rough
 _IPOPT_PATIENCE = 10  # but for no more iterations than this
+_IPOPT_IDLE, _PROGRESS = 100, 0.9  # iterations in which the violation has not fallen to this share
 _ENDLESS = 1e15
 # An enum's member takes longer to look up than a row's entry.
 _CERTIFIED, _ERROR, _VIOLATION = map(int, (Column.CERTIFIED, Column.KKT_ERROR, Column.PRIMAL_FEASIBILITY))
@@ -50,6 +51,7 @@ class Attempts:
         self.feasible = False  # whether any point was
         self.lowest = math.inf  # the least cost that an attempt ended with at a feasible point
         self.ipopt_status: str | None = None
+        self.ipopt_confirms = False  # that it finds no feasible point either
         self._note(row, request.start)
 
     @property
@@ -110,13 +112,18 @@ class Attempts:
         self.stages += compiled.stages_run(route, row)[route[0].kind == "given" :]
         return row
 
-    def run_ipopt(self, w: Array, relaxation: float) -> Array:
-        """IPOPT's best row, polished by Newton if it falls short."""
+    def run_ipopt(self, w: Array, relaxation: float, expects_conflict: bool = False) -> Array:
+        """IPOPT's best row, polished by Newton if it falls short.
+
+        Near the edge of feasibility it can circle for thousands of iterations. So where other attempts agree on a
+        conflict, it is stopped once it has ceased to lower the violation.
+        """
         tolerance, passing = self.request.tolerance, 0
+        least_violation, idle = math.inf, 0
         seen: list[Array] = []  # its best row
 
         def watch(z: Array) -> bool:
-            nonlocal passing
+            nonlocal passing, least_violation, idle
             row = self.judge(z)
             if seen:  # the first call shows the start
                 self.iterations["ipopt"] += 1
@@ -124,6 +131,12 @@ class Attempts:
             seen[:] = [min([*seen, row], key=error_of)]
             self.feasible |= violation_of(row) <= tolerance
             passing += error_of(seen[0]) <= tolerance
+            idle += 1
+            if violation_of(row) < _PROGRESS * least_violation:
+                least_violation, idle = violation_of(row), 0
+            self.ipopt_confirms = expects_conflict and not self.feasible and idle > _IPOPT_IDLE
+            if self.ipopt_confirms:
+                return True
             return self.over() or error_of(row) <= _IPOPT_MARGIN * tolerance or passing > _IPOPT_PATIENCE
 
         self.stages.append("ipopt")
@@ -138,6 +151,7 @@ class Attempts:
             if feasible and self.cost(last) < -1e6 * (1 + abs(np.nan_to_num(self.cost(self.judge(self.kkt.guess))))):
                 self.runaway = last
         elif self.ipopt_status == "Infeasible_Problem_Detected" and violation_of(last) > tolerance:
+            self.ipopt_confirms = True
             self.dead_ends.append(last)
         elif not self.over():
             polished = self.follow(self.untrained, (routes.GIVEN, routes.SEMISMOOTH), best[self.compiled.z])

@@ -14,6 +14,7 @@ from lisco_core.solving.kkt import Kkt
 _MOST_NAMES = 6
 _OUTGROWN = 1e3
 _KINKED = {ca.OP_FABS: "abs", ca.OP_FMIN: "minimum", ca.OP_FMAX: "maximum", ca.OP_IF_ELSE_ZERO: "a condition"}
+_KINKED |= {ca.OP_SIGN: "sign", ca.OP_COPYSIGN: "copysign"}
 _MOST_INSTRUCTIONS = 20_000  # to look through for a kink
 
 

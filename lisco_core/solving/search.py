@@ -93,7 +93,7 @@ class Search(Attempts):
             yield from self._by_other_methods(given)
         for k in range(self._affordable(8 if kkt.nz <= _LARGE else 2)):
             yield from self._from_afar(_RESTORING if k % 2 and not self.feasible else _COLD, next(further))
-        if method == "auto" and self.ipopt_status != "Infeasible_Problem_Detected":
+        if method == "auto" and not self.ipopt_confirms:
             yield from self._by_ipopt(own, _LOOSE)
         if verdict.is_contradicted(self):
             ends = len(self.dead_ends)
@@ -127,7 +127,7 @@ class Search(Attempts):
 
     def _by_ipopt(self, points: list[Array], relaxation: float) -> Iterator[_Finding]:
         for z in points:
-            yield self.run_ipopt(z[: self.kkt.nw], relaxation), "ipopt"
+            yield self.run_ipopt(z[: self.kkt.nw], relaxation, verdict.agreeing(self) > 1), "ipopt"
 
     def _by_other_methods(self, given: Array | None) -> Iterator[_Finding]:
         """The first routes of `newton` and `learned`, where a trained version's differ from that of `auto`."""

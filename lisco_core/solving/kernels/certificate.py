@@ -22,23 +22,30 @@ _CLEARLY = 1e-3  # by which an objective is worse, relative to its size
 
 @kernel
 def _rounding_margin(system: System, work: Work, lane: int) -> float:
-    """How much the tape's rounding may have changed the KKT error, judged by the largest term in it.
+    """How much the tape's rounding may have changed the conditions, judged by the largest term in them.
 
     The tape's sums show their terms. Those inside its programs are about the KKT matrix's entries times z.
     """
     rounding, state, z = system.rounding, work.lane[lane], work.values[lane]
-    in_sums = in_programs = multiplier = 0
+    in_sums = in_programs = 0
     for k in range(len(rounding.magnifications)):
         in_sums = max(in_sums, magnitude(z[k] * rounding.magnifications[k] if rounding.magnifications[k] else 0.0))
-    for k in range(system.nz):
-        multiplier = max(multiplier, magnitude(z[k] * rounding.is_constraint[k]))
     if not state.newton + state.learned:
         run(system.tape, MATRIX, z, work.entries)
     entries = rounding.nominal_entries if state.learned and not state.newton else work.entries
     for i in range(len(rounding.row)):
         size = max(abs(z[rounding.row[i]]), abs(z[rounding.column[i]]))
         in_programs = max(in_programs, magnitude(entries[i] * size))
-    return _MARGIN * (from_bits(in_sums) + _TERMS * from_bits(in_programs)) * max(1.0, from_bits(multiplier))
+    return _MARGIN * (from_bits(in_sums) + _TERMS * from_bits(in_programs))
+
+
+@kernel
+def _complementarity_weight(system: System, z: Array) -> float:
+    """The most that the KKT error multiplies a condition by. A bound's distance is exact, and does not count."""
+    top = magnitude(1.0)
+    for k in range(system.nz):
+        top = max(top, magnitude(z[k] * system.rounding.is_constraint[k]))
+    return from_bits(top)
 
 
 @kernel
@@ -70,7 +77,7 @@ def certify(system: System, work: Work, lanes: Indices, row: Array, tol: float) 
         evaluate(system, work, lanes, math.inf)
     if not state.is_literal and state.error < math.inf:
         room = tol - state.error if state.error <= tol else _DIGITS * (state.error - tol)
-        if not _rounding_margin(system, work, lane) <= room:
+        if not _rounding_margin(system, work, lane) * _complementarity_weight(system, z) <= room:
             state.is_literal = 1
             evaluate(system, work, lanes, math.inf)
     stationarity, error = state.stationarity, state.error
@@ -103,8 +110,21 @@ def is_uphill(system: System, work: Work, lane: int, objective: float) -> bool:
 
 
 @kernel
+def record(system: System, duals: Duals, work: Work, lane: int, row: Array) -> None:
+    """Trace the iterate, and keep it if it is the best."""
+    state = work.lane[lane]
+    steps = state.learned + state.newton
+    if (state.error < state.best_error and not state.is_uphill) or not steps:
+        state.best_error = math.inf if math.isnan(state.error) else state.error
+        state.best_learned, state.best_newton = state.learned, state.newton
+        copy(work.values[lane], work.best[lane], system.nz)
+    if duals.trace_start + steps < len(row):
+        row[duals.trace_start + steps] = state.error
+
+
+@kernel
 def review(system: System, duals: Duals, work: Work, lanes: Indices, row: Array, tol: float) -> bool:
-    """Judge the new iterate of the one lane in ``lanes``: certify it, trace it, and keep it if it is the best."""
+    """Judge the new iterate of the one lane in ``lanes``: certify it if it can be, and record it."""
     lane, state = lanes[0], work.lane[lanes[0]]
     steps = state.learned + state.newton
     is_slow = steps and not state.is_literal and tol < state.error > state.best_error / 2
@@ -117,10 +137,5 @@ def review(system: System, duals: Duals, work: Work, lanes: Indices, row: Array,
         state.certified &= not is_uphill(system, work, lane, sign * row[Column.OBJECTIVE.value])
         state.error = row[Column.KKT_ERROR.value]
         state.norm = 0.0 if state.certified else form_residual(system, work, lane)
-    if (state.error < state.best_error and not state.is_uphill) or not steps:
-        state.best_error = math.inf if math.isnan(state.error) else state.error
-        state.best_learned, state.best_newton = state.learned, state.newton
-        copy(work.values[lane], work.best[lane], system.nz)
-    if duals.trace_start + steps < len(row):
-        row[duals.trace_start + steps] = state.error
+    record(system, duals, work, lane, row)
     return state.certified != 0

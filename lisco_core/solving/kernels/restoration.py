@@ -11,7 +11,7 @@ gradients cancel while their violations do not: the evidence that no point nearb
 
 import math
 
-from lisco_core.solving.kernels.certificate import review
+from lisco_core.solving.kernels.certificate import record
 from lisco_core.solving.kernels.direction import (
     factorise_shifted,
     find_descent,
@@ -206,7 +206,7 @@ def restore(
         damping = max(damping / 10, 1e-16) if taken == 1 else damping * 10 if taken < 0.3 else damping
         state.newton += 1
         state.error = max(state.best_error, state.primal)  # its multipliers are not the problem's
-        review(system, duals, work, lanes, row, -1.0)
+        record(system, duals, work, lane, row)
         accept(system, work, path, lane)
         if _is_restored(system, matrix, work, path, lane, row, mu, goal):
             accept(system, work, path, lane)

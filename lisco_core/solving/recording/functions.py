@@ -87,7 +87,7 @@ class Functions:
         how much the conditions' sums magnify each of the tape's values.
         """
         (writer, place), nw, nz, allowance = self._begin(0), self.nw, self.nz, self._allowance()
-        conditions, objective, matrix = Sums(writer), Sums(writer), Sums(writer)
+        conditions, objective, matrix = Sums(writer), Sums(writer), Sums(writer, is_certified=False)
         linear = self._structure.linear
         row, leaf, weight = linear.row.astype(np.int64) + nw - 1, linear.col.astype(np.int64), linear.data
         is_cost, moves = linear.row == 0, leaf < nw
@@ -127,7 +127,7 @@ class Functions:
     def product(self, with_hessian: bool) -> Recorded:
         """The KKT matrix times v, or that of the same matrix with zeros for its Hessian."""
         (writer, place), nw, nz, allowance = self._begin(self.nz), self.nw, self.nz, self._allowance()
-        sums, linear, v = Sums(writer), self._structure.linear, nz + self.np
+        sums, linear, v = Sums(writer, is_certified=False), self._structure.linear, nz + self.np
         in_jacobian = (linear.row > 0) & (linear.col < nw)
         row, column, weight = linear.row[in_jacobian] + nw - 1, linear.col[in_jacobian], linear.data[in_jacobian]
         sums.add(row, v + column, weight)

@@ -278,12 +278,12 @@ class Graph:
             fixed.append(detail in self.parameters if op == INPUT else all(map(is_fixed, args)))
         return fixed
 
-    def exact(self) -> set[int]:
-        """The user's nodes whose every bit counts: those of parameters alone, and those that a branch depends on."""
+    def fixed_and_deciding(self) -> tuple[set[int], set[int]]:
+        """The user's nodes that depend on parameters alone, and those that a branch or a domain depends on."""
         written = list(zip(self.op[: self.first_derived], self.args, strict=False))
         deciding = [a for op, args in written if op in _ABRUPT for a in args]
         deciding += [args[0] for op, args in written if op == MASK]
-        return {*self.ancestors(deciding), *compress(range(len(written)), self.fixed())}
+        return set(compress(range(len(written)), self.fixed())), set(self.ancestors(deciding))
 
     def linearity(self) -> tuple[list[bool], list[bool]]:
         """For each node, whether it may be multiplied out, and whether it is affine in the inputs.

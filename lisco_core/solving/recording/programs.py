@@ -1,7 +1,7 @@
 """Turns a pattern's graph into instructions on registers."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -49,10 +49,14 @@ class Assembler:
         self.registers = 1
         self._placed: dict[Any, int] = {}
 
-    def program(self, graph: Graph, sources: Sequence[Integers] | Integers, stores: dict[int, int]) -> int:
-        """Append instructions that put each node of ``stores`` at its place in the values. Returns their cost."""
-        steps = _fused(graph, stores)
-        exact = graph.exact() if any(op in FAST for op, _ in steps.values()) else set()
+    def program(self, graph: Graph, sources: Any, stores: dict[int, int], is_certified: bool) -> int:
+        """Append instructions that put each node of ``stores`` at its place in the values. Returns their cost.
+
+        What a certificate rests on keeps every rounding of the user's expression. The rest only has to stay defined.
+        """
+        fixed, deciding = graph.fixed_and_deciding()
+        steps = _fused(graph, stores, range(graph.first_derived) if is_certified else fixed | deciding)
+        exact = fixed | deciding if is_certified else fixed
         last_use = {a: node for node, (_, args) in steps.items() for a in args}
         parts: dict[int, list[int]] = {}
         for node, (op, args) in steps.items():
@@ -128,12 +132,12 @@ class Assembler:
         return self._placed[matrix, rows]
 
 
-def _fused(graph: Graph, outputs: dict[int, int]) -> dict[int, tuple[int, tuple[int, ...]]]:
-    """The operations that the outputs need. In derivatives, a product with one use is folded into its sum."""
+def _fused(graph: Graph, outputs: dict[int, int], unfused: Container[int]) -> dict[int, tuple[int, tuple[int, ...]]]:
+    """The operations that the outputs need. A product with one use is folded into its sum, unless that is ``unfused``."""
     steps = {node: (graph.op[node], graph.args[node]) for node in graph.ancestors(outputs)}
     uses = Counter([a for _, args in steps.values() for a in args])
     for node, (op, args) in list(steps.items()):
-        if op in (ADD, SUB) and node >= graph.first_derived:
+        if op in (ADD, SUB) and node not in unfused:
             a, b = args
             for product, other, fused in ((b, a, Op.SUB_MUL), (a, b, Op.MUL_SUB)):
                 if graph.op[product] == MUL and uses[product] == 1 and product not in outputs:

@@ -41,17 +41,17 @@ class Writer:
         self.assembler, self.operations = Assembler(), 0
         self._prelude: list[list[int]] = []
 
-    def program(self, graph: Graph, sources: Any, stores: dict[int, int], count: int) -> list[int]:
+    def program(self, graph: Graph, sources: Any, stores: dict[int, int], count: int, is_certified: bool) -> list[int]:
         """The step that stores these nodes for ``count`` instances."""
         first = len(self.assembler.instructions)
-        self.operations += self.assembler.program(graph, sources, stores) * padded(count) // 4
+        self.operations += self.assembler.program(graph, sources, stores, is_certified) * padded(count) // 4
         return [0, False, first, len(self.assembler.instructions), count, 0]
 
     def prelude(self, graph: Graph, sources: Integers, nodes: list[int]) -> Integers:
         """Make every function begin by storing these nodes, and return their places."""
         stores = {node: self.first_free + LANES * k for k, node in enumerate(dict.fromkeys(nodes))}
         if stores:
-            self._prelude = [self.program(graph, sources, stores, 1)]
+            self._prelude = [self.program(graph, sources, stores, 1, True)]
             self.first_free += LANES * len(stores)
         return np.array([stores[node] for node in nodes], np.int64)
 
@@ -83,7 +83,8 @@ class Writer:
 class Sums:
     """The results of one function, as terms: each adds a multiple of a value to a result."""
 
-    def __init__(self, writer: Writer) -> None:
+    def __init__(self, writer: Writer, is_certified: bool = True) -> None:
+        self._is_certified = is_certified
         self._writer, self.first_free = writer, writer.first_free
         self.programs: list[list[int]] = []
         self._terms = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
@@ -111,7 +112,7 @@ class Sums:
                 stores[node], places[k] = self.first_free, self.first_free + np.arange(count)
                 self.first_free += padded(count)
         if stores:
-            self.programs.append(self._writer.program(graph, sources, stores, count))
+            self.programs.append(self._writer.program(graph, sources, stores, count, self._is_certified))
         graph.allowance.spend(len(terms) * count // 8)
         weights = np.empty((len(terms), count))
         for k, term in enumerate(terms):
