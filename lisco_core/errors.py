@@ -11,8 +11,8 @@ class Detail(NamedTuple):
     message: str
 
 
-class LiscoError(Exception):
-    """The base of every error that LISCO raises on purpose."""
+class LiscoError(RuntimeError):
+    """The base of every error that LISCO raises on purpose. CasADi programs catch ``RuntimeError``."""
 
     code = "error"
 
