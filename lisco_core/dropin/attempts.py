@@ -1,5 +1,6 @@
 """The solves behind one call: from the prediction or the caller's point, and on to a tighter tolerance."""
 
+import copy
 import time
 from collections import Counter
 from dataclasses import dataclass
@@ -9,12 +10,13 @@ import numpy as np
 
 from lisco_core.dropin.arguments import Call
 from lisco_core.dropin.form import Form
-from lisco_core.dropin.outcome import Evaluator, Outcome
+from lisco_core.dropin.outcome import Evaluator, Outcome, recertified
 from lisco_core.problems.nlp import Nlp, Vector
 from lisco_core.solving import Answer, Solver
 
 _PREDICTED_STEPS = 30  # or twice what training saw at worst; then the caller's start gets its turn
 _POLISHING_STEPS = 20
+_LEAST_TOLERANCE = 1e-14
 _NEAR = 0.1  # of the training range's width. Further outside, the caller's start is the better one.
 
 
@@ -29,27 +31,52 @@ class Built:
 class Attempts:
     """The limits on steps and time hold for all attempts together."""
 
-    def __init__(self, built: Built, call: Call, options: dict[str, Any]) -> None:
-        self._built, self._call, self._options = built, call, options
-        self._p, self._began = built.form.parameters(call), time.perf_counter()
+    def __init__(self, built: Built, call: Call, options: dict[str, Any], evaluator: Evaluator) -> None:
+        self._built = built
+        self._call = call
+        self._options = options
+        self._evaluator = evaluator
+        self._p = built.form.parameters(call)
+        self._began = time.perf_counter()
         self.steps = Counter[str]()
 
-    def solve(self, evaluator: Evaluator, predict: bool, aim: float) -> Outcome:
-        built, call = self._built, self._call
+    def solve(self, predict: bool, aim: float) -> Outcome:
         answer = self._first(predict)
-        if answer.status == "solved":
-            if answer.certificate.kkt_error > aim:
-                closer = self._attempt(answer, _POLISHING_STEPS, tolerance=aim)
-                answer = closer if closer.status == "solved" else answer
-            built.last = answer
-        outcome = evaluator.outcome(built.form, call, answer)
-        if answer.status == "solved" and outcome.answer.status != "solved":  # the call's own rows ask for more
-            certificate = outcome.answer.certificate
-            closer = self._attempt(answer, tolerance=0.1 * certificate.tolerance**2 / certificate.kkt_error)
+        if answer.status != "solved":
+            return self._evaluator.outcome(self._built.form, self._call, answer)
+        tolerance = answer.certificate.tolerance
+        if answer.certificate.kkt_error > aim:
+            closer = self._attempt(answer, _POLISHING_STEPS, tolerance=aim)
+            answer = closer if closer.status == "solved" else answer
+        self._built.last = answer
+        wanted = min(aim, tolerance)
+        reached = answer.certificate.kkt_error
+        projected = self._projected(answer)
+        outcome = self._certified(projected, tolerance)
+        error = outcome.answer.certificate.kkt_error
+        if not error <= wanted and (reached <= wanted or not error <= tolerance):  # the call's own limits ask for more
+            closer = self._attempt(projected, tolerance=max(_LEAST_TOLERANCE, 0.1 * wanted * reached / error))
             if closer.status == "solved":
-                closer.certificate.tolerance = certificate.tolerance
-                outcome = evaluator.outcome(built.form, call, closer)
+                second = self._certified(self._projected(closer), tolerance)
+                outcome = second if second.answer.status == "solved" else outcome
         return outcome
+
+    def _certified(self, answer: Answer, tolerance: float) -> Outcome:
+        form = self._built.form
+        outcome = self._evaluator.outcome(form, self._call, answer)
+        return recertified(outcome, form, self._call, tolerance)
+
+    def _projected(self, answer: Answer) -> Answer:
+        """A bound that moves is a constraint of the document, which an answer may pass by the tolerance."""
+        x = answer.primal["x"]
+        inside = x.clip(*self._call.bounds)
+        if np.array_equal(inside, x):
+            return answer
+        projected = copy.copy(answer)
+        projected.primal = answer.primal | {"x": inside}
+        projected.certificate = self._built.solver.verify(self._p, projected.primal, answer.dual)
+        projected.certificate.second_order = answer.certificate.second_order
+        return projected
 
     def _first(self, predict: bool) -> Answer:
         built, call = self._built, self._call

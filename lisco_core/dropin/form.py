@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lisco_core.dropin.arguments import Call
+from lisco_core.dropin.problem import expressions
 from lisco_core.problems.document import NO_BOUND
 from lisco_core.problems.importing.from_casadi import from_casadi
 from lisco_core.problems.nlp import Vector
@@ -86,12 +87,14 @@ class Limits(NamedTuple):
 class Form:
     """The problem for some limits, and the way between its vectors and a call's.
 
-    Its parameters are p, the limits that move, and the switches. Its constraints are the rows of g that have a
-    constant limit, and then one for each limit that moves.
+    Its objective is ``scale`` times f. Its parameters are p, the limits that move, and the switches. Its constraints
+    are the rows of g that have a constant limit, and then one for each limit that moves.
     """
 
-    def __init__(self, limits: Limits, ng: int) -> None:
-        self.limits, self._ng = limits, ng
+    def __init__(self, limits: Limits, ng: int, scale: float) -> None:
+        self.limits = limits
+        self.scale = scale
+        self._ng = ng
         self._constant = np.where(limits.moves, _NONE, limits.values)
         self._kept = np.flatnonzero(np.isfinite(self._constant[:, :ng]).any(axis=0))
         self._side, self._row = np.nonzero(
@@ -104,10 +107,9 @@ class Form:
     def document(self, function: Any, name: str, x0: Vector) -> dict[str, Any]:
         ng, count, signs = self._ng, len(self._row), _SIGNS[self._side]
         with LOCK:
-            kind: Any = ca.SX if function.is_a("SXFunction") else ca.MX
-            x, p = kind.sym("x", function.sparsity_in(0)), kind.sym("p", function.sparsity_in(1))
-            f, g = function.call([x, p], True, False)
-            rows = ca.vertcat(kind(0, 1), ca.vec(ca.densify(g)), ca.vec(x))
+            x, p, f, g = expressions(function)
+            kind = type(x)
+            rows = ca.vertcat(g, x)
             moving, switches = kind.sym("limit", count), kind.sym("switch", int(self._is_switched.sum()))
             constraints = [rows[self._kept.tolist(), 0]] if len(self._kept) else []
             if count:
@@ -115,7 +117,7 @@ class Form:
                 if switches.numel():
                     on[np.flatnonzero(self._is_switched).tolist()] = switches
                 constraints.append(on * ca.DM(signs) * (rows[self._row.tolist(), 0] - moving) - (1 - on))
-            nlp = {"x": x, "p": ca.vertcat(ca.vec(p), moving, switches), "f": f, "g": constraints}
+            nlp = {"x": x, "p": ca.vertcat(p, moving, switches), "f": self.scale * f, "g": constraints}
             low, high = self._constant
             lbg = np.r_[low[self._kept], np.where(self._is_equality, 0, -np.inf)]
             ubg = np.r_[high[self._kept], np.zeros(count)]
@@ -141,16 +143,17 @@ class Form:
 
     def start(self, call: Call, last: Answer | None) -> dict[str, Any]:
         """The call's point, as a solve's ``initial``. Unknowns that the import added start as they were ``last``."""
-        moving = _SIGNS[self._side] * call.multipliers[self._row] * np.isfinite(self._moving(call))
+        multipliers = self.scale * call.multipliers
+        moving = _SIGNS[self._side] * multipliers[self._row] * np.isfinite(self._moving(call))
         low, high = np.where(np.isfinite(self._constant), _NONE, 0)
-        constant = call.multipliers.clip(low, high)
+        constant = multipliers.clip(low, high)
         g = np.concatenate([constant[self._kept], np.where(self._is_equality, moving, moving.clip(0))])
         primal, constraints = (last.primal, last.dual["constraints"]) if last and last.dual else ({}, {})
         dual = {"constraints": constraints | ({"g": g} if len(g) else {}), "bounds": {"x": constant[self._ng :]}}
         return {"primal": primal | {"x": call.x0}, "dual": dual}
 
     def multipliers(self, call: Call, answer: Answer) -> Vector:
-        """Those of g and then of x."""
+        """Those of g and then of x, for the scaled objective."""
         assert answer.dual is not None
         found = answer.dual["constraints"].get("g", np.zeros(0))
         multipliers = np.concatenate([np.zeros(self._ng), answer.dual["bounds"]["x"]])

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 import time
 from collections import Counter
 from functools import cached_property
@@ -12,9 +13,12 @@ import numpy as np
 
 from lisco_core.dropin.arguments import OUTPUTS, Call
 from lisco_core.dropin.form import Form
+from lisco_core.dropin.options import Settings
+from lisco_core.dropin.problem import expressions
 from lisco_core.problems.nlp import Vector
 from lisco_core.problems.symbolic import LOCK
 from lisco_core.solving import Answer
+from lisco_core.solving.request import DEFAULT_TOLERANCE
 
 # IPOPT's word and CasADi's for each status, since programs compare against them.
 _WORDS = {
@@ -33,67 +37,104 @@ class Outcome(NamedTuple):
 
 
 class Evaluator:
-    """Computes the results that an answer lacks: g, and lam_p, which is −∂L/∂p."""
+    """Makes a call's results. An answer lacks the unscaled f, g, and lam_p, which is −∂L/∂p."""
 
     def __init__(self, problem: Any, with_lam_p: bool) -> None:
-        self._problem, self._with_lam_p = problem, with_lam_p
+        self._problem = problem
+        self._with_lam_p = with_lam_p
+        self._is_x_row = problem.size1_in(0) == 1 < problem.size2_in(0)
+        self._is_g_row = problem.size1_out(1) == 1 < problem.size2_out(1)
 
     @cached_property
     def _function(self) -> Any:
         """Made after the import, whose refusals are clearer than CasADi's."""
-        function = self._problem
         with LOCK:
-            kind: Any = ca.SX if function.is_a("SXFunction") else ca.MX
-            x, p = (kind.sym(name, function.nnz_in(i)) for i, name in enumerate("xp"))
-            shaped = [ca.reshape(symbol, function.size_in(i)) for i, symbol in enumerate((x, p))]
-            f, g = function.call(shaped, True, False)
-            g = ca.vertcat(kind(0, 1), ca.vec(ca.densify(g)))
+            x, p, f, g = expressions(self._problem)
+            kind = type(x)
             lam_g = kind.sym("lam_g", g.numel())
-            lagrangian = ca.sum1(ca.vec(f)) + ca.dot(lam_g, g)
-            lam_p = -ca.gradient(lagrangian, p) if self._with_lam_p and p.numel() else kind.zeros(p.numel())
-            rest = ca.Function("rest", [x, p, lam_g], [g, ca.densify(lam_p)])
+            lam_p = -ca.gradient(f + ca.dot(lam_g, g), p) if self._with_lam_p and p.numel() else kind.zeros(p.numel())
+            lam_p = ca.sparsity_cast(ca.densify(lam_p), self._problem.sparsity_in(1))
+            rest = ca.Function("rest", [x, p, lam_g], [f, g, lam_p])
             with contextlib.suppress(RuntimeError):  # MX is slower, but not all of it can be expanded
                 rest = rest.expand() if kind is ca.MX else rest
             return rest
 
     def outcome(self, form: Form, call: Call, answer: Answer) -> Outcome:
-        x, multipliers = answer.primal["x"], form.multipliers(call, answer)
-        ng = len(multipliers) - len(x)
-        x_out, lam_g, lam_x = (ca.DM(vector.tolist()) for vector in (x, multipliers[:ng], multipliers[ng:]))
-        g, lam_p = self._function(x_out, ca.DM(call.p.tolist()), lam_g)
-        if form.has_split_rows and answer.status == "solved":
-            answer = _recertified(answer, call, np.concatenate([g.full().ravel(), x]), multipliers)
-        results = x_out, ca.DM(answer.objective), g, lam_x, lam_g, lam_p
-        return Outcome(dict(zip(OUTPUTS, results, strict=True)), answer)
+        multipliers = form.multipliers(call, answer) / form.scale
+        return Outcome(self._results(answer.primal["x"], call.p, multipliers), answer)
+
+    def invalid(self, call: Call, problem: str, message: str, settings: Settings) -> Outcome:
+        """Of a call that cannot be evaluated. As from CasADi, its start comes back, without multipliers."""
+        body = {
+            "status": "numerical_error",
+            "message": message,
+            "problem": problem,
+            "primal": {"x": call.x0},
+            "certificate": {"certified": False, "tolerance": settings.solve.get("tolerance", DEFAULT_TOLERANCE)},
+            "iterations": {"learned": 0, "newton": 0, "ipopt": 0},
+            "solve_time_ms": 0.0,
+            "warnings": [],
+        }
+        return Outcome(self._results(call.x0, call.p, np.zeros(len(call.low))), Answer.from_dict(body))
+
+    def _results(self, point: Vector, p: Vector, multipliers: Vector) -> dict[str, Any]:
+        ng = len(multipliers) - len(point)
+        x, lam_g, lam_x = (ca.DM(vector.tolist()) for vector in (point, multipliers[:ng], multipliers[ng:]))
+        f, g, lam_p = self._function(x, ca.DM(p.tolist()), lam_g)
+        if self._is_x_row:
+            x, lam_x = x.T, lam_x.T
+        if self._is_g_row:
+            g, lam_g = g.T, lam_g.T
+        return dict(zip(OUTPUTS, (x, f, g, lam_x, lam_g, lam_p), strict=True))
 
 
-def _recertified(answer: Answer, call: Call, values: Vector, multipliers: Vector) -> Answer:
-    """The certificate for the call's own rows, each of which has one multiplier for both of its limits.
+def recertified(outcome: Outcome, form: Form, call: Call, tolerance: float) -> Outcome:
+    """A solved outcome, judged by the call's own rows, each of which has one multiplier for both of its limits.
 
     A multiplier that is slightly negative in a one-sided constraint selects the other limit here, which may be far.
     """
-    limit = np.where(multipliers > 0, call.high, call.low)
-    distance = np.where(np.isfinite(limit), abs(values - limit), 0) * (call.low != call.high)
-    error = float(abs(multipliers * distance).max())
-    if error <= answer.certificate.complementarity:
-        return answer
-    answer = copy.copy(answer)
-    certificate = answer.certificate = copy.copy(answer.certificate)
-    certificate.complementarity, certificate.kkt_error = error, max(error, certificate.kkt_error)
-    if error > certificate.tolerance:
-        certificate.certified, answer.solved_by, answer.status = False, None, "numerical_error"
-        answer.message = f"A multiplier times the distance to its limit is {error:.3g}. Narrow very wide limits."
-    return answer
+    results, answer = outcome
+    certificate = answer.certificate
+    if form.has_split_rows:
+        values = np.concatenate([results["g"].nonzeros(), answer.primal["x"]])
+        multipliers = form.multipliers(call, answer)
+        limit = np.where(multipliers > 0, call.high, call.low)
+        distance = np.where(np.isfinite(limit), abs(values - limit), 0) * (call.low != call.high)
+        if (error := float(abs(multipliers * distance).max())) > certificate.complementarity:
+            certificate.complementarity = error
+            certificate.kkt_error = max(certificate.kkt_error, error)
+    certificate.tolerance = tolerance
+    certificate.certified = certificate.kkt_error <= tolerance
+    answer.objective = form.scale * float(results["f"])
+    if not certificate.certified:
+        answer = copy.copy(answer)  # a further attempt starts from the original
+        answer.status = "numerical_error"
+        answer.solved_by = None
+        answer.message = (
+            f"Within the call's own limits the KKT error is {certificate.kkt_error:.3g}. Narrow very wide limits, "
+            "and keep a bound constant if a function jumps there."
+        )
+    return Outcome(results, answer)
+
+
+def _return_status(answer: Answer, settings: Settings) -> str:
+    error = answer.certificate.kkt_error
+    if answer.status == "solved" and error > settings.aim:
+        return "Solved_To_Acceptable_Level"
+    if answer.status == "time_limit" and settings.limits_cpu_time:
+        return "Maximum_CpuTime_Exceeded"
+    if answer.status == "numerical_error" and not math.isfinite(error):
+        return "Invalid_Number_Detected"
+    return _WORDS[answer.status][0]
 
 
 def statistics(
-    answer: Answer, steps: Counter[str], trained: bool, aim: float, began: tuple[float, float]
+    answer: Answer, steps: Counter[str], trained: bool, settings: Settings, began: tuple[float, float]
 ) -> dict[str, Any]:
     """``began`` has the wall clock and the processor's."""
-    falls_short = answer.status == "solved" and answer.certificate.kkt_error > aim
     return {
         "success": answer.status == "solved",
-        "return_status": "Solved_To_Acceptable_Level" if falls_short else _WORDS[answer.status][0],
+        "return_status": _return_status(answer, settings),
         "unified_return_status": _WORDS[answer.status][1],
         "iter_count": sum(steps.values()),
         "t_wall_total": time.perf_counter() - began[0],

@@ -1,6 +1,5 @@
 """The solver that stands in for CasADi's."""
 
-import math
 import random
 import re
 import threading
@@ -14,10 +13,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from lisco_core.dropin.arguments import INPUTS, OUTPUTS, Call, read_call, read_options, read_problem
+from lisco_core.dropin.arguments import INPUTS, OUTPUTS, Call, Shape, read_call
 from lisco_core.dropin.attempts import Attempts, Built
+from lisco_core.dropin.derivatives import Supplied
 from lisco_core.dropin.form import Form, Limits
-from lisco_core.dropin.outcome import Evaluator, statistics
+from lisco_core.dropin.nonfinite import HUGE, NonFinite
+from lisco_core.dropin.options import Settings, read_options
+from lisco_core.dropin.outcome import Evaluator, Outcome, statistics
+from lisco_core.dropin.problem import read_problem
+from lisco_core.dropin.ready import options_of
 from lisco_core.errors import InvalidInputError, LiscoError, LiscoWarning
 from lisco_core.learning import train
 from lisco_core.problems.messages import unknown
@@ -25,7 +29,6 @@ from lisco_core.problems.nlp import Vector
 from lisco_core.registry.bundle import write_bundle
 from lisco_core.registry.loading import load, read_source
 from lisco_core.solving import Answer, Solver
-from lisco_core.solving.request import DEFAULT_TOLERANCE
 from lisco_core.solving.writing import FilePath, write_file
 
 _OPTIONS = ("method", "tolerance", "max_iterations", "time_limit_ms", "second_order")
@@ -34,7 +37,7 @@ _MOST_FORMS = 8
 _SMALL_WIDENINGS = 2  # each takes a new import, so later ones are generous
 
 
-class NotSolvedError(LiscoError, RuntimeError):
+class NotSolvedError(LiscoError):
     """A call ended without a certificate, and ``error_on_fail`` is set."""
 
     code = "not_solved"
@@ -43,9 +46,9 @@ class NotSolvedError(LiscoError, RuntimeError):
 def nlpsol(*arguments: Any, bundle: FilePath | None = None, predict: bool = True, **options: Any) -> "Nlpsol":
     """Use in place of ``casadi.nlpsol(name, plugin, nlp, opts)``. The name and the plugin may be left out.
 
-    ``nlp`` may also be a solver that CasADi made. ``options`` are ``method``, ``tolerance``, ``max_iterations``,
-    ``time_limit_ms`` and ``second_order``. ``bundle`` is a file that ``save`` wrote for the same problem. With
-    ``predict=False``, a trained solver still starts from each call's ``x0``.
+    ``nlp`` may also be a solver that CasADi made, whose options then lie under ``opts``. ``options`` are ``method``,
+    ``tolerance``, ``max_iterations``, ``time_limit_ms`` and ``second_order``. ``bundle`` is a file that ``save`` wrote
+    for the same problem. With ``predict=False``, a trained solver still starts from each call's ``x0``.
     """
     words = [argument for argument in arguments[:2] if isinstance(argument, str)]
     rest = [*arguments[len(words) :], *([options.pop("opts")] if "opts" in options else [])]
@@ -53,7 +56,9 @@ def nlpsol(*arguments: Any, bundle: FilePath | None = None, predict: bool = True
         raise InvalidInputError("Call nlpsol(name, plugin, nlp, opts), in which only nlp is required.")
     for name in options.keys() - set(_OPTIONS):
         raise InvalidInputError(unknown("option", name, (*_OPTIONS, "bundle", "predict")))
-    solver = Nlpsol(words[0] if words else "solver", read_problem(rest[0]), rest[1] if rest[1:] else {}, options)
+    function = read_problem(rest[0])
+    settings = read_options([options_of(rest[0]), *rest[1:]], options)
+    solver = Nlpsol(words[0] if words else "solver", function, settings)
     solver.predict = predict
     if bundle is not None:
         solver.load(bundle)
@@ -63,16 +68,15 @@ def nlpsol(*arguments: Any, bundle: FilePath | None = None, predict: bool = True
 class Nlpsol:
     """Called like CasADi's solvers. Calls from several threads take turns, and ``stats`` tells of the latest."""
 
-    def __init__(self, name: str, function: Any, opts: Mapping[str, Any], options: dict[str, Any]) -> None:
+    def __init__(self, name: str, function: Any, settings: Settings) -> None:
         self._name, self._function = name, function
         self._problem = re.sub(r"^[^A-Za-z0-9]+|[^\w-]", "", name, flags=re.ASCII)[:64] or "solver"
-        self._sizes = function.nnz_in(0), function.nnz_in(1), function.numel_out(1)
-        self._options = read_options(opts) | options
-        # IPOPT's `tol` is of a scaled problem, and even there it settles for 1e-6. So a tighter one is only an aim.
-        is_aim = "tolerance" not in options and self._options.get("tolerance", math.inf) < DEFAULT_TOLERANCE
-        self._aim = self._options.pop("tolerance") if is_aim else math.inf
-        self._error_on_fail = bool(opts.get("error_on_fail"))
-        self._evaluator = Evaluator(function, opts.get("calc_lam_p", True))
+        self._settings = settings
+        self._shapes = Shape(*function.size_in(0)), Shape.of(function.sparsity_in(1)), Shape(*function.size_out(1))
+        self._ng = function.numel_out(1)
+        self._evaluator = Evaluator(function, settings.calc_lam_p)
+        self._nonfinite = NonFinite(function, settings.warm_start)
+        self._supplied = Supplied(function, settings.functions)
         self._lock = threading.RLock()
         self._trained: Built | None = None
         self._untrained: list[Built] = []  # the one that was used last comes first
@@ -95,16 +99,12 @@ class Nlpsol:
         if not isinstance(arguments, Mapping):
             return list(self.call(dict(zip(INPUTS, arguments, strict=True))).values())
         began = time.perf_counter(), time.process_time()
-        call = read_call(arguments, *self._sizes)
+        call = read_call(arguments, *self._shapes, self._settings.no_bound)
         with self._lock:
-            built = self._built_for(call)
-            attempts = Attempts(built, call, self._options)
-            outcome = attempts.solve(self._evaluator, self.predict, self._aim)
+            outcome, steps, trained = self._solve(call)
             self.answer = answer = outcome.answer
-            self._stats = statistics(answer, attempts.steps, built is self._trained, self._aim, began)
-            if answer.status == "solved":
-                self._remember(built.form, call)
-        if answer.status != "solved" and self._error_on_fail:
+            self._stats = statistics(answer, steps, trained, self._settings, began)
+        if answer.status != "solved" and self._settings.error_on_fail:
             raise NotSolvedError(f"{answer.status}: {answer.message}")
         return outcome.results
 
@@ -131,7 +131,7 @@ class Nlpsol:
         limits = Limits.of(log[0][0].call_of(log[0][1]))
         for form, parameters in log:
             limits = limits.widened(form.call_of(parameters))
-        form = Form(limits, self._sizes[2])
+        form = self._form(limits)
         samples = np.array([form.parameters(old.call_of(parameters)) for old, parameters in log])
         solver = train(form.document(self._function, self._problem, guess), samples=samples, **options)
         self._trained = Built(form, solver)
@@ -147,11 +147,12 @@ class Nlpsol:
 
     def load(self, path: FilePath) -> None:
         """Take a saved model. The equations stay this solver's own, so a stale model can only cost time."""
-        (nx, _, ng), (document, model) = self._sizes, read_source(Path(path))
+        document, model = read_source(Path(path))
         limits = Limits.stored_in(document)
-        if limits is None or model is None or len(limits.is_equality) != ng + nx:
+        if limits is None or model is None or len(limits.is_equality) != self._ng + self._function.numel_in(0):
             raise InvalidInputError.at("bundle", "was not written by `save` of an nlpsol for a problem of this size.")
-        form, guess = Form(limits, ng), document.get("variables", {}).get("x", {}).get("initial", 0.0)
+        form = self._form(limits)
+        guess = document.get("variables", {}).get("x", {}).get("initial", 0.0)
         self._trained = Built(form, load(form.document(self._function, self._problem, guess)).with_model(model))
 
     @property
@@ -180,6 +181,25 @@ class Nlpsol:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
 
+    def _solve(self, given: Call) -> tuple[Outcome, Counter[str], bool]:
+        """The outcome, the steps of each stage, and whether the trained solver took the call."""
+        call = self._nonfinite.replaced(given)
+        built = self._built_for(call)
+        attempts = Attempts(built, call, self._settings.solve, self._evaluator)
+        if not (fault := self._nonfinite.fault_at_start(given, call)):
+            outcome = attempts.solve(self.predict, self._settings.aim)
+            fault = self._nonfinite.fault_at_end(given, call, outcome)
+        if fault:
+            outcome = self._evaluator.invalid(given, self._problem, fault, self._settings)
+        elif outcome.answer.status == "solved":
+            self._supplied.check(outcome.answer.primal["x"], given.p, built.form.scale)
+            if HUGE not in abs(call.p):
+                self._remember(built.form, call)
+        return outcome, attempts.steps, built is self._trained
+
+    def _form(self, limits: Limits) -> Form:
+        return Form(limits, self._ng, self._settings.objective_scale)
+
     def _built_for(self, call: Call) -> Built:
         if self._trained and self._trained.form.limits.covers(call):
             return self._trained
@@ -189,10 +209,10 @@ class Nlpsol:
         else:
             if self._trained:
                 message = "This call changes limits that never changed in training, so it is solved untrained."
-                warnings.warn(message, LiscoWarning, stacklevel=4)
+                warnings.warn(message, LiscoWarning, stacklevel=5)
             widenings = old.widenings + 1 if old else 0
             limits = old.form.limits.widened(call) if old else Limits.of(call)
-            form = Form(limits.loosened(self._sizes[2]) if widenings > _SMALL_WIDENINGS else limits, self._sizes[2])
+            form = self._form(limits.loosened(self._ng) if widenings > _SMALL_WIDENINGS else limits)
             built = Built(form, load(form.document(self._function, self._problem, call.x0)), widenings)
         self._untrained = [built, *(other for other in self._untrained if other is not old)][:_MOST_FORMS]
         return built

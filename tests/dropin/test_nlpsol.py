@@ -103,7 +103,6 @@ def test_tight_tol_is_an_aim_as_it_is_for_ipopt(tol, word):
         ({"lbx": [0, 0, 2, 0], "ubx": 1}, r"lbx\[2\] = 2.0 and ubx\[2\] = 1.0"),
         ({"lbg": np.nan}, r"lbg\[0\] = nan"),
         ({"p": [1, 2, 3]}, r"p: expected shape \[2\]"),
-        ({"p": [1, np.nan]}, r"p\[1\] is nan"),
         ({"x0": ca.MX.sym("x0", 4)}, "must be numbers"),
         ({"lam_x": 0}, "Did you mean 'lam_x0'"),
     ],
