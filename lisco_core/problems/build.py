@@ -7,9 +7,11 @@ from lisco_core.errors import InvalidInputError, LimitError
 from lisco_core.limits import Limits
 from lisco_core.problems import symbolic
 from lisco_core.problems.document import Document, parse_document
+from lisco_core.problems.forms import guesses
 from lisco_core.problems.forms.assembly import Assembly
 from lisco_core.problems.forms.derivatives import check_derivatives
 from lisco_core.problems.forms.mpc import Shooting
+from lisco_core.problems.language.algebra import column
 from lisco_core.problems.language.functions import Library
 from lisco_core.problems.messages import mistakes
 from lisco_core.problems.nlp import Nlp
@@ -50,3 +52,5 @@ def _assemble(assembly: Assembly) -> None:
     for name in sorted(document.constraints):
         assembly.constraints[name] = assembly.read_constraint(scope, f"constraints.{name}")
     scope.check_unused()
+    scope, fields = assembly.scope({**names, **guesses.circular(document)}), document.guess_fields()
+    assembly.guesses.append({name: column(guesses.read(scope, fields[name], names[name].shape)) for name in fields})

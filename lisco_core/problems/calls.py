@@ -15,6 +15,8 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from lisco_core.problems.symbolic import as_written
+
 Numbers = NDArray[np.float64]
 Kind = Literal["subroutine", "product", "locate", "fetch"]
 
@@ -70,7 +72,11 @@ class Subroutine:
         """One column of outputs for each column of arguments."""
         arguments = ca.densify(ca.SX(arguments))
         columns = ca.horzsplit(ca.vertcat(arguments, ca.repmat(self._captured, 1, arguments.size2())))
-        return ca.horzcat(*(self._function(column) for column in columns))
+        return ca.horzcat(*map(self._call, columns))
+
+    def _call(self, column: ca.SX) -> ca.SX:
+        with as_written():
+            return self._function(column)
 
 
 def is_dense(matrix: Numbers) -> bool:
@@ -117,13 +123,15 @@ class Table:
         """CasADi's ``linear`` interpolant, which carries its outermost cells on beyond the grid.
 
         The grids rise strictly. ``values`` has an axis for each, and may have a last one for several outputs.
+        The last point begins a cell of its own, so that it gives its value exactly, as the others do.
         """
         pieces = _with_outputs(values, len(grids))
         for axis, grid in enumerate(grids):
             along = np.moveaxis(pieces, axis, -1)
-            both = np.stack([along[..., :-1], np.diff(along) / np.diff(grid)], axis=-3)
+            slopes = np.diff(along) / np.diff(grid)
+            both = np.stack([along, np.concatenate([slopes, slopes[..., -1:]], axis=-1)], axis=-3)
             pieces = np.moveaxis(both, -1, axis)
-        return cls(grids, [grid[:-1] for grid in grids], pieces)
+        return cls([np.r_[grid, grid[-1] + 1 + abs(grid[-1])] for grid in grids], grids, pieces)
 
     @classmethod
     def bspline(cls, grids: Sequence[Numbers], values: Numbers, degrees: Sequence[int] | None = None) -> Self:

@@ -17,6 +17,7 @@ from lisco_core.problems.fields import (
     Count,
     Description,
     Expression,
+    Guess,
     Identifier,
     Label,
     Positive,
@@ -54,7 +55,9 @@ class Variable(_Part):
     shape: Shape = Field(default_factory=list, description="[], [n] or [rows, columns].")
     lower: Bound | None = Field(None, description="Broadcasts to the shape. null means no bound.")
     upper: Bound | None = Field(None, description="Broadcasts to the shape. null means no bound.")
-    initial: Array | None = Field(None, description="The starting guess. Default: 0, moved into the bounds.")
+    initial: Guess | None = Field(
+        None, description="The starting guess, as numbers or an expression. Default: 0, moved into the bounds."
+    )
 
 
 class Parameter(_Part):
@@ -144,6 +147,15 @@ class Document(_Part):
     terminal_cost: Expression | None = None
     terminal_constraints: dict[Label, Expression] = Field(default_factory=dict)
     soft: dict[Label, Positive] = Field(default_factory=dict, description="Penalty weights by name.")
+
+    def guess_fields(self) -> dict[str, str]:
+        """The path of each ``initial`` that is an expression, by its variable's name."""
+        return {
+            name: f"{section}.{name}.initial"
+            for section in ("variables", "states", "controls", "algebraic")
+            for name, variable in sorted(getattr(self, section).items())
+            if isinstance(variable.initial, str)
+        }
 
     @field_validator("name")
     @classmethod

@@ -55,10 +55,10 @@ def _array(value: Any, is_bound: bool = False) -> Any:
     return [_row(row, is_bound) for row in rows]
 
 
-def _array_schema(nullable: bool) -> WithJsonSchema:
+def _array_schema(nullable: bool, *others: dict[str, Any]) -> WithJsonSchema:
     entry = {"type": ["number", "null"] if nullable else "number"}
     item = {"anyOf": [entry, {"type": "array", "items": entry}]}
-    return WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "array", "items": item}]})
+    return WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "array", "items": item}, *others]})
 
 
 def _expression(value: Any) -> Any:
@@ -130,6 +130,11 @@ def _time_step(value: Any) -> Any:
 
 Array = Annotated[Any, PlainValidator(lambda value: _array(value)), _array_schema(nullable=False)]
 Bound = Annotated[Any, PlainValidator(lambda value: _array(value, True)), _array_schema(nullable=True)]
+Guess = Annotated[
+    Any,
+    PlainValidator(lambda value: _text(value) if isinstance(value, str) else _array(value)),
+    _array_schema(False, {"type": "string"}),
+]
 Expression = Annotated[str, BeforeValidator(_expression)]
 Identifier = Annotated[str, AfterValidator(_identifier)]
 Label = Annotated[str, AfterValidator(_label)]

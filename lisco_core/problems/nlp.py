@@ -9,6 +9,10 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from lisco_core.problems.start import Start
+from lisco_core.problems.step_check import StepCheck
+from lisco_core.problems.symbolic import as_written
+
 Vector = NDArray[np.float64]
 
 
@@ -69,7 +73,7 @@ class Nlp:
     high: ca.SX
     lower: Vector
     upper: Vector
-    initial: Vector
+    initial: Vector  # where there is a ``start``, its value at typical parameters
     parameter_lower: Vector  # these three are NaN where the document gives nothing
     parameter_upper: Vector
     parameter_default: Vector
@@ -80,6 +84,8 @@ class Nlp:
     warnings: tuple[str, ...] = ()
     document: Any = None  # the Document that it was built from
     answer_warnings: tuple[str, ...] = ()  # those of the warnings that every answer repeats
+    start: Start | None = None  # where the guess is not constant
+    step_check: StepCheck | None = None  # where the dynamics are integrated by collocation
 
     @cached_property
     def rows(self) -> Rows:
@@ -93,9 +99,12 @@ class Nlp:
         equal = np.flatnonzero(is_equality)
         above = np.flatnonzero(~is_equality & (fixed_high != np.inf))
         below = np.flatnonzero(~is_equality & (fixed_low != -np.inf))
+        with as_written():
+            h = take(value, equal) - take(high, equal)
+            g = ca.vertcat(take(value, above) - take(high, above), take(low, below) - take(value, below))
         return Rows(
-            h=take(value, equal) - take(high, equal),
-            g=ca.vertcat(take(value, above) - take(high, above), take(low, below) - take(value, below)),
+            h=h,
+            g=g,
             dual=np.r_[equal, above, below],
             sign=np.r_[np.ones(len(equal) + len(above)), -np.ones(len(below))],
         )

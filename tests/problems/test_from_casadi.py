@@ -129,7 +129,7 @@ def test_repeated_stages_come_back_bit_for_bit_and_are_written_once():
     for seed in range(20):
         x, g = stages(15, seed)
         ours, theirs = values_after_import(x, g, np.random.default_rng(seed).normal(size=(48, 3)))
-        np.testing.assert_allclose(ours, theirs, rtol=1e-13 if "hypot" in str(g) else 0, atol=1e-14)
+        np.testing.assert_array_equal(ours, theirs)
     x = ca.SX.sym("x", 3000)
     document = from_casadi({"x": x, "g": x[1:] - ca.sin(x[:-1]) * x[0]}, name="band", ubg=0)
     assert document["constraints"]["g"] == "-1e+20 <= x[1:3000] - sin(x[0:2999])*x[0] <= 0"

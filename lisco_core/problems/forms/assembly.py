@@ -1,7 +1,7 @@
 """Collects variables, parameters and constraints, and lays them out as an ``Nlp``."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -11,12 +11,15 @@ from lisco_core.errors import InvalidInputError
 from lisco_core.limits import Limits
 from lisco_core.problems.document import Document, Parameter, Variable
 from lisco_core.problems.fields import NO_BOUND
+from lisco_core.problems.forms import guesses
 from lisco_core.problems.language.algebra import Shape, Symbolic, Value, broadcast, column, common_shape
 from lisco_core.problems.language.budget import Budget
-from lisco_core.problems.language.expressions import FUNCTIONS, Scope, Unavailable
+from lisco_core.problems.language.expressions import RESERVED, Scope, Unavailable
 from lisco_core.problems.language.functions import Library
 from lisco_core.problems.messages import shape_text
 from lisco_core.problems.nlp import Block, Nlp, Stages, Vector, constants
+from lisco_core.problems.start import Start
+from lisco_core.problems.step_check import StepCheck
 
 
 class Box(NamedTuple):
@@ -54,11 +57,13 @@ class Assembly:
         self.constants = {name: np.array(value, dtype=float) for name, value in document.constants.items()}
         self.whole_scope: Scope | None = None  # the one in which every name means something
         self.answer_warnings: list[str] = []
+        self.guesses: list[dict[str, Any]] = []  # the rounds of ``guesses.combined``
+        self.step_check: Callable[[ca.SX, ca.SX], StepCheck] | None = None  # takes w and p
 
     def check_names(self, *sections: str) -> dict[str, str]:
         """The section that owns each name, among these and those that every document has."""
         for section in ("functions", "tables"):
-            for name in sorted(getattr(self.document, section).keys() & {*FUNCTIONS, "map", "previous"}):
+            for name in sorted(getattr(self.document, section).keys() & RESERVED):
                 raise InvalidInputError.at(f"{section}.{name}", "this is the name of a built-in function")
         shared = ("variables", "parameters", "constants", "definitions", "functions", "tables")
         return check_distinct(self.document, (*sections, *shared))
@@ -74,7 +79,8 @@ class Assembly:
         """Also counts the variable's entries, since they are about to be allocated."""
         self.budget.add_unknowns(field, math.prod(shape))
         lower, upper = _range(field, variable, shape, -np.inf, np.inf)
-        initial = _spread(f"{field}.initial", variable.initial, shape, np.clip(0.0, lower, upper))
+        numbers = None if isinstance(variable.initial, str) else variable.initial
+        initial = _spread(f"{field}.initial", numbers, shape, np.clip(0.0, lower, upper))
         return Box(lower, upper, initial)
 
     def add_variable(self, field: str, name: str, box: Box) -> Symbolic:
@@ -129,10 +135,16 @@ class Assembly:
         objective = ca.SX(column(self.objective))
         maximize = self.document.maximize is not None
         forecasts = {name for name, parameter in self.document.parameters.items() if parameter.per_stage}
+        w = _stacked(symbol for symbol, _ in variables.values())
+        p = _stacked(symbol for symbol, _ in parameters.values())
+        blocks = lay_out({name: symbol.shape for name, (symbol, _) in variables.items()})
+        start = Start(w, p, guesses.combined(w, blocks, initial, self.guesses)) if any(self.guesses) else None
+        if start is not None:
+            initial = start(np.where(np.isnan(default), (parameter_lower + parameter_upper) / 2, default))
         return Nlp(
             name=self.document.name,
-            w=_stacked(symbol for symbol, _ in variables.values()),
-            p=_stacked(symbol for symbol, _ in parameters.values()),
+            w=w,
+            p=p,
             objective=-objective if maximize else objective,
             maximize=maximize,
             body=_stacked(c.body for c in constraints.values()),
@@ -144,7 +156,7 @@ class Assembly:
             parameter_lower=parameter_lower,
             parameter_upper=parameter_upper,
             parameter_default=default,
-            variables=lay_out({name: symbol.shape for name, (symbol, _) in variables.items()}),
+            variables=blocks,
             parameters=tuple(
                 block._replace(per_stage=block.name in forecasts)
                 for block in lay_out({name: symbol.shape for name, (symbol, _) in parameters.items()})
@@ -154,6 +166,8 @@ class Assembly:
             warnings=(*self.library.source.warnings(), *self.answer_warnings),
             answer_warnings=tuple(self.answer_warnings),
             document=self.document,
+            start=start,
+            step_check=self.step_check(w, p) if self.step_check else None,
         )
 
 

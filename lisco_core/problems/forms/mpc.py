@@ -11,7 +11,7 @@ import numpy as np
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems.document import Parameter, Variable
-from lisco_core.problems.forms import explicit
+from lisco_core.problems.forms import explicit, guesses
 from lisco_core.problems.forms.assembly import Assembly, Box, Constraint, check_distinct
 from lisco_core.problems.forms.collocation import Collocation
 from lisco_core.problems.forms.horizon import Horizon, equal, rows, zero
@@ -20,6 +20,7 @@ from lisco_core.problems.language.algebra import Shape, Symbolic, Value, broadca
 from lisco_core.problems.language.expressions import Scope, Unavailable
 from lisco_core.problems.messages import shape_text, unknown
 from lisco_core.problems.nlp import Stages
+from lisco_core.problems.symbolic import as_written
 
 
 class Shooting:
@@ -57,8 +58,12 @@ class Shooting:
         step = self._time_step()
         self._add_stages(step)
         self._add_end(step)
+        written = {name: self._guess(name, field) for name, field in document.guess_fields().items()}
         if not assembly.rehearsal:
-            assembly.objective = Symbolic((), ca.sum1(ca.SX(ca.vertcat(*map(column, self.costs)))))
+            assembly.guesses = self.collocation.guesses(written) if self.collocation else [written]
+        if not assembly.rehearsal:
+            with as_written():
+                assembly.objective = Symbolic((), ca.sum1(ca.SX(ca.vertcat(*map(column, self.costs)))))
             is_held = (document.control_horizon or len(self.steps)) < len(self.steps)
             ties_stages = delayed or is_held or document.variables or self.collocation
             assembly.stages = None if ties_stages else self._stages()
@@ -214,6 +219,8 @@ class Shooting:
         if collocation and step is not None:
             for name, constraint in collocation.constraints(dynamics, step, equations):
                 self._add_generated(name, constraint, steps)
+            if not assembly.rehearsal:
+                assembly.step_check = collocation.check(dynamics, step, equations)
             dynamics = {}
         elif step is not None:
             dynamics = self._explicit_step(dynamics, step, operations)
@@ -285,6 +292,18 @@ class Shooting:
             constraint = Constraint(next(mapped), next(mapped), next(mapped))
             assembly.constraints[name] = self._softened(name, constraint, steps)
             self.constraint_steps[name] = steps
+
+    def _guess(self, name: str, field: str) -> Any:
+        """An ``initial`` that is an expression of one stage, at each step that its variable has."""
+        steps = self.variable_steps.get(name)
+        names: dict[str, Value | Unavailable] = {**self.stage, **guesses.circular(self.document)}
+        for other, path in self.horizon.paths.items():
+            if steps is None or path.shape[0] < len(steps) or not other.isidentifier():
+                names[other] = Unavailable(f"the initial of {name} cannot use {other}, whose steps are not its own")
+        self.assembly.budget.repeats = len(steps) if steps else 1
+        value = guesses.read(self.assembly.scope(names), field, self.stage[name].shape)
+        self.assembly.budget.repeats = 1
+        return column(self.horizon.at(steps, [value])[0] if steps else value)
 
     def _softened(self, name: str, constraint: Constraint, steps: range) -> Constraint:
         """low ≤ body + s_lower − s_upper ≤ high, at the cost weight · (s + s²) for each slack s ≥ 0.

@@ -56,7 +56,7 @@ class Arrays:
         for group in self._groups(outputs):
             operation, _, detail = scalars.nodes[group[0]]
             is_elementwise = operation == LOOKUP and not detail.columns
-            is_elementwise |= operation >= 0 and operation not in (ca.OP_INPUT, ca.OP_CONST, ca.OP_HYPOT)
+            is_elementwise |= operation >= 0 and operation not in (ca.OP_INPUT, ca.OP_CONST)
             if len(group) >= _MANY and is_elementwise:
                 sides = zip(*(scalars.nodes[node][1] for node in group), strict=True)
                 vector = self.graph.add(operation, tuple(map(self.broadcastable, sides)), detail)

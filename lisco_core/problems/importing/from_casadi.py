@@ -8,15 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lisco_core.errors import InvalidInputError
+from lisco_core.limits import Limits
 from lisco_core.problems import symbolic
 from lisco_core.problems.document import dump_document, parse_document
 from lisco_core.problems.fields import NO_BOUND
 from lisco_core.problems.importing.arrays import Entry
 from lisco_core.problems.importing.graph import Graph, Ids
-from lisco_core.problems.importing.guesses import guesses
 from lisco_core.problems.importing.printing import Writer
 from lisco_core.problems.importing.reading import Reader
 from lisco_core.problems.importing.refusals import reason
+from lisco_core.problems.language.budget import Budget
 from lisco_core.problems.messages import listing, shape_text, unknown
 from lisco_core.problems.nlp import Vector
 
@@ -92,6 +93,7 @@ def from_casadi(
             raise InvalidInputError("names can be given for an Opti only; a dict's are x, p and g")
         else:
             read = _read_dict(problem, lbg, ubg)
+        check_size(read.x.numel(), read.p.numel(), 0 if simple_bounds else read.g.numel())
         reader = Reader()
         rows = _read_rows(reader, read)
         x_fields = {
@@ -112,9 +114,19 @@ def from_casadi(
     implicit, writer = _IMPLICIT, Writer([*read.variables, *read.parameters], reader.constants)
     if rows.graph.equations:
         implicit = writer.reserve(_IMPLICIT, read.constraints)
-        data["variables"][implicit] = _implicit_variable(rows.graph, x_fields, p_fields)
-    data |= _expressions(read, rows, writer, implicit) | writer.sections
+    expressions, guess = _expressions(read, rows, writer, implicit)
+    if rows.graph.equations:
+        data["variables"][implicit] = {"shape": [sum(map(len, rows.graph.equations.values()))], "initial": guess}
+    data |= expressions | writer.sections
     return dump_document(parse_document(data))
+
+
+def check_size(variables: int, parameters: int, rows: int = 0) -> None:
+    """Refuses, from these counts alone, a problem whose document would be refused."""
+    budget = Budget(Limits())
+    budget.add_unknowns("x", variables)
+    budget.add_unknowns("g", rows)
+    budget.spend_at("p", parameters)
 
 
 def _read_dict(nlp: Mapping[str, Any], lbg: Any, ubg: Any) -> _Problem:
@@ -123,6 +135,7 @@ def _read_dict(nlp: Mapping[str, Any], lbg: Any, ubg: Any) -> _Problem:
     kind: Any = type(nlp.get("x"))
     if kind not in (ca.SX, ca.MX):
         raise InvalidInputError.at("x", "the dict needs x, as SX or MX symbols")
+    check_size(*(nlp[key].numel() if isinstance(nlp.get(key), kind) else 0 for key in "xp"))
     parts = {}
     for key in "xpfg":
         try:
@@ -143,6 +156,7 @@ def _read_opti(
 ) -> _Problem:
     try:
         state = opti.advanced
+        _check_opti_size(state)
         state.bake()
     except RuntimeError as error:
         raise InvalidInputError(f"CasADi cannot assemble this Opti: {reason(error)}") from None
@@ -182,6 +196,15 @@ def _read_opti(
         initial=np.concatenate([np.empty(0), *map(stored, x)]),
         default=np.concatenate([np.empty(0), *map(stored, p)]),
     )
+
+
+def _check_opti_size(state: Any) -> None:
+    """Only baking tells which symbols are in use, and that takes seconds if one is huge. So each must fit by itself."""
+    largest = {ca.OPTI_VAR: 0, ca.OPTI_PAR: 0, ca.OPTI_DUAL_G: 0}
+    for symbol in state.symvar():
+        kind = state.get_meta(symbol).type
+        largest[kind] = max(largest[kind], symbol.numel())
+    check_size(largest[ca.OPTI_VAR], largest[ca.OPTI_PAR])
 
 
 def _symbols(field: str, rest: str, used: list[Any], named: Mapping[str, Any]) -> tuple[list[Any], Layout]:
@@ -291,15 +314,8 @@ def _limits(graph: Graph, low: int, body: int, high: int) -> tuple[int, int, int
     return low if has_low else graph.constant(-_NO_LIMIT), body, high if has_high else graph.constant(_NO_LIMIT)
 
 
-def _implicit_variable(graph: Graph, x: Mapping[str, Vector], p: Mapping[str, Vector]) -> dict[str, Any]:
-    with np.errstate(invalid="ignore"):
-        nominal = np.where(np.isnan(p["default"]), (p["lower"] + p["upper"]) / 2, p["default"])
-    point = np.r_[np.clip(x["initial"], x["lower"], x["upper"]), nominal]
-    initial = np.concatenate(guesses(graph, list(graph.equations), point.tolist()))
-    return {"shape": [len(initial)], "initial": np.nan_to_num(initial, posinf=0, neginf=0)}
-
-
-def _expressions(problem: _Problem, rows: _Rows, writer: Writer, implicit: str) -> dict[str, Any]:
+def _expressions(problem: _Problem, rows: _Rows, writer: Writer, implicit: str) -> tuple[dict[str, Any], str]:
+    """The document's fields, and the ``initial`` of the implicit variable."""
     graph, sides = rows.graph, {}
     for name, places in problem.constraints.items():
         limits = [_limits(graph, rows.low[i], rows.body[i], rows.high[i]) for i in places.tolist()]
@@ -311,14 +327,15 @@ def _expressions(problem: _Problem, rows: _Rows, writer: Writer, implicit: str) 
     if residuals:
         entries += [Entry(implicit, place, len(residuals)) for place in range(len(residuals))]
         sides[implicit] = [[graph.constant(0)], residuals, [graph.constant(0)]]
-    needed = [rows.f, *(node for three in sides.values() for side in three for node in side)]
+    guesses = graph.guesses() or [graph.constant(0)]
+    needed = [rows.f, *guesses, *(node for three in sides.values() for side in three for node in side)]
     arrays = writer.arrays(graph, needed, dict(enumerate(entries)), starts)
-    outputs = [arrays.scalar(rows.f)]
+    outputs = [arrays.scalar(rows.f), arrays.broadcastable(guesses)]
     for low, body, high in sides.values():
         outputs += [arrays.broadcastable(low), arrays.vector(body), arrays.broadcastable(high)]
-    (objective, *texts), definitions = writer.write(arrays.graph, outputs)
+    (objective, guess, *texts), definitions = writer.write(arrays.graph, outputs)
     constraints = {name: " <= ".join(texts[3 * number : 3 * number + 3]) for number, name in enumerate(sides)}
-    return {"minimize": objective, "constraints": constraints, "definitions": definitions}
+    return {"minimize": objective, "constraints": constraints, "definitions": definitions}, guess
 
 
 def _entries(layout: Layout) -> list[Entry]:

@@ -46,6 +46,8 @@ class Graph:
         node = key = (operation, operands, detail)
         if operation in _COMMUTATIVE and operands[0] > operands[1]:
             key = (operation, operands[::-1], detail)
+        elif operation == ca.OP_CONST and not detail:
+            key = (operation, operands, repr(detail))  # −0 equals 0
         number = self._numbers.setdefault(key, len(self.nodes))
         if number == len(self.nodes):
             self.nodes.append(node)
@@ -65,9 +67,29 @@ class Graph:
                 return self.constant(folded(operation, [values[operand] for operand in operands]))
             if operation == ca.OP_IF_ELSE_ZERO:
                 return operands[1] if values[operands[0]] else self.constant(0)
+        if operands[0] in values or operands[-1] in values:
+            if (shorter := self._shortened(operation, operands[0], operands[-1])) is not None:
+                return shorter
+        elif operation == ca.OP_MUL and operands[0] == operands[1]:
+            return self.add(ca.OP_SQ, operands[:1])
         if operation in UNWRITTEN:
             self.is_writable = False
         return self.add(operation, operands)
+
+    def _shortened(self, operation: int, left: int, right: int) -> int | None:
+        """Without the 0 or the 1 that expanding a matrix product, or passing a constant to a function, leaves."""
+        if operation in _COMMUTATIVE and left in self.values:
+            left, right = right, left
+        match operation, self.values.get(right):
+            case (ca.OP_ADD | ca.OP_SUB, 0) | (ca.OP_MUL | ca.OP_POW | ca.OP_CONSTPOW, 1):
+                return left
+            case ca.OP_MUL | ca.OP_IF_ELSE_ZERO, 0:
+                return self.constant(0)
+            case ca.OP_POW | ca.OP_CONSTPOW, 0:
+                return self.constant(1)
+            case ca.OP_POW | ca.OP_CONSTPOW, 2:
+                return self.add(ca.OP_SQ, (left,))
+        return None
 
     def total(self, terms: Iterable[int]) -> int:
         result, *others = terms
@@ -97,6 +119,20 @@ class Graph:
             self.equations[copies[whole]] = [copies[residual] for residual in residuals]
         self.depth = max(self.depth, other.depth)
         return [copies[output] for output in outputs]
+
+    def guesses(self) -> Ids:
+        """The guess of each variable of each IMPLICIT, in the inputs alone: earlier ones stand at their own guesses."""
+        copies: dict[int, int] = {}
+        wanted = [node for whole in self.equations for node in self.nodes[whole][1][: self.nodes[whole][2][1]]]
+        for node in self.reached(wanted, with_guesses=True):
+            operation, operands, detail = self.nodes[node]
+            if operation == PICK and operands[0] in self.equations:
+                copies[node] = copies[self.nodes[operands[0]][1][detail]]
+            elif operation != IMPLICIT:
+                copied = tuple(copies[operand] for operand in operands)
+                is_scalar = operation >= 0 and operands
+                copies[node] = self.scalar(operation, *copied) if is_scalar else self.add(operation, copied, detail)
+        return [copies[node] for node in wanted]
 
     def reached(self, outputs: Iterable[int], *, with_guesses: bool = False) -> Ids:
         """The nodes that the outputs need, in order. The operands of an IMPLICIT only give its guess."""

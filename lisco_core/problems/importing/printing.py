@@ -59,11 +59,11 @@ _NAMED_FORMS = {
     "TWICE": _Form(_PRODUCT, ((0, _PRODUCT), "*2")),
     "INV": _Form(_PRODUCT, ("1/", (0, _UNARY))),
     "SQ": _Form(_POWER, ((0, _ATOM), "**2")),
-    **dict.fromkeys(("POW", "CONSTPOW"), _Form(_POWER, ((0, _ATOM), "**", (1, _ATOM)))),
+    **dict.fromkeys(("POW", "CONSTPOW"), _template("pow(#0, #1)")),
     **dict.fromkeys(("ASSIGN", "LIFT", "PRINTME"), _template("#0", _ATOM)),
     **{name.upper(): _template(f"{name}(#0)") for name in SMOOTH_FUNCTIONS},
     "ATAN2": _template("atan2(#0, #1)"),
-    "HYPOT": _template("sqrt(sumsqr([#0, #1]))"),
+    "HYPOT": _template("hypot(#0, #1)"),
     "FABS": _template("abs(#0)"),
     "FMIN": _template("minimum(#0, #1)"),
     "FMAX": _template("maximum(#0, #1)"),
@@ -75,8 +75,8 @@ _NAMED_FORMS = {
     "NOT": _template("where(#0, 0, 1)"),
     "AND": _template("where(#0, where(#1, 1, 0), 0)"),
     "OR": _template("where(#0, 1, where(#1, 1, 0))"),
-    "SIGN": _template("where(#0 > 0, 1, where(#0 < 0, -1, 0))"),
-    "COPYSIGN": _template("(abs(#0)*where(#1 < 0, -1, 1))"),
+    "SIGN": _template("sign(#0)"),
+    "COPYSIGN": _template("copysign(#0, #1)"),
 }
 _FORMS = {getattr(ca, f"OP_{name}"): form for name, form in _NAMED_FORMS.items()}
 _ARGUMENT = "a"

@@ -14,14 +14,17 @@ import casadi as ca
 import numpy as np
 
 from lisco_core.errors import InvalidInputError
+from lisco_core.limits import Limits
 from lisco_core.problems import calls
 from lisco_core.problems.importing.graph import PRODUCT, Constants, Graph, Ids, Routine
 from lisco_core.problems.importing.integrators import Integrator
 from lisco_core.problems.importing.interpolants import Tables, read_linear, read_spline
 from lisco_core.problems.importing.refusals import refused_expansion, refused_function
+from lisco_core.problems.language.budget import Budget
 from lisco_core.problems.language.solves import MAX_ROWS, factorised_solve
 from lisco_core.problems.language.source import MAX_CALL_DEPTH
 from lisco_core.problems.nlp import Vector
+from lisco_core.problems.symbolic import as_written
 
 _FEW_NODES = 40  # a function with fewer is written out
 _MAX_INVERTED = 2000  # rows of a constant matrix
@@ -54,7 +57,8 @@ class Reader:
         symbols = function.sx_in()
         if function.class_name() != "SXFunction" or len(wanted) < function.n_out():
             try:
-                results = function.call(symbols, True, False) if function.is_a("SXFunction") else function.call(symbols)
+                with as_written():
+                    results = function.call(symbols, function.is_a("SXFunction"), False)
             except RuntimeError:
                 raise refused_function(function) from None
             expanded = ca.Function("expanded", symbols, [results[index] for index in wanted])
@@ -161,6 +165,7 @@ class Reader:
         nodes = {k: function.instruction_MX(k) for k, op in enumerate(operations) if op in _CUT or op == ca.OP_OUTPUT}
         sites = Counter(hash(node.which_function()) for k, node in nodes.items() if operations[k] == ca.OP_CALL)
         cuts, pieces, owners = [], [], []
+        products = 0  # of two entries, in the matrix products that are written out
         for k, node in nodes.items():
             if operations[k] == ca.OP_OUTPUT:  # an output that joins several parts has an instruction for each
                 if (owner := function.instruction_output(k)[0]) in wanted:
@@ -173,14 +178,19 @@ class Reader:
                 cuts.append(_Cut(_operands(node), [node.get_output(index) for index in used], apply))
             elif cut := self._cut(operations[k], node, name):
                 cuts.append(cut)
+            elif operations[k] == ca.OP_MTIMES:
+                products += int(np.diff(node.dep(1).sparsity().colind()) @ np.diff(node.dep(2).sparsity().T.colind()))
         results = [result for cut in cuts for result in cut.results]
         symbols = [ca.MX.sym("cut", result.sparsity()) for result in results]
         outputs = [*(operand for cut in cuts for operand in cut.operands), *pieces]
         if results:
-            outputs = ca.graph_substitute(outputs, results, symbols)
+            with as_written():
+                outputs = ca.graph_substitute(outputs, results, symbols)
         between = ca.Function("between", [*function.mx_in(), *symbols], outputs)
+        Budget(Limits()).spend(max(products, between.sz_w() - between.nnz_in()))
         try:
-            expanded = between.expand()
+            with as_written():
+                expanded = between.expand()
         except RuntimeError as error:
             raise refused_expansion(between, error) from None
         joined: dict[int, Ids] = {index: [] for index in wanted}
@@ -255,8 +265,16 @@ def _formula(operation: int, is_transposed: bool, node: Any, operands: list[Any]
             )
         name, result = "determinant", ca.det(last)
     else:
-        name, result = "logsumexp", ca.logsumexp(last)
+        name, result = "logsumexp", _logsumexp(last)
     return ca.Function(name, symbols, [ca.project(result, node.sparsity())])
+
+
+def _logsumexp(x: Any) -> Any:
+    """As MX evaluates it: the greatest entry's term, 1, stays out of the sum, where it would swallow small ones."""
+    greatest = ca.mmax(x)
+    is_less, gaps = x < greatest, x - greatest
+    ties = ca.sum1(1 - is_less) - 1
+    return ca.log1p(ca.sum1(ca.if_else(is_less, ca.exp(gaps), ca.expm1(gaps))) + ties) + greatest
 
 
 def _operands(node: Any) -> list[Any]:

@@ -17,6 +17,7 @@ from lisco_core.errors import InvalidInputError
 from lisco_core.problems import calls
 from lisco_core.problems.language.budget import Budget
 from lisco_core.problems.messages import shape_text
+from lisco_core.problems.symbolic import as_written, simplified
 
 Shape = tuple[int, ...]
 
@@ -49,13 +50,49 @@ def _binary(code: int) -> Callable[..., Any]:
     return partial(ca.SX.binary, code)
 
 
+def _by_formula(formula: Callable[..., Any], *operands: Any) -> Any:
+    """CasADi's simplified formula for stand-ins, whose simplifications thus cannot reach into the operands."""
+    given = [operand for operand in operands if isinstance(operand, ca.SX)]
+    stand_ins = [ca.SX.sym("a", part.sparsity()) if isinstance(part, ca.SX) else part for part in operands]
+    with simplified():
+        result = formula(*stand_ins)
+    return ca.Function("formula", [part for part in stand_ins if isinstance(part, ca.SX)], [result]).call(given)[0]
+
+
+def _difference(left: Any, right: Any) -> Any:
+    """An entry less itself is the constant 0, so the diagonal of a table of distances has a derivative."""
+    with simplified():
+        differing = ca.sparsify(ca.SX.binary(ca.OP_SUB, left, right)).sparsity()
+    return ca.project(ca.SX.binary(ca.OP_SUB, left, right), differing)
+
+
+def _product(left: Any, right: Any) -> Any:
+    """A constant factor 0 gives the constant 0, so a mask leaves no trace of what it hides."""
+    return ca.SX.binary(ca.OP_MUL, ca.sparsify(left), ca.sparsify(right))
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """As in CasADi, a constant whole power is a product, and the power 0.5 is a root."""
+    if not exponent.is_constant():
+        return ca.SX.binary(ca.OP_POW, base, exponent)
+    if exponent.is_scalar() and float(exponent) == 2:
+        return ca.SX.unary(ca.OP_SQ, base)
+    return _by_formula(lambda stand_in: stand_in**exponent, ca.SX(base))
+
+
+def _where(condition: Any, chosen: Any, other: Any) -> Any:
+    with simplified():
+        return ca.if_else(condition, chosen, other)
+
+
 # Each entry holds the function for constants and the one for expressions.
 ELEMENTWISE: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "+": (np.add, _binary(ca.OP_ADD)),
-    "-": (np.subtract, _binary(ca.OP_SUB)),
-    "*": (np.multiply, _binary(ca.OP_MUL)),
+    "-": (np.subtract, _difference),
+    "*": (np.multiply, _product),
     "/": (np.divide, _binary(ca.OP_DIV)),
-    "**": (np.power, _binary(ca.OP_POW)),
+    "**": (np.power, _power),
+    "pow": (np.power, _binary(ca.OP_POW)),
     "<": (np.less, ca.lt),
     "<=": (np.less_equal, ca.le),
     ">": (np.greater, ca.gt),
@@ -66,11 +103,15 @@ ELEMENTWISE: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "abs": (np.abs, ca.fabs),
     "minimum": (np.minimum, ca.fmin),
     "maximum": (np.maximum, ca.fmax),
-    "where": (np.where, ca.if_else),
+    "where": (np.where, _where),
+    "sign": (np.sign, ca.sign),
+    "copysign": (np.copysign, ca.copysign),
+    "hypot": (np.hypot, ca.hypot),
     "erf": (np.vectorize(math.erf, otypes=[float]), ca.erf),
     "atan2": (np.atan2, ca.atan2),
     **{n: (getattr(np, n), _unary(getattr(ca, f"OP_{n.upper()}"))) for n in SMOOTH_FUNCTIONS if n != "erf"},
 }
+_SCALAR = {"-": _binary(ca.OP_SUB), "*": _binary(ca.OP_MUL)}
 _DENSE_SPEED = 16  # how many operations of a dense product cost as much as one in a graph
 _REHEARSED_SCALAR = Symbolic((), None)
 
@@ -142,7 +183,10 @@ class Algebra:
         if 0 in shape:
             return np.zeros(shape)
         if symbolic:
-            return Symbolic(shape, None if symbolic[0].column is None else build())
+            if symbolic[0].column is None:
+                return Symbolic(shape, None)
+            with as_written():
+                return Symbolic(shape, build())
         with np.errstate(all="ignore"):
             result = np.asarray(fold(*values), dtype=float)
         if not np.isfinite(result).all():
@@ -161,7 +205,11 @@ class Algebra:
         self.budget.spend(1)
         if column(left if has_left else right) is None:
             return _REHEARSED_SCALAR
-        return Symbolic((), ELEMENTWISE[name][1](self._scalar(left), self._scalar(right)))
+        a, b = self._scalar(left), self._scalar(right)
+        if (name == "*" and (a.is_zero() or b.is_zero())) or (name == "-" and a.element_hash() == b.element_hash()):
+            return Symbolic((), ca.SX(0))
+        with as_written():
+            return Symbolic((), (_SCALAR.get(name) or ELEMENTWISE[name][1])(a, b))
 
     def _scalar(self, value: Value) -> Any:
         if isinstance(value, Symbolic):
@@ -210,8 +258,8 @@ class Algebra:
             if whole is right:
                 return ca.vec(calls.product(whole.T, _transposed(left, rows, inner)))
             # Row by row, A B lies in memory as Bᵀ Aᵀ does column by column, which is CasADi's order.
-            product = ca.mtimes(_transposed(right, inner, columns), _transposed(left, rows, inner))
-            return ca.vec(ca.densify(product))
+            factors = _transposed(right, inner, columns), _transposed(left, rows, inner)
+            return ca.vec(ca.densify(_by_formula(ca.mtimes, *map(ca.sparsify, factors))))
 
         cost = max(2 * products - rows * columns, products, rows * columns)
         return self.result(left.shape[:-1] + right.shape[1:], cost, (left, right), np.matmul, expression)

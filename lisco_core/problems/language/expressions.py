@@ -18,7 +18,7 @@ from lisco_core.problems.messages import MAX_MISTAKES, shape_text, unknown
 # The least and the greatest number of arguments.
 FUNCTIONS: dict[str, tuple[int, float]] = {
     **{name: (1, 1) for name in ELEMENTWISE if name.isidentifier() and name != "negate"},
-    **dict.fromkeys(("atan2", "minimum", "maximum", "dot", "solve"), (2, 2)),
+    **dict.fromkeys(("atan2", "hypot", "copysign", "pow", "minimum", "maximum", "dot", "solve"), (2, 2)),
     "where": (3, 3),
     "sum": (1, 2),
     "sumsqr": (1, 1),
@@ -26,13 +26,15 @@ FUNCTIONS: dict[str, tuple[int, float]] = {
     "concat": (1, math.inf),
     "stack": (1, math.inf),
 }
+# A document's own function or table may hide the other built-in ones.
+RESERVED = {*FUNCTIONS, "map", "previous"} - {"hypot", "copysign", "pow", "sign"}
 _SPELLINGS = {
     **{"arc" + name[1:]: f"{name}(...)" for name in ("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh")},
     **dict.fromkeys(("min", "fmin"), "minimum(a, b)"),
     **dict.fromkeys(("max", "fmax"), "maximum(a, b)"),
     **dict.fromkeys(("concatenate", "vertcat", "hstack"), "concat(a, b)"),
     **dict.fromkeys(("norm", "norm_2"), "sqrt(sumsqr(x)), or better sumsqr(x) against a squared limit"),
-    **dict.fromkeys(("pow", "power", "square"), "x**2"),
+    **dict.fromkeys(("power", "square"), "x**2"),
     **dict.fromkeys(("mtimes", "matmul"), "A @ x"),
     **dict.fromkeys(("interp", "interp1", "interp2", "interpolant"), "the data under tables, and call the table"),
     "inverse": "inv(A), or better solve(A, b)",

@@ -67,7 +67,8 @@ class Lookup:
 
         def evaluated(kind: Any) -> Any:
             symbols = ca.SX.sym("x", len(point))
-            one = ca.Function("lookup", [symbols], [self._table(*symbols.nonzeros(), orders=orders)])
+            with symbolic.simplified():
+                one = ca.Function("lookup", [symbols], [self._table(*symbols.nonzeros(), orders=orders)])
             return ca.vec(one(ca.horzcat(*(kind(column(broadcast(value, shape))) for value in point)).T))
 
         def fold(*_: Value) -> Any:

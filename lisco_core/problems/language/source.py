@@ -13,7 +13,7 @@ from lisco_core.problems.language.parser import Program, parse
 from lisco_core.problems.messages import MAX_MISTAKES, listing, mistakes, too_deep
 
 MAX_CALL_DEPTH = 32
-NOT_SMOOTH = ("abs", "minimum", "maximum", "where")
+NOT_SMOOTH = ("abs", "minimum", "maximum", "where", "sign", "copysign")
 
 _COMPARING = ("constraints", "terminal_constraints", "equations")
 
@@ -48,6 +48,8 @@ class Source:
             )
             for name, function in sorted(document.functions.items())
         }
+        self._own_names = {*document.functions, *document.tables}
+        self._guess_fields = set(document.guess_fields().values())
         self._link_functions()
         for name, body in self.functions.items():
             graph = {own: named(program, body.definitions) for own, program in sorted(body.definitions.items())}
@@ -71,8 +73,8 @@ class Source:
     def warnings(self) -> tuple[str, ...]:
         fields: dict[str, set[str]] = {}
         for program in self.everything.values():
-            for function, _ in program.calls:
-                if function in NOT_SMOOTH:
+            for function, _ in () if program.field in self._guess_fields else program.calls:
+                if function in NOT_SMOOTH and function not in self._own_names:
                     fields.setdefault(function, set()).add(program.field)
         return tuple(
             f"{function} is not smooth (used in {listing(fields[function])}): a solution at its kink may "
@@ -113,6 +115,8 @@ def _texts(document: Document) -> Iterator[tuple[str, str]]:
     for section in ("definitions", "dynamics", *_COMPARING):
         for name, text in sorted(getattr(document, section).items()):
             yield f"{section}.{name}", text
+    for name, field in document.guess_fields().items():
+        yield field, getattr(document, field.partition(".")[0])[name].initial
     for name, function in sorted(document.functions.items()):
         yield f"functions.{name}.returns", function.returns
         for own, text in sorted(function.definitions.items()):
