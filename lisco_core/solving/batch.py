@@ -40,8 +40,8 @@ def solve_rows(
             if stop.is_set():
                 return
             chunk[:, compiled.p] = rows[part]  # here, so that the threads share the cost of fresh memory
-            if start is not None:
-                chunk[:, compiled.z] = start
+            if request.given:
+                chunk[:, compiled.z] = compiled.kkt.starts(rows[part], start)
             if compiled.run(chunk, request.plan) and request.plain:
                 continue
             for i in np.flatnonzero((chunk[:, Column.CERTIFIED] == 0) | (not request.plain)).tolist():

@@ -1,5 +1,6 @@
 """The KKT conditions of a problem, recorded for the kernels."""
 
+import math
 import time
 from functools import cached_property
 
@@ -44,6 +45,21 @@ class Kkt:
         self._slow_code: list[MachineCode] = []
         self._order_code(orders.for_tape(self.tape) + orders.for_factor(self.pattern))
         self._shortened: dict[bytes, Pattern] = {}
+
+    def start(self, p: Array, given: Array | None = None) -> Array:
+        """z to start from: the document's guess at p, or else ``given`` with that guess for its NaN entries."""
+        z = self.guess if given is None else given
+        if self.nlp.start is None or (given is not None and not math.isnan(z.dot(z))):
+            return z
+        z = z.copy()
+        z[: self.nw] = self.nlp.start(p, None if given is None else given[: self.nw])
+        return z
+
+    def starts(self, p: Array, given: Array | None = None) -> Array:
+        """The same for each row of p, or one z for all of them."""
+        if self.nlp.start is None:
+            return self.guess if given is None else given
+        return np.reshape([self.start(row, given) for row in p], (len(p), self.nz))
 
     def _order_code(self, wanted: list[orders.Order]) -> None:
         quick, slow = orders.by_duration(wanted)

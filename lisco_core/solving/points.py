@@ -39,7 +39,7 @@ def read_dual(kkt: Kkt, dual: Mapping[str, Any] | None, field: str) -> Array:
 
 
 def warm_start(kkt: Kkt, initial: Mapping[str, Any] | Answer) -> Array:
-    """z from ``{primal, dual?}``. A variable that is left out starts at the document's ``initial``."""
+    """z from ``{primal, dual?}``. A variable that is left out has the document's guess, or NaN for ``Kkt.start``."""
     if type(initial) is RowAnswer and (z := initial.point(kkt)) is not None:
         return z
     primal, dual = (
@@ -48,6 +48,9 @@ def warm_start(kkt: Kkt, initial: Mapping[str, Any] | Answer) -> Array:
         else _parts(initial, "initial", ("primal", "dual"))
     )
     w = flatten(kkt.nlp.variables, primal, "initial.primal", kkt.nlp.initial)
+    for block in () if kkt.nlp.start is None else kkt.nlp.variables:
+        if block.name not in primal:
+            w[block.span] = np.nan
     return kkt.point(w, read_dual(kkt, dual, "initial.dual"))
 
 

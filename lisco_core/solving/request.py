@@ -12,6 +12,7 @@ from lisco_core.solving.answer import Stage
 from lisco_core.solving.compiled import Compiled, plan_of
 from lisco_core.solving.kernels.state import Plan
 from lisco_core.solving.model import ModelSettings
+from lisco_core.solving.untrained import untrained_route
 
 Method = Literal["auto", "learned", "newton", "ipopt"]
 
@@ -94,7 +95,7 @@ def make_request(
     trained = None if compiled is untrained else settings
     route = first_route(method, trained, warm, None if max_iterations is None else limit)
     if not route:
-        compiled, route = untrained, routes.FROM_INITIAL if warm else routes.UNTRAINED
+        compiled, route = untrained, routes.FROM_INITIAL if warm else untrained_route(compiled.kkt)
     second_start = method == "auto" and bool(settings.auto_second_start or settings.rivals) and not warm
     seconds = math.inf if time_limit_ms is None else float(time_limit_ms) / 1e3
     plan = plan_of(route, tolerance, limit, seconds)

@@ -129,7 +129,7 @@ class Solver:
             parameters = self._flat(parameters)
         row = _EMPTY(request.width)
         if request.given:
-            row[request.compiled.z] = self._first_point(start, request)
+            row[request.compiled.z] = self.kkt.start(parameters, start)
         if request.compiled.run(row, request.plan, parameters) and request.plain:
             return RowAnswer(self._layout, row, request)
         require_finite(self.nlp, parameters)
@@ -146,7 +146,7 @@ class Solver:
         p, compiled = self._flat(parameters), request.compiled
         row = _EMPTY(request.width)
         if request.given:
-            row[compiled.z] = self._first_point(start, request)
+            row[compiled.z] = self.kkt.start(p, start)
         if compiled.run(row, request.quick_plan, p):
             return RowAnswer(self._layout, row, request)
         require_finite(self.nlp, p)
@@ -166,7 +166,7 @@ class Solver:
         """
         request, start = self._read(options)
         rows, finish = read_instances(self.nlp, parameters), partial(self._finish, start, request)
-        table, finished = solve_rows(rows, self._first_point(start, request), request, finish, threads)
+        table, finished = solve_rows(rows, start, request, finish, threads)
         return Answers(self._layout, table, request, finished)
 
     def verify(
@@ -188,10 +188,6 @@ class Solver:
         if outputs is not None:
             options["outputs"] = (outputs,) if isinstance(outputs, str) else tuple(outputs)
         return self._request(initial is not None, **options), None if initial is None else warm_start(self.kkt, initial)
-
-    def _first_point(self, start: Array | None, request: Request) -> Array | None:
-        """The point for a plan that does not begin with the predictor."""
-        return self.kkt.guess if start is None and request.method == "ipopt" else start
 
     def _finish(self, start: Array | None, request: Request, row: Array) -> Answer:
         kkt = self.kkt

@@ -38,7 +38,7 @@ def held(kkt: Kkt, z: Array, p: Array) -> list[Array]:
     for block in nlp.variables:
         if (state := block.name.removesuffix("_collocation")) in nlp.document.states:
             start[block.span] = np.resize(measured[f"{state}_init"], block.size)
-    return [start]
+    return [] if nlp.start is not None and np.array_equal(start, z) else [start]
 
 
 def nudged(kkt: Kkt, z: Array) -> Iterator[Array]:

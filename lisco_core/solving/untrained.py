@@ -2,8 +2,16 @@
 
 import numpy as np
 
+from lisco_core.solving import routes
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model, ModelSettings
+
+# The untrained route from ``Kkt.start``. The model holds one point, and so not a guess that follows the parameters.
+FROM_GUESS: routes.Route = routes.GIVEN, *routes.COLD
+
+
+def untrained_route(kkt: Kkt) -> routes.Route:
+    return routes.UNTRAINED if kkt.nlp.start is None else FROM_GUESS
 
 
 def untrained_model(kkt: Kkt) -> Model:
