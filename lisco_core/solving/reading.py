@@ -45,6 +45,7 @@ class Layout:
         nlp = compiled.kkt.nlp
         self.compiled, self.problem, self.version = compiled, nlp.name, version
         self.warnings = nlp.answer_warnings
+        self.step_check = nlp.step_check
         self.variables = _places(nlp.variables, compiled.w.start)
         self.parameters = _places(nlp.parameters, compiled.p.start)
         self.constraints = _places(nlp.constraints, compiled.dual.start)
@@ -175,7 +176,11 @@ class RowAnswer(Answer):
     @_lazy
     def warnings(self) -> list[str]:
         layout, row = self._layout, self._row
-        return [*layout.warnings, *(layout.range_warnings(row) if row.item(_OUTSIDE) else ())]
+        warnings = [*layout.warnings, *(layout.range_warnings(row) if row.item(_OUTSIDE) else ())]
+        if layout.step_check and self.status in ("solved", "infeasible", "numerical_error"):
+            w, p = row[layout.compiled.w], row[layout.compiled.p]
+            warnings += layout.step_check.warnings(w, p, is_solved=self.status == "solved")
+        return warnings
 
 
 class Answers(Shown, Sequence[Answer]):

@@ -18,6 +18,7 @@ from lisco_core.solving.kernels.state import Column
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.reading import Layout, RowAnswer, found_by, solved_message
 from lisco_core.solving.request import Request, first_route
+from lisco_core.solving.untrained import untrained_route
 
 _COLD = routes.GIVEN, *routes.COLD
 _SEMISMOOTH = routes.GIVEN, routes.SEMISMOOTH
@@ -53,7 +54,9 @@ class Search(Attempts):
     def _findings(self, given: Array | None) -> Iterator[_Finding]:
         """The attempts in order, each run only when it is asked for. Those of `auto` include every other method's."""
         method, kkt = self.request.method, self.kkt
-        wanted = [kkt.guess] if given is None else [given] if method == "ipopt" else [given, kkt.guess]
+        guess = kkt.start(self.p)
+        given = None if given is None else kkt.start(self.p, given)
+        wanted = [guess] if given is None else [given] if method == "ipopt" else [given, guess]
         own = [z for z in map(self._usable, wanted) if z is not None]
         if not own and error_of(self.best) == math.inf:
             return
@@ -65,7 +68,7 @@ class Search(Attempts):
             return
 
         for z in own:
-            if not (z is kkt.guess and self.request.route == routes.UNTRAINED):
+            if not (z is guess and self.request.route == untrained_route(kkt)):
                 yield self._by_newton(_COLD, z)
         further = self._further_starts(own[-1])
         if self.dead_ends and not self.feasible:
@@ -220,7 +223,8 @@ class Search(Attempts):
         answer.status, answer.explanation = outcome
         answer.solved_by = self.stage if self.certified else None
         answer.iterations = self.iterations
-        answer.warnings += extra_warnings
+        if extra_warnings:
+            answer.warnings += extra_warnings
         if request.trace:
             answer.trace = self.trace
         if request.second_order:

@@ -14,6 +14,7 @@ from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.points import warm_start
 from lisco_core.solving.request import DEFAULT_TOLERANCE
+from lisco_core.solving.untrained import untrained_route
 from lisco_core.training.answers import Answers
 from lisco_core.training.budget import Spell
 from lisco_core.training.choosing import FINISHES
@@ -170,10 +171,14 @@ class Collector:
         self._spend(table[:, Column.NEWTON].sum() + len(table), purpose, spell)
         return table
 
+    def _run_cold(self, p: Array, purpose: str, spell: Spell) -> Array:
+        kkt = self._solver.kkt
+        return self._run(self._solver.untrained, untrained_route(kkt), p, kkt.starts(p), purpose, spell)
+
     def _audit(self, table: Array, spell: Spell) -> None:
         """Solve the certified rows from the guess too, and keep the lower minimum."""
         untrained, rows = self._solver.untrained, np.flatnonzero(table[:, Column.CERTIFIED])
-        cold = self._run(untrained, routes.UNTRAINED, table[rows, untrained.p], None, "audit", spell)
+        cold = self._run_cold(table[rows, untrained.p], "audit", spell)
         better = is_worse(minimised(untrained, table)[rows], minimised(untrained, cold))
         table[rows[better]] = cold[better]
         self._audited, self._improved = self._audited + len(rows), self._improved + int(better.sum())
@@ -182,7 +187,7 @@ class Collector:
         """Solve a row that continuation did not. Those are the hard instances, which training needs most."""
         untrained = self._solver.untrained
         if not self._needs_ipopt:
-            row[:] = self._run(untrained, routes.UNTRAINED, row[None, untrained.p], None, "rescue", spell)[0]
+            row[:] = self._run_cold(row[None, untrained.p], "rescue", spell)[0]
             return
         answer = self._solver.solve(row[untrained.p].copy(), max_iterations=1000)
         self._spend(answer.iterations["newton"] + _IPOPT_COST * answer.iterations["ipopt"], "rescue", spell)

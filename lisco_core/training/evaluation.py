@@ -8,6 +8,7 @@ import numpy as np
 from lisco_core.solving import Model, Solver, routes
 from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.request import Method, first_route
+from lisco_core.solving.untrained import untrained_route
 from lisco_core.training.budget import Spell
 from lisco_core.training.choosing import Race
 from lisco_core.training.measuring import FEWEST_SOLVED, Outcomes, Tick, run_method, run_route
@@ -109,16 +110,20 @@ def _side_by_side(solvers: tuple[Solver, Solver], points: Array, method: Method)
     return results
 
 
+def _untrained(solver: Solver, p: Array) -> Outcomes:
+    return run_route(solver.untrained, untrained_route(solver.kkt), p, solver.kkt.starts(p))
+
+
 def _compiled(solver: Solver, p: Array, method: Method) -> Outcomes:
     """What the method does short of IPOPT: its route, and for `auto` its rivals and the safety net."""
     settings = solver.model.settings if solver.model else None
     route = first_route(method, settings, False, 100)
     if not route or settings is None:
-        return run_route(solver.untrained, routes.UNTRAINED, p)
+        return _untrained(solver, p)
     outcomes = run_route(solver.compiled, route, p)
     if method == "auto":
         failed = ~outcomes.certified
-        rescue = run_route(solver.untrained, routes.UNTRAINED, p[failed])
+        rescue = _untrained(solver, p[failed])
         outcomes.certified[failed] = rescue.certified
         outcomes.seconds[failed] += rescue.seconds
         for rival in settings.rivals:

@@ -55,7 +55,6 @@ def time_ipopt(solver: Solver, points: Array, seconds: float, set_up_s: float, t
         ipopt = ca.nlpsol("plain", "ipopt", problem, _OPTIONS | {"ipopt.max_wall_time": max(seconds / 2, 0.25)})
     counts = [len(side) for side in moving]
     arguments = {
-        "x0": nlp.initial,
         "lbx": nlp.lower,
         "ubx": nlp.upper,
         "lbg": np.r_[np.where(np.isnan(low), -np.inf, low)[fixed], np.repeat([0, -np.inf], counts)],
@@ -64,6 +63,7 @@ def time_ipopt(solver: Solver, points: Array, seconds: float, set_up_s: float, t
     arguments = {name: ca.DM(value) for name, value in arguments.items()}
     deadline = time.monotonic() + seconds
     for p in points:
+        arguments["x0"] = ca.DM(kkt.start(p)[: kkt.nw])
         began = clock()
         result = ipopt(p=p, **arguments)
         took, stats = clock() - began, ipopt.stats()
