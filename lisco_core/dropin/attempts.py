@@ -39,6 +39,7 @@ class Attempts:
         self._p = built.form.parameters(call)
         self._began = time.perf_counter()
         self.steps = Counter[str]()
+        self._stages: list[str] = []
 
     def solve(self, predict: bool, aim: float) -> Outcome:
         answer = self._first(predict)
@@ -99,6 +100,9 @@ class Attempts:
         changed |= {"initial": initial, "max_iterations": most_steps}
         answer = self._built.solver.solve(self._p, **options | changed)
         self.steps.update(answer.iterations)
+        self._stages += answer.stages or []
+        answer.stages = self._stages
+        answer.learned_step = self._built.solver.compiled.settings.learned_step if self.steps["learned"] else None
         if isinstance(initial, Answer) and initial.solved_by == "ipopt" and answer.status == "solved":
             answer.solved_by, answer.message = initial.solved_by, initial.message  # polishing earns no credit
         return answer

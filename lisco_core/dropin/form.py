@@ -17,7 +17,7 @@ from lisco_core.dropin.problem import expressions
 from lisco_core.problems.document import NO_BOUND
 from lisco_core.problems.importing.from_casadi import from_casadi
 from lisco_core.problems.nlp import Vector
-from lisco_core.problems.symbolic import LOCK
+from lisco_core.problems.symbolic import LOCK, as_written
 from lisco_core.solving import Answer
 
 Mask = NDArray[np.bool_]
@@ -106,7 +106,7 @@ class Form:
 
     def document(self, function: Any, name: str, x0: Vector) -> dict[str, Any]:
         ng, count, signs = self._ng, len(self._row), _SIGNS[self._side]
-        with LOCK:
+        with LOCK, as_written():
             x, p, f, g = expressions(function)
             kind = type(x)
             rows = ca.vertcat(g, x)

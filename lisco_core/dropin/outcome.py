@@ -16,7 +16,7 @@ from lisco_core.dropin.form import Form
 from lisco_core.dropin.options import Settings
 from lisco_core.dropin.problem import expressions
 from lisco_core.problems.nlp import Vector
-from lisco_core.problems.symbolic import LOCK
+from lisco_core.problems.symbolic import LOCK, as_written
 from lisco_core.solving import Answer
 from lisco_core.solving.request import DEFAULT_TOLERANCE
 
@@ -55,7 +55,7 @@ class Evaluator:
             lam_p = -ca.gradient(f + ca.dot(lam_g, g), p) if self._with_lam_p and p.numel() else kind.zeros(p.numel())
             lam_p = ca.sparsity_cast(ca.densify(lam_p), self._problem.sparsity_in(1))
             rest = ca.Function("rest", [x, p, lam_g], [f, g, lam_p])
-            with contextlib.suppress(RuntimeError):  # MX is slower, but not all of it can be expanded
+            with contextlib.suppress(RuntimeError), as_written():  # MX is slower, but not all of it can be expanded
                 rest = rest.expand() if kind is ca.MX else rest
             return rest
 
@@ -71,6 +71,7 @@ class Evaluator:
             "problem": problem,
             "primal": {"x": call.x0},
             "certificate": {"certified": False, "tolerance": settings.solve.get("tolerance", DEFAULT_TOLERANCE)},
+            "stages": [],
             "iterations": {"learned": 0, "newton": 0, "ipopt": 0},
             "solve_time_ms": 0.0,
             "warnings": [],
@@ -142,6 +143,7 @@ def statistics(
         "status": answer.status,
         "message": answer.message,
         "solved_by": answer.solved_by,
+        "stages": answer.stages,
         "steps": dict(steps),
         "kkt_error": answer.certificate.kkt_error,
         "trained": trained,

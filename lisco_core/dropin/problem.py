@@ -7,8 +7,9 @@ from typing import Any
 import casadi as ca
 
 from lisco_core.errors import InvalidInputError, LiscoWarning
+from lisco_core.problems.importing.from_casadi import check_size
 from lisco_core.problems.messages import listing, unknown
-from lisco_core.problems.symbolic import LOCK
+from lisco_core.problems.symbolic import LOCK, as_written
 
 
 def read_problem(problem: Any) -> Any:
@@ -30,6 +31,7 @@ def _of_function(given: Any) -> Any:
     function = given.oracle() if given.is_a("Nlpsol") else given
     if (function.n_in(), function.n_out()) != (2, 2):
         raise InvalidInputError.at("nlp", "a Function must be an nlpsol, or map x and p to f and g")
+    check_size(function.nnz_in(0), function.nnz_in(1))
     if given.is_a("Nlpsol") and given.numel_in("lbg") != function.numel_out(1):
         message = "with detect_simple_bounds, a solver hides some rows of g. Pass the dict that it was made from"
         raise InvalidInputError.at("nlp", message)
@@ -46,6 +48,7 @@ def _of_dict(problem: Any) -> Any:
     kind: Any = type(parts.get("x"))
     if kind not in (ca.SX, ca.MX):
         raise InvalidInputError.at("nlp", "the dict needs x, as SX or MX symbols")
+    check_size(*(parts[key].numel() if isinstance(parts.get(key), kind) else 0 for key in "xp"))
     try:
         with LOCK:
             given = (({"p": kind(0, 0), "f": 0, "g": []} | parts)[key] for key in "xpfg")
@@ -64,5 +67,7 @@ def expressions(function: Any) -> tuple[Any, Any, Any, Any]:
     x = kind.sym("x", function.nnz_in(0))
     p = kind.sym("p", function.nnz_in(1))
     shaped = [ca.sparsity_cast(symbol, function.sparsity_in(index)) for index, symbol in enumerate((x, p))]
-    f, g = (ca.vertcat(kind(0, 1), ca.vec(ca.densify(result))) for result in function.call(shaped, True, False))
+    with as_written():
+        results = function.call(shaped, True, False)
+    f, g = (ca.vertcat(kind(0, 1), ca.vec(ca.densify(result))) for result in results)
     return x, p, f if f.numel() else kind(0), g

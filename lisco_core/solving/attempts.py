@@ -41,7 +41,7 @@ class Attempts:
         self.ipopt, self.request, self.p = ipopt, request, row[compiled.p]
         self.began = time.monotonic() - row[Column.SECONDS]
         self.iterations = {"learned": 0, "newton": 0, "ipopt": 0}
-        self.stages = request.compiled.stages_run(request.route, row)
+        self.stages = request.compiled.stages_run(request.route, row, request.is_warm)
         self.trace: list[dict[str, Any]] = []
         self.best, self.stage = row, found_by(row, request.start)
         self.dead_ends: list[Array] = []  # rows at local minima of the violation

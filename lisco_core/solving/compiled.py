@@ -99,7 +99,6 @@ class Compiled:
         # Lanes share each pass over the weights. On a large problem they would push each other out of the cache.
         has_weights = settings.predictor_layers or settings.step_layers
         self._gains_from_lanes = bool(has_weights) and kkt.nz <= _MOST_FOR_LANES
-        self._stage_names = {"given": "initial"} | ({} if settings.predictor_layers else {"predictor": "guess"})
         # Engines wait here between calls. A deque's pop and append are atomic.
         self._idle = deque([self._new_engine(1)])
         self._idle_wide: deque[Pinned] = deque()
@@ -138,10 +137,14 @@ class Compiled:
         self.run(row, plan, np.asarray(p, float).reshape(self.kkt.np))
         return row
 
-    def stages_run(self, route: Route, row: Array) -> list[str]:
+    def stages_run(self, route: Route, row: Array, is_warm: bool = False) -> list[str]:
         """The names of those that set a point or took a step on the way to this row."""
+        names = {
+            "given": "initial" if is_warm else "guess",
+            "predictor": "predictor" if self.settings.predictor_layers else "guess",
+        }
         bits = int(row.item(_STAGES))
-        return [self._stage_names.get(stage.kind, stage.kind) for k, stage in enumerate(route) if bits >> k & 1]
+        return [names.get(stage.kind, stage.kind) for k, stage in enumerate(route) if bits >> k & 1]
 
     def _new_engine(self, lanes: int) -> Pinned:
         kkt, nets, memory = self.kkt, self.nets, self.settings.memory

@@ -154,7 +154,8 @@ class RowAnswer(Answer):
 
     @_lazy
     def stages(self) -> list[str]:
-        return self._request.compiled.stages_run(self._request.route, self._row)
+        request = self._request
+        return request.compiled.stages_run(request.route, self._row, request.is_warm)
 
     @_lazy
     def learned_step(self) -> str | None:

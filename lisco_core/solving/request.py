@@ -28,6 +28,7 @@ class Request:
     plan: Plan
     quick_plan: Plan  # the same, cut short after a millisecond
     given: bool  # it begins at a given point, not at the predictor's
+    is_warm: bool  # and that point is the caller's
     start: Stage  # who gets the credit if the first point is already certified
     outputs: tuple[str, ...] | None
     trace: bool
@@ -108,6 +109,7 @@ def make_request(
         plan=plan,
         quick_plan=plan._replace(seconds=min(seconds, 1e-3)),
         given=route[0].kind == "given",
+        is_warm=warm,
         start="predictor" if predicts else "initial",
         outputs=None if outputs is None else tuple(outputs),
         trace=trace,

@@ -55,3 +55,17 @@ def test_minimum_just_outside_a_bound_gets_its_multiplier():
     answer = solved(problem("1e3 * (x + 5e-7)**2", {"x": {"lower": 0}}), initial={"primal": {"x": 1e-4}})
     assert (answer.primal["x"], answer.dual["bounds"]["x"]) == (0, approx(-1e-3, abs=1e-6))
     assert answer.iterations["newton"] <= 3
+
+
+@pytest.mark.parametrize("limit", ["bound", "constraint"])
+def test_state_that_is_bounded_and_pinned_keeps_small_multipliers(limit):
+    """From rest to rest over a distance d in the least time, which is 2 √d."""
+    variables = {"u": {"shape": [30], "lower": -1, "upper": 1}, "T": {"lower": 0.5, "initial": 4}}
+    variables["v"] = {"shape": [31], "lower": 0 if limit == "bound" else None}
+    rows = {"rest": "v[0] == 0", "stop": "v[30] == 0", "push": "v[1:] == v[:-1] + T / 30 * u"}
+    rows |= {"way": "T / 30 * sum(v) == d"} | ({} if limit == "bound" else {"forward": "v >= 0"})
+    solver = problem("T", variables, {"d": {}}, **rows)
+    for distance in (1, 2.5, 4):
+        answer = solved(solver, {"d": distance}, method="newton")
+        assert answer.objective == approx(2 * distance**0.5)
+        assert abs(answer.dual["constraints"]["stop"]) < 1e3

@@ -13,7 +13,7 @@ from tests.support.cases import problem, solved
 
 def follower(expression, **parameters):
     """The x that is nearest to an expression of these parameters."""
-    return solved(problem(f"(x - ({expression}))**2", "x", dict.fromkeys(parameters, {})), parameters).primal["x"]
+    return solved(problem(f"(x - ({expression}))**2", "x", {name: {} for name in parameters}), parameters).primal["x"]
 
 
 @pytest.mark.parametrize(

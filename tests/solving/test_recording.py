@@ -162,8 +162,11 @@ def test_our_own_functions_equal_libm_at_every_size(name):
 
 
 @pytest.mark.parametrize("function", [ca.fmax, ca.fmin])
-def test_maximum_keeps_a_nan(function):
-    assert np.isnan(values_of(lambda x: function(x[0], x[1]), np.array([[np.nan, 1], [1, np.nan]]))).all()
+def test_maximum_drops_a_nan_as_casadi_does_but_has_no_slope_there(function):
+    x, points = ca.SX.sym("x", 2), np.array([[np.nan, 1], [1, np.nan]])
+    kkt = Kkt(nlp_of(x, NO_PARAMETERS, function(x[0], x[1]), ca.SX(0, 1)))
+    assert kkt.objective_at(points, np.zeros((2, 0))).tolist() == [function(*point) for point in points] == [1, 1]
+    assert np.isnan(kkt.conditions_at(points, np.zeros((2, 0)))).all()
 
 
 def test_undefined_slopes_stay_out_of_parameters_and_of_branches_not_taken():

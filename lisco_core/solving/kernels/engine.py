@@ -13,7 +13,7 @@ from lisco_core.solving.kernels.jit import entry, kernel
 from lisco_core.solving.kernels.learned import learned
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.networks import Networks, NetworkWork, predict, recall
-from lisco_core.solving.kernels.newton import newton
+from lisco_core.solving.kernels.newton import newton, shrink_multipliers
 from lisco_core.solving.kernels.residual import NEVER, evaluate, take_objective
 from lisco_core.solving.kernels.state import HEAD, Column, Duals, Ending, Given, Kind, Plan, System, Work
 from lisco_core.solving.kernels.tape import Array, Indices
@@ -94,7 +94,12 @@ def _follow(parts: Parts, table: Array, plan: Plan, first_stage: int, lanes: Ind
             ending = warm(system, duals, matrix, work, own, lanes, row, plan, stage[2])
         else:
             ending = interior(system, duals, matrix, work, own, lanes, row, plan, int(stage[2]))
+        was_certified = state.certified
+        if state.newton > steps_before and stage[0] != Kind.INTERIOR.value and not state.is_uphill:
+            shrink_multipliers(system, duals, matrix, work, own, lanes, row, plan)
         state.stages |= (stage[0] <= Kind.NEAREST.value or state.newton > steps_before) << k
+        if was_certified:
+            break
     return ending
 
 

@@ -24,7 +24,7 @@ from lisco_core.solving.kernels.tape import Array, Indices, Integers, Mask, run
 if TYPE_CHECKING:
     from lisco_core.solving.kkt import Kkt
 
-_REGULARISATION = 1e-8  # keeps every pivot away from zero
+REGULARISATION = 1e-8  # keeps every pivot away from zero
 
 
 class Matrix(NamedTuple):
@@ -92,14 +92,14 @@ def factorise_at(
         own.scaled[i] = own.entries[i] * matrix.scale[i]
     of_nu, of_lam, shift = own.added[system.nw : system.first_lam], own.added[system.first_lam :], least_shift
     for i in range(len(of_nu)):
-        of_nu[i] = -_REGULARISATION
+        of_nu[i] = -REGULARISATION
     awake = 0
     for i in range(len(of_lam)):
-        of_lam[i] = -own.give[i] - _REGULARISATION
+        of_lam[i] = -own.give[i] - REGULARISATION
         awake += matrix.idle[i] & (own.give[i] != math.inf)
     while shift < 1e12:
         for i in range(system.nw):
-            own.added[i] = _REGULARISATION + shift
+            own.added[i] = REGULARISATION + shift
         if factorise(matrix.pattern, own.factor, own.scaled, own.added, awake == 0) == system.nw:
             return shift
         shift = 8 * shift if shift > least_shift else max(8 * shift, last_shift / 4, 1e-4)

@@ -77,9 +77,9 @@ def _apply(op: int, a: float, b: float) -> float:
     if op == Op.COPYSIGN.value:
         return math.copysign(a, b)
     if op == Op.FMIN.value:
-        return a if a < b or a != a else b
+        return a if a < b or b != b else b
     if op == Op.FMAX.value:
-        return a if a > b or a != a else b
+        return a if a > b or b != b else b
     if op == Op.LT.value:
         return 1.0 * (a < b)
     if op == Op.LE.value:
@@ -157,7 +157,7 @@ def _slopes(op: int, f: float, a: float, b: float) -> tuple[float, float]:
     if op == Op.COPYSIGN.value:
         return (1.0 if a > 0 else -1.0 if a < 0 else a) * math.copysign(1.0, b), 0.0
     if op == Op.FMIN.value or op == Op.FMAX.value:
-        share = 0.5 if a == b else 1.0 * (f == a)
+        share = 0.5 if a == b else math.nan if a != a or b != b else 1.0 * (f == a)
         return share, 1 - share
     if op == Op.SIN.value:
         return math.cos(a), 0.0

@@ -12,8 +12,9 @@ import math
 
 from lisco_core.solving.kernels.certificate import is_uphill, review
 from lisco_core.solving.kernels.jit import kernel
-from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
-from lisco_core.solving.kernels.residual import evaluate, slopes_of_phi, take_objective
+from lisco_core.solving.kernels.ldl import substitute
+from lisco_core.solving.kernels.linear_system import REGULARISATION, Matrix, NewtonWork, factorise_at, solve_for_step
+from lisco_core.solving.kernels.residual import NEVER, evaluate, slopes_of_phi, take_objective
 from lisco_core.solving.kernels.state import Duals, Plan, System, Work, may_step
 from lisco_core.solving.kernels.tape import Array, Indices
 from lisco_core.solving.kernels.vectors import copy
@@ -26,6 +27,10 @@ _BOLD_STEPS, _BOLD_RISE = 12, 10.0  # so many steps may raise ‖r‖, by so muc
 _BOLD_COMMITTED_STEPS, _LEAST_BOLD_NORM = 4, 1e-2
 _PROGRESS, _PATIENCE = 0.9, 10  # the stage ends after so many steps that leave ‖r‖ above this share of its least
 _ARMIJO, _SHORTEST = 1e-4, 1e-5  # the least fall of ‖r‖ for each unit of step length, and the least length
+_LARGE_MULTIPLIER = 1e3  # in the solver's units
+_NEAR = 1e-3  # the ‖r‖ below which large multipliers are shrunk
+_SHRUNK = 0.1  # the share of them that may be left, if that is to be worth it
+_SHRINKING_STEPS = 6  # in which to converge again
 
 
 @kernel
@@ -135,3 +140,44 @@ def newton(
         reuse = committed and shift == 0 and state.norm < _FAST * before
         least, idle = (state.norm, 0) if state.norm < _PROGRESS * least else (least, idle + 1)
     return shift
+
+
+@kernel
+def shrink_multipliers(
+    system: System,
+    duals: Duals,
+    matrix: Matrix,
+    work: Work,
+    own: NewtonWork,
+    lanes: Indices,
+    row: Array,
+    plan: Plan,
+) -> None:
+    """Near a solution with large multipliers, take out the part of them that cancels, and converge again.
+
+    Where active rows are dependent, as at a state that is both bounded and pinned, an interior method lets that part
+    grow without end. With ε y for the rows' right-hand side, the regularised system gives minus that part.
+    A point that was certified stays the lane's best one, so it is the answer if this leads nowhere.
+    """
+    lane, state, z, nw = lanes[0], work.lane[lanes[0]], work.values[lanes[0]], system.nw
+    before = after = 0.0
+    for k in range(nw, system.nz):
+        before = max(before, abs(z[k] * system.per_unit[k]))
+    state.limit = min(state.learned + state.newton + _SHRINKING_STEPS, plan.max_iterations)
+    if not (before > _LARGE_MULTIPLIER and state.norm < _NEAR and may_step(state)):
+        return
+    _commit(system, work, own, lane)
+    if math.isnan(factorise_at(system, matrix, own, z, 0.0, 0.0)):
+        return
+    for k in range(system.nz):
+        is_active = k >= nw and (k < system.first_lam or own.give[k - system.first_lam] == 0)
+        own.step[k] = REGULARISATION * z[k] * system.per_unit[k] if is_active else 0.0
+    substitute(matrix.pattern, own.factor, own.step)
+    for k in range(nw, system.nz):
+        after = max(after, abs(z[k] * system.per_unit[k] + own.step[k]))
+    if after < _SHRUNK * before:
+        for k in range(nw, system.nz):
+            z[k] += own.step[k] * system.z_unit[k]
+        state.certified = 0
+        evaluate(system, work, lanes, NEVER)
+        newton(system, duals, matrix, work, own, lanes, row, plan, 0.0)

@@ -20,7 +20,7 @@ class Op(IntEnum):
     POW = auto()
     HYPOT = auto()
     COPYSIGN = auto()
-    FMIN = auto()  # unlike C's, these two keep a NaN: an undefined expression must not look defined
+    FMIN = auto()
     FMAX = auto()
     LT = auto()
     LE = auto()

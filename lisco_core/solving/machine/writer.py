@@ -164,7 +164,7 @@ class Writer:
             return self._choose(self._test(_COMPARISONS[op], a, b), 1.0, 0.0)
         if op in (Op.FMIN, Op.FMAX):
             other = self._choose(self._test("olt" if op == Op.FMIN else "ogt", a, b), a, b)
-            return self._choose(self._test("uno", a, a), a, other)
+            return self._choose(self._test("uno", b, b), a, other)
         if op == Op.IF_ELSE_ZERO:
             return self._choose(self._test("une", a, 0.0), b, 0.0)
         if op == Op.NOT:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.machine.opcodes import FAST, LANES, TILE, Op
 from lisco_core.solving.recording.graph import ADD, CONSTANT, INPUT, MUL, PART, PRODUCT, SUB, Graph
 
@@ -133,7 +133,7 @@ class Assembler:
 
 
 def _fused(graph: Graph, outputs: dict[int, int], unfused: Container[int]) -> dict[int, tuple[int, tuple[int, ...]]]:
-    """The operations that the outputs need. A product with one use is folded into its sum, unless that is ``unfused``."""
+    """The operations that the outputs need. A product with one use joins its sum, unless that is ``unfused``."""
     steps = {node: (graph.op[node], graph.args[node]) for node in graph.ancestors(outputs)}
     uses = Counter([a for _, args in steps.values() for a in args])
     for node, (op, args) in list(steps.items()):
