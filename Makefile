@@ -28,7 +28,7 @@ $(BIN)/python:
 
 .venv/run.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python scripts/install_torch.py $(TORCH)
-	$(BIN)/pip install torch==$(TORCH) --editable '.[train,plot]'
+	$(BIN)/pip install torch==$(TORCH) --editable '.[train,plot,tables]'
 	touch $@
 
 .venv/dev.installed: pyproject.toml | $(BIN)/python

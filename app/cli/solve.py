@@ -32,7 +32,7 @@ def solve(
             "--parameters",
             "-p",
             metavar="JSON_OR_FILE",
-            help="A JSON object. A JSON list or a CSV file is a batch.",
+            help="A JSON object. A JSON list, or a CSV, Parquet or Excel file, is a batch.",
         ),
     ] = "{}",
     method: Annotated[

@@ -9,7 +9,8 @@ from typing import Any
 from lisco_core.errors import InvalidInputError, NotFoundError
 from lisco_core.problems.document import dump_document, parse_document
 from lisco_core.problems.inputs.files import read_document
-from lisco_core.registry.bundle import MAGIC, SUFFIX, Bundle, read_bundle
+from lisco_core.problems.inputs.formats import ZIP, binary_format
+from lisco_core.registry.bundle import SUFFIX, Bundle, read_bundle
 from lisco_core.solving import Solver
 
 BUILTIN_DIRECTORY = Path(__file__).parent.parent / "builtin"
@@ -47,7 +48,7 @@ def read_source(source: Source) -> Bundle:
         ) from None
     except OSError as error:
         raise InvalidInputError(f"Cannot read {path}: {error.strerror}.") from error
-    if path.suffix == SUFFIX or data.startswith(MAGIC):
+    if path.suffix == SUFFIX or binary_format(data) == ZIP:
         return read_bundle(data)
     return _untrained(read_document(path))
 

@@ -17,6 +17,7 @@ from safetensors import SafetensorError
 
 from lisco_core.errors import InvalidInputError, LimitError
 from lisco_core.limits import Limits
+from lisco_core.problems.inputs.formats import binary_format
 from lisco_core.solving.model import Model
 
 FORMAT_VERSION = 1
@@ -74,11 +75,13 @@ def write_bundle(document: dict[str, Any], model: Model | None) -> bytes:
 
 def open_bundle(data: bytes, limits: Limits | None) -> tuple[dict[str, Any], Model | None]:
     """The document and the model. Without ``limits`` they may unpack to any size."""
-    if not data.startswith(MAGIC):
+    is_intact = hashlib.sha256(data[:-_CHECKSUM_LENGTH]).hexdigest() == checksum(data)
+    if not (data.startswith(MAGIC) and (is_intact or _MANIFEST.encode() in data)):
+        other = f" but {kind}" if (kind := binary_format(data)) else ""
         raise InvalidInputError.at(
-            "bundle", f"is not a {SUFFIX} file. Use one that `lisco train` wrote or that a server gave out."
+            "bundle", f"is not a {SUFFIX} file{other}. Use one that `lisco train` wrote or that a server gave out."
         )
-    if hashlib.sha256(data[:-_CHECKSUM_LENGTH]).hexdigest() != checksum(data):
+    if not is_intact:
         raise InvalidInputError.at(
             "bundle", "does not match its checksum: it was truncated or altered. Copy it again, as binary."
         )

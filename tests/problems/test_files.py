@@ -107,6 +107,12 @@ def test_text_in_another_code_page_is_never_garbled(saved):
         read_document(saved("a.yaml", "description: температура печи", "cp1251"))
 
 
+@pytest.mark.parametrize(("text", "encoding"), [("꾈랐낏 씽쉭", "cp949"), ("椿廊辫蛾椿廊辫蛾", "gbk")])
+def test_two_byte_code_page_is_not_taken_for_a_western_one(saved, text, encoding):
+    with pytest.raises(InvalidInputError, match="save the file as UTF-8"):
+        read_document(saved("a.yaml", f"description: {text}", encoding))
+
+
 def test_rows_of_units_and_of_totals_are_no_instances(saved):
     text = "run,x_init[0],x_init[1],mass\n,m,m/s^2,[kg]\na,3,-1.5,0.25\nb,1e-3,2,1200\nTotal,3.001,0.5,1200.25\n"
     with pytest.warns(LiscoWarning, match="line 2 as a row of units.*line 5 as a row of totals"):
@@ -165,13 +171,62 @@ def test_columns_of_matrices_and_of_names_that_look_alike(saved):
         ("mass;x_init[0];x_init[1]\n1.200;1,5;2\n", "1.200 is ambiguous"),
         ("mass;x_init[0];x_init[1]\n1.5;1,5;2\n", "mixes decimal marks"),
         (CLEAN.encode("utf-16")[:-1], "is not valid UTF-16"),
-        (b"PK\x03\x04rest", "spreadsheet"),
+        (b"PK\x03\x04rest", "a ZIP archive"),
+        (b"\xd0\xcf\x11\xe0rest", "old format (.xls)"),
     ],
 )
 def test_doubtful_table_is_refused_with_the_cause(saved, text, words):
     with pytest.raises(InvalidInputError) as raised:
         read_parameters(saved("p.csv", text), SHAPES)
     assert "p.csv" in raised.value.message and words in raised.value.message
+
+
+def noted(*notes, place=3):
+    """A log of four rows, with a note in each."""
+    rows = [["x_init[0]", "x_init[1]", "mass"], *([str(n), "0", "9"] for n in range(4))]
+    lines = ([*row[:place], note, *row[place:]] for row, note in zip(rows, ["note", *notes], strict=True))
+    return "".join(",".join(cells) + "\n" for cells in lines)
+
+
+@pytest.mark.parametrize("place", [0, 2, 3])
+@pytest.mark.parametrize("note", ['"valve stuck,\nreset, 1, 2, 3"', '"a ""big"" one"', '5" pipe', '"big" valve', ""])
+def test_note_may_hold_quotes_and_lines(saved, note, place):
+    with pytest.warns(LiscoWarning, match="skipped the column 'note'"):
+        rows = read_parameters(saved("p.csv", noted("ok", note, "ok", note, place=place)), SHAPES)
+    assert rows == [{"x_init": [n, 0], "mass": 9} for n in range(4)]
+
+
+@pytest.mark.parametrize("place", [0, 2, 3])
+@pytest.mark.parametrize("later", ["ok", '"pump off', '5"', '"all, fine"', "x" * 200_000], ids=range(5))
+def test_unclosed_quote_is_refused_with_its_line(saved, later, place):
+    with pytest.raises(InvalidInputError, match=r"line 3 .*quote"):
+        read_parameters(saved("p.csv", noted("ok", '"valve stuck', "ok", later, place=place)), SHAPES)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("mass,load\n1,20\n21\n3,22\n", "line 3 has 1 cell, but the header has 2"),
+        ("mass,load\n20\n21\n", "line 2 has 1 cell"),
+        ("t;mass;load\n0;1;20\n2;21", "line 3 has 2 cells"),
+        ("mass,load,\n1,20,\n21,\n3,22,\n", "line 3 has 2 cells"),
+        ("mass,note\n1,\n2,5,\n3,\n", "line 3 has 3 cells"),
+        ("mass,note\n1,a\n2,b3,c\n", "line 3 has 3 cells"),
+        ('mass,note\n1,"two\nlines"\n\n2\n', "line 5 has 1 cell"),
+        ('"mass"\n"1"\n"2.1', "line 3 opens a quote"),
+        ("price,mass\n5,9\n9\n7,9\n", "line 3 has 1 cell"),
+    ],
+)
+def test_row_whose_cells_may_have_shifted_is_refused_with_its_line(saved, text, words):
+    with pytest.raises(InvalidInputError, match=words):
+        read_parameters(saved("p.csv", text), {"mass": (), "price": (4,)}, ["price"])
+
+
+def test_delimiters_at_the_end_and_short_totals_do_no_harm(saved):
+    assert read_parameters(saved("p.csv", CLEAN.replace("0.25", "0.25,,")), SHAPES) == ROWS
+    with pytest.warns(LiscoWarning, match="line 4 as a row of totals"):
+        assert read_parameters(saved("p.csv", "mass,note\n1,a,\n2,,\nTotal\n"), SHAPES) == [{"mass": 1}, {"mass": 2}]
+    assert read_parameters(saved("p.csv", "PAR1\n3"), {"PAR1": ()}) == [{"PAR1": 3}]
 
 
 def test_yaml_reads_as_its_author_meant(saved):

@@ -11,20 +11,21 @@ from typing import Any
 
 from lisco_core.errors import InvalidInputError, LimitError, LiscoWarning
 from lisco_core.limits import Limits
-from lisco_core.problems.inputs.tables import read_table
+from lisco_core.problems.inputs.csv_text import read_csv
+from lisco_core.problems.inputs.excel import read_excel
+from lisco_core.problems.inputs.formats import EXCEL, PARQUET, binary_format
+from lisco_core.problems.inputs.parquet import read_parquet
+from lisco_core.problems.inputs.tables import Instances, TableReader
 from lisco_core.problems.inputs.yaml_text import read_yaml
 from lisco_core.problems.messages import quote
 
 _YAML = (".yaml", ".yml")
-_NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a ZIP archive",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"\x1f\x8b": "a compressed file",
-    b"\x93NUMPY": "a NumPy file",
-    b"MATLAB 5.0 MAT": "a MATLAB file",
-}
+_TABLES = {EXCEL: read_excel, PARQUET: read_parquet}
 # Bytes that are not UTF-8, as surrogateescape shows them. Western text has them among plain letters, and never these.
-_NOT_WESTERN = re.compile("[\udc80-\udcff]{4}|[\udc81\udc83\udc8d\udc8f\udc90\udc9d]|([\udc80-\udcff]{3}.*){2}")
+_NOT_WESTERN = re.compile(
+    "[\udc80-\udcff]{4}|[\udc81\udc83\udc8d\udc8f\udc90\udc9d]|([\udc80-\udcff]{3}.*){2}"
+    "|[\udc80-\udcff][\x80-\ud7ff]|[\x80-\ud7ff][\udc80-\udcff]"  # two-byte code pages are in part UTF-8 by chance
+)
 _UNREADABLE = "\ufffd"
 _FENCED = re.compile(r"\s*```\w*(\n.*\n)```\s*", re.DOTALL)  # as copied from a Markdown page
 
@@ -33,7 +34,13 @@ def read_document(path: str | Path, limits: Limits | None = None) -> dict[str, A
     """The data of a JSON or YAML file. ``parse_document`` checks its fields."""
     path, limits = Path(path), limits or Limits()
     with _naming(path) as notes:
-        text, suffix = _read_text(path, notes, limits.max_body_bytes), path.suffix.lower()
+        content = _read_bytes(path, limits.max_body_bytes + 1)
+        if len(content) > limits.max_body_bytes and not binary_format(content):
+            raise LimitError(
+                f"the file is larger than the limit of {limits.max_body_bytes:,} bytes (LISCO_MAX_BODY_BYTES)"
+            )
+        text = decode(content, notes)
+        suffix = path.suffix.lower()
         is_json = suffix == ".json" or (suffix not in _YAML and _looks_like_json(text))
         data = _read_json(text) if is_json else read_yaml(text, limits)
         if not isinstance(data, dict):
@@ -45,23 +52,31 @@ def read_document(path: str | Path, limits: Limits | None = None) -> dict[str, A
 
 def read_parameters(
     source: str | Path, shapes: Mapping[str, tuple[int, ...]], per_stage: Collection[str] = ()
-) -> dict[str, Any] | list[dict[str, Any]]:
-    """Values by name from JSON text, or from a JSON, YAML or CSV file. A list or a CSV file is a batch.
+) -> Instances:
+    """Values by name from JSON text, or from a JSON, YAML, CSV, Parquet or Excel file. A list or a table is a batch.
 
-    ``shapes`` tells which columns a table may have. Values from JSON and YAML are checked by their user.
+    ``shapes`` tells which columns a table may have. The values' shapes are checked by their user.
     A table whose titles name one step of a ``per_stage`` parameter is one instance, with a row for each step.
+    Without ``per_stage``, every row is an instance.
     """
     if isinstance(source, str) and _looks_like_json(source):
         with _naming("parameters"):
             return _one_or_many(_read_json(source))
     path = Path(source)
     with _naming(path) as notes:
-        text, suffix = _read_text(path, notes), path.suffix.lower()
+        content = _read_bytes(path)
+        reader = TableReader(shapes, per_stage, notes)
+        if kind := binary_format(content):
+            if kind not in _TABLES:
+                raise InvalidInputError(f"this is {kind}; save it as CSV, Parquet or .xlsx")
+            return _TABLES[kind](content, reader)
+        text = decode(content, notes)
+        suffix = path.suffix.lower()
         if suffix in _YAML:
             return _one_or_many(read_yaml(text, Limits()))
         if suffix == ".json" or (suffix not in (".csv", ".tsv") and _looks_like_json(text)):
             return _one_or_many(_read_json(text))
-        return read_table(text, shapes, notes, per_stage)
+        return read_csv(text, reader)
 
 
 @contextmanager
@@ -87,22 +102,19 @@ def _one_or_many(data: Any) -> Any:
     return data
 
 
-def _read_text(path: Path, notes: list[str], max_bytes: int | None = None) -> str:
+def _read_bytes(path: Path, most: int = -1) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(-1 if max_bytes is None else max_bytes + 1)
+            return file.read(most)
     except (OSError, ValueError) as error:
         raise InvalidInputError(f"cannot read this file: {getattr(error, 'strerror', error)}") from None
-    if max_bytes is not None and len(data) > max_bytes:
-        raise LimitError(f"the file is larger than the limit of {max_bytes:,} bytes (LISCO_MAX_BODY_BYTES)")
-    return decode(data, notes)
 
 
 def decode(data: bytes, notes: list[str] | None = None) -> str:
     """A file's text, with plain line ends. ``notes`` learns of a code page that had to be assumed."""
-    for signature, kind in _NOT_TEXT.items():
-        if data.startswith(signature):
-            raise InvalidInputError(f"this is {kind}; save it as text (JSON, YAML or CSV)")
+    if kind := binary_format(data):
+        hint = ". A table can hold its parameters or samples" * (kind in _TABLES)
+        raise InvalidInputError(f"this is {kind}, but a problem's document is JSON or YAML text{hint}")
     encoding = json.detect_encoding(data)  # from a byte-order mark, or from where the zero bytes lie
     try:
         text = data.decode(encoding)

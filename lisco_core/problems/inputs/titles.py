@@ -63,6 +63,19 @@ class Names:
         ]
         return [entry for entry in found if entry.distance == _EXACT] or found
 
+    def narrowed(self, titles: Sequence[str]) -> "Names":
+        """Without the first axes that the titles leave out, as for one value of a forecast that holds for all steps.
+
+        Whether a parameter takes such a value is checked with the value.
+        """
+        shapes = dict(self.shapes)
+        for dropped in (2, 1, 0):
+            shorter = Names({name: shape[dropped:] for name, shape in self.shapes.items()})
+            for name, indices, _ in (entry for title in titles for entry in shorter.meanings(title)):
+                if len(indices) == len(shorter.shapes[name]) and math.prod(self.shapes[name]) > 1:
+                    shapes[name] = shorter.shapes[name]
+        return Names(shapes)
+
     def expected(self) -> str:
         def columns(name: str, shape: tuple[int, ...]) -> str:
             if math.prod(shape) == 1:
@@ -113,6 +126,14 @@ class Names:
                 index = shape_text(entry.indices) if entry.indices else ""
                 raise InvalidInputError(f"two columns give {entry.name}{index}")
         return chosen
+
+
+def as_titles(labels: Iterable[Any]) -> tuple[str, ...]:
+    """A data frame's labels as titles, with their levels joined. There are none if no label is text."""
+    if not any(isinstance(label, str | tuple) for label in labels):
+        return ()
+    levels = (label if isinstance(label, tuple) else (label,) for label in labels)
+    return tuple("_".join(filter(None, map(str, parts))).strip() for parts in levels)
 
 
 def _fold(name: str) -> str:
