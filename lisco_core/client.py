@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
@@ -13,7 +13,9 @@ import numpy as np
 
 from lisco_core import errors
 from lisco_core.errors import Detail, InvalidInputError, LiscoError, TrainingError, UnavailableError
+from lisco_core.problems.build import build_nlp
 from lisco_core.problems.inputs.files import read_document
+from lisco_core.problems.inputs.sending import Sender
 from lisco_core.progress_bar import ProgressBar
 from lisco_core.solving import Answer, Certificate
 from lisco_core.solving.reading import AnswerList
@@ -90,25 +92,31 @@ class Client:
 
     def solve(self, problem: str, parameters: Values | None = None, *, check: bool = True, **options: Any) -> Answer:
         """Solve one instance. Raises `UncertifiedError` unless it is certified or ``check`` is false."""
-        body = {"problem": problem, "parameters": {} if parameters is None else parameters, **options}
+        sender = self._sender(problem, options)
+        body = {"problem": problem, "parameters": sender.values({} if parameters is None else parameters, "parameters")}
+        body |= options | _given(initial=sender.point(options.get("initial"), "initial."))
         answer = Answer.from_dict(self._json("POST", "/solve", body))
         if check:
             require_certified([answer])
         return answer
 
     def solve_batch(
-        self, problem: str, parameters: Sequence[Values], *, check: bool = True, **options: Any
+        self, problem: str, parameters: Iterable[Values] | Values, *, check: bool = True, **options: Any
     ) -> AnswerList:
         """Solve many instances. Raises `UncertifiedError` unless all are certified or ``check`` is false."""
-        body = self._json("POST", "/solve/batch", {"problem": problem, "parameters": parameters, **options})
-        answers = AnswerList(Answer.from_dict(result) for result in body["results"])
+        sender = self._sender(problem, options)
+        body = {"problem": problem, "parameters": sender.instances(parameters, "parameters")}
+        body |= options | _given(initial=sender.point(options.get("initial"), "initial."))
+        answers = AnswerList(map(Answer.from_dict, self._json("POST", "/solve/batch", body)["results"]))
         if check:
             require_certified(answers)
         return answers
 
     def verify(self, problem: str, parameters: Values, primal: Values, dual: Values, **options: Any) -> Certificate:
         """The certificate of any point. A point that fails is a result here, and raises nothing."""
-        body = {"problem": problem, "parameters": parameters, "primal": primal, "dual": dual, **options}
+        sender = self._sender(problem, options)
+        body = {"problem": problem, "parameters": sender.values(parameters, "parameters")}
+        body |= sender.point({"primal": primal, "dual": dual}) | options
         return Certificate.from_dict(self._json("POST", "/verify", body))
 
     def register(self, document: Values | str | Path) -> Record:
@@ -160,6 +168,7 @@ class Client:
     def train(self, problem: str, *, idempotency_key: str | None = None, **options: Any) -> "TrainingJob":
         """Queue a training job, and return at once."""
         headers = {"Idempotency-Key": quote(idempotency_key)} if idempotency_key else {}
+        options |= _given(samples=self._sender(problem, options).instances(options.get("samples"), "samples"))
         return TrainingJob(self, self._json("POST", "/train", {"problem": problem, **options}, headers=headers))
 
     def job(self, id: str) -> "TrainingJob":
@@ -179,6 +188,14 @@ class Client:
 
     def delete_job(self, id: str) -> None:
         self._request("DELETE", _path("train", id))
+
+    def _sender(self, problem: str, options: Record) -> Sender:
+        def describe() -> Record:
+            if options.get("document") is not None:  # a job's own, which the server does not have yet
+                return {"parameters": [block._asdict() for block in build_nlp(options["document"]).parameters]}
+            return describe_selected(self, problem, options.get("version"), options.get("alias"))
+
+        return Sender(describe)
 
     def _json(self, method: str, path: str, body: Any = None, **request: Any) -> Record:
         response = self._request(method, path, body, **request)
@@ -271,6 +288,14 @@ class TrainingJob:
                 raise TrainingError(f"Job {self.id} {ending}")
             bar.say("done", 1.0)
         return self
+
+
+def describe_selected(client: Client, problem: str, version: int | None, alias: str | None) -> Record:
+    """The description of the version that a request with this ``version`` and ``alias`` would use."""
+    found = client.describe(problem, version)
+    if version is None and alias in found["aliases"]:
+        return client.describe(problem, found["aliases"][alias])
+    return found
 
 
 def require_certified(answers: Sequence[Answer]) -> None:

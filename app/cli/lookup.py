@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from lisco_core.client import Client
+from lisco_core.client import Client, describe_selected
 from lisco_core.errors import InvalidInputError, NotFoundError
 from lisco_core.problems.document import PROBLEM_NAME
 from lisco_core.problems.messages import unknown
@@ -64,10 +64,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def on_server(cls, client: Client, name: str, version: int | None, alias: str | None) -> Self:
-        problem = client.describe(name, version)
-        if version is None and alias in problem["aliases"]:
-            problem = client.describe(name, problem["aliases"][alias])
-        listed = problem["parameters"]
+        listed = describe_selected(client, name, version, alias)["parameters"]
         return cls({p["name"]: tuple(p["shape"]) for p in listed}, [p["name"] for p in listed if p.get("per_stage")])
 
 

@@ -1,5 +1,6 @@
 """The parameters of one instance or of many, in whatever form a Python program holds them."""
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from lisco_core.errors import InvalidInputError
-from lisco_core.problems.inputs.labels import by_name, labelled
+from lisco_core.problems.inputs.labels import by_name, in_order, labelled
+from lisco_core.problems.inputs.order import Order
 from lisco_core.problems.inputs.values import as_array, entry_name, flatten, flatten_many, unflatten
 from lisco_core.problems.messages import listing, printable, shape_text
 from lisco_core.problems.nlp import Nlp, Vector
@@ -48,11 +50,12 @@ class InstanceReader:
         return read_instance(self._nlp, given)
 
 
-def read_instance(nlp: Nlp, given: Any, field: str = "parameters") -> Vector:
+def read_instance(nlp: Nlp, given: Any, field: str = "parameters", order: Order | None = None) -> Vector:
     """One flat vector. If it was given as one, its numbers are left for ``require_finite`` to check."""
     if type(given) is dict or given is None or isinstance(given, Mapping) or labelled(given):
-        return flatten(nlp.parameters, {} if given is None else given, field, nlp.parameter_default)
-    array, length = _numbers(given), len(nlp.parameter_default)
+        return flatten(nlp.parameters, {} if given is None else given, field, nlp.parameter_default, order)
+    array = _numbers(in_order(given, "", field, order or Order()))
+    length = len(nlp.parameter_default)
     if array is None or array.size != length or array.ndim > 2 or max(array.shape, default=1) != length:
         raise _wrong_form(nlp, field, "a flat vector", array)
     return array.reshape(length)
@@ -61,17 +64,18 @@ def read_instance(nlp: Nlp, given: Any, field: str = "parameters") -> Vector:
 def read_instances(nlp: Nlp, given: Any, field: str = "parameters") -> Vector:
     """A row for each instance: from a matrix, a data frame, columns by name, or a sequence of instances."""
     table, length = labelled(given), len(nlp.parameter_default)
+    order = Order()
     if table and table.is_table:
-        return _from_columns(nlp, by_name(nlp.parameters, table, field), field)
+        given = by_name(nlp.parameters, table, field, order)
     if isinstance(given, Mapping):
-        return _from_columns(nlp, given, field)
+        return _from_columns(nlp, checked_columns(given, field, order), field, order)
     if isinstance(given, Iterable) and not (isinstance(given, str | bytes) or hasattr(given, "__array__")):
         given = list(given)
         if all(type(row) is dict for row in given):
             return flatten_many(nlp.parameters, given, field, nlp.parameter_default)
         if not all(type(row) in (list, tuple, float, int) for row in given):  # these cannot hold labels
-            given = [read_instance(nlp, row, f"{field}[{number}]") for number, row in enumerate(given)]
-    rows = _numbers(given)
+            given = [read_instance(nlp, row, f"{field}[{number}]", order) for number, row in enumerate(given)]
+    rows = _numbers(in_order(given, "", field, order, is_batch=True))
     if rows is not None and rows.ndim == 1 and (length == 1 or not rows.size):
         rows = rows.reshape(len(rows), length)
     if rows is None or rows.ndim != 2 or rows.shape[1] != length:
@@ -88,19 +92,35 @@ def require_finite(nlp: Nlp, p: Vector, field: str = "parameters") -> None:
         raise InvalidInputError.at(field, f"{entry_name(nlp.parameters, index)} is {p[index]}, not finite.")
 
 
-def _from_columns(nlp: Nlp, columns: Mapping[str, Any], field: str) -> Vector:
-    arrays = {name: as_array(column) for name, column in columns.items()}
+def checked_columns(columns: Mapping[str, Any], field: str, order: Order) -> dict[str, Any]:
+    """A batch's columns without labels, provided that they have the same rows."""
+    arrays = {
+        name: as_array(in_order(column, name, f"{field}.{printable(name)}", order, is_batch=True))
+        for name, column in columns.items()
+    }
     for name, column in arrays.items():
         if not (isinstance(column, list | tuple | range) or np.ndim(column) > 0):
             raise InvalidInputError.at(f"{field}.{printable(name)}", "a batch needs one value for each instance")
-    counts = {len(column) for column in arrays.values()}
-    if len(counts) != 1:
+    if len({len(column) for column in arrays.values()}) != 1:
         found = listing(f"{printable(name)} has {len(column)}" for name, column in arrays.items())
         raise InvalidInputError.at(field, f"a batch needs columns of one length, but {found}")
-    [count] = counts
+    indexes = {printable(name): column.index for name, column in columns.items() if hasattr(column, "iloc")}
+    for (name, index), (other_name, other) in itertools.combinations(indexes.items(), 2):
+        if not (index.equals(other) or set(index).isdisjoint(other)):
+            raise InvalidInputError.at(
+                field,
+                f"the indexes of {name} and {other_name} pair other rows than their positions do. "
+                "Put them in one DataFrame to go by label, or give plain arrays (to_numpy) to go by position",
+            )
+    return arrays
+
+
+def _from_columns(nlp: Nlp, arrays: dict[str, Any], field: str, order: Order) -> Vector:
+    count = len(next(iter(arrays.values())))
 
     def instance(number: int) -> Vector:
-        return read_instance(nlp, {name: column[number] for name, column in arrays.items()}, f"{field}[{number}]")
+        values = {name: column[number] for name, column in arrays.items()}
+        return read_instance(nlp, values, f"{field}[{number}]", order)
 
     rows = np.empty((count, len(nlp.parameter_default)))
     if not count:

@@ -11,8 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lisco_core.errors import InvalidInputError, LiscoWarning
-from lisco_core.problems.inputs.titles import Match, Names
+from lisco_core.problems.inputs.order import Order
+from lisco_core.problems.inputs.titles import Match, Names, as_titles
+from lisco_core.problems.messages import listing, quote
 from lisco_core.problems.nlp import Block
+
+_PLAIN = frozenset((float, int, list))
 
 
 class Labelled(NamedTuple):
@@ -32,52 +36,83 @@ def labelled(value: Any) -> Labelled | None:
         return None
     if hasattr(value, "iloc"):  # pandas
         if value.ndim == 2 and any(isinstance(name, str) for name in value.index.names):
-            value = value.reset_index(allow_duplicates=True) if _titles(value.columns) else value
-        if not (titles := _titles(value.keys())):
+            value = value.reset_index(allow_duplicates=True) if as_titles(value.columns) else value
+        if not (titles := as_titles(value.keys())):
             return None
         is_table = value.ndim == 2
         return Labelled(titles, [np.asarray(cell) if is_table else cell for _, cell in value.items()], is_table)
     names = getattr(value, "column_names", None) or getattr(value, "columns", None)  # Arrow, Polars
-    if isinstance(names, list) and (titles := _titles(names)):
+    if isinstance(names, list) and (titles := as_titles(names)):
         return Labelled(titles, [np.asarray(value[title]) for title in titles], True)
     return None
 
 
-def by_name(blocks: Sequence[Block], given: Labelled, field: str) -> dict[str, Any]:
+def by_name(blocks: Sequence[Block], given: Labelled, field: str, order: Order) -> dict[str, Any]:
     """The value of each block that has its labels. From a table, each value has a first axis for the rows."""
     try:
-        columns, notes = _match(tuple(blocks), given.titles)
+        match = _match(tuple(blocks), given.titles)
     except InvalidInputError as error:
         raise InvalidInputError.at(field, error.message) from None
-    if notes:
-        warnings.warn(f"{field}: {'; '.join(notes)}", LiscoWarning, stacklevel=2)
-
-    def gather(places: Any) -> Any:
-        if not places.ndim:
-            return given.cells[places]
-        parts = [gather(part) for part in places]
-        if not given.is_table:
-            return parts
-        is_numeric = all(part.dtype.kind in "fiu" for part in parts)  # or True would become 1
-        return np.stack(parts if is_numeric else [part.astype(object) for part in parts], axis=1)
-
-    return {name: gather(places) for name, places in columns.items()}
+    if match is None:
+        order.allow_position(given.titles, field)
+        return {blocks[0].name: _gather(given, np.arange(blocks[0].size).reshape(blocks[0].shape))}
+    if match.notes:
+        warnings.warn(f"{field}: {'; '.join(match.notes)}", LiscoWarning, stacklevel=2)
+    return {name: _gather(given, places) for name, places in match.columns.items()}
 
 
-def _titles(labels: Any) -> tuple[str, ...]:
-    if not any(isinstance(label, str | tuple) for label in labels):
-        return ()
-    levels = (label if isinstance(label, tuple) else (label,) for label in labels)
-    return tuple("_".join(filter(None, map(str, parts))).strip() for parts in levels)
+def one_by_name(blocks: Sequence[Block], given: Any, field: str, order: Order) -> dict[str, Any]:
+    """``by_name`` for one instance, which may be a table of one row."""
+    found = labelled(given)
+    if found is None:
+        names = listing(block.name for block in blocks)
+        raise InvalidInputError.at(field, f"expected values by name ({names}), but found {quote(given)}")
+    if found.is_table:
+        if len(given) != 1:
+            raise InvalidInputError.at(field, f"expected one row, but found {len(given)}; solve_batch takes a table")
+        found = found._replace(cells=[column[0] for column in found.cells], is_table=False)
+    return by_name(blocks, found, field, order)
+
+
+def in_order(value: Any, name: str, field: str, order: Order, is_batch: bool = False) -> Any:
+    """The value of ``name`` without labels, with its entries where they put them. In a batch, rows stay as they are."""
+    if type(value) in (list, tuple) and not is_batch and not _PLAIN.issuperset(map(type, value)):
+        return [row if type(row) in (list, tuple) else in_order(row, name, field, order) for row in value]
+    if hasattr(value, "iloc"):
+        array = np.asarray(value)
+        axes = dict(enumerate(value.axes))
+    elif found := labelled(value):
+        if not found.is_table:
+            places = None if is_batch else order.places(found.titles, name, field)
+            return _gather(found, np.arange(len(found.cells)) if places is None else places)
+        array = _gather(found, np.arange(len(found.cells)))
+        axes = {1: found.titles}
+    else:
+        return value
+    for axis in sorted(axes, reverse=True):
+        if (axis or not is_batch) and (places := order.places(axes[axis], name, field)) is not None:
+            array = array.take(places, axis)
+    return array
+
+
+def _gather(given: Labelled, places: Any) -> Any:
+    if not places.ndim:
+        return given.cells[places]
+    parts = [_gather(given, part) for part in places]
+    if not given.is_table:
+        return parts
+    is_numeric = all(part.dtype.kind in "fiu" for part in parts)  # or True would become 1
+    return np.stack(parts if is_numeric else [part.astype(object) for part in parts], axis=1)
 
 
 @lru_cache(32)
-def _match(blocks: tuple[Block, ...], titles: tuple[str, ...]) -> Match:
-    names = Names({block.name: block.shape for block in blocks})
+def _match(blocks: tuple[Block, ...], titles: tuple[str, ...]) -> Match | None:
+    """None if the labels are the user's own names for the entries of the only array."""
+    names = Names({block.name: block.shape for block in blocks}).narrowed(titles)
     if not blocks or any(map(names.meanings, titles)):
         return names.match(titles, whole=True)
-    if len(blocks) == 1 and blocks[0].size == len(titles):  # the labels name the entries of the only array
-        return Match({blocks[0].name: np.arange(len(titles)).reshape(blocks[0].shape)}, [])
+    if len(blocks) == 1 and blocks[0].size == len(titles):
+        return None
     raise InvalidInputError(
         f"none of the labels is a known name. Use {names.expected()}, or give a plain array to go by position."
     )

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from lisco_core.errors import InvalidInputError
-from lisco_core.problems.inputs.labels import by_name, labelled
+from lisco_core.problems.inputs.labels import in_order, one_by_name
+from lisco_core.problems.inputs.order import Order
 from lisco_core.problems.messages import listing, printable, quote, shape_text, unknown
 from lisco_core.problems.nlp import Block, Vector
 
@@ -19,10 +20,16 @@ _ARRAY, _FLOAT = np.ndarray, np.dtype(float)
 _SHORT = 32  # up to this length, Python checks numbers sooner than NumPy does
 
 
-def flatten(blocks: Sequence[Block], given: Mapping[str, Any], field: str, default: Vector | None = None) -> Vector:
+def flatten(
+    blocks: Sequence[Block],
+    given: Mapping[str, Any],
+    field: str,
+    default: Vector | None = None,
+    order: Order | None = None,
+) -> Vector:
     """Checks names, shapes and numbers. A missing block comes from ``default``, unless that is NaN there."""
     flat = np.empty(_length(blocks))
-    _fill(flat, blocks, given, field, default)
+    _fill(flat, blocks, given, field, default, order or Order())
     return flat
 
 
@@ -31,8 +38,9 @@ def flatten_many(
 ) -> Vector:
     """One row of the result for each mapping. Errors name the row, as in ``parameters[3].x_init``."""
     flat = np.empty((len(rows), _length(blocks)))
+    order = Order()
     for number, given in enumerate(rows):
-        _fill(flat[number], blocks, given, f"{field}[{number}]", default)
+        _fill(flat[number], blocks, given, f"{field}[{number}]", default, order)
     return flat
 
 
@@ -62,9 +70,11 @@ def _length(blocks: Sequence[Block]) -> int:
     return blocks[-1].start + math.prod(blocks[-1].shape) if blocks else 0
 
 
-def _fill(flat: Vector, blocks: Sequence[Block], given: Mapping[str, Any], field: str, default: Vector | None) -> None:
+def _fill(
+    flat: Vector, blocks: Sequence[Block], given: Mapping[str, Any], field: str, default: Vector | None, order: Order
+) -> None:
     if type(given) is not dict and not isinstance(given, Mapping):
-        given = _from_labels(blocks, given, field)
+        given = one_by_name(blocks, given, field, order)
     found = 0
     for block in blocks:
         name, shape, start = block[0], block[1], block[2]
@@ -78,7 +88,7 @@ def _fill(flat: Vector, blocks: Sequence[Block], given: Mapping[str, Any], field
             elif type(value) is list and shape == (len(value),) and _are_finite_numbers(value):
                 flat[start : start + len(value)] = value
             else:
-                flat[block.span] = _checked(block, value, f"{field}.{name}")
+                flat[block.span] = _checked(block, value, f"{field}.{name}", order)
         elif default is not None and not np.isnan(default[block.span]).any():
             flat[block.span] = default[block.span]
         else:
@@ -90,18 +100,6 @@ def _fill(flat: Vector, blocks: Sequence[Block], given: Mapping[str, Any], field
             )
     if found != len(given):
         _check_names(blocks, given, field)
-
-
-def _from_labels(blocks: Sequence[Block], given: Any, field: str) -> dict[str, Any]:
-    found = labelled(given)
-    if found is None:
-        names = listing(block.name for block in blocks)
-        raise InvalidInputError.at(field, f"expected values by name ({names}), but found {quote(given)}")
-    if found.is_table:
-        if len(given) != 1:
-            raise InvalidInputError.at(field, f"expected one row, but found {len(given)}; solve_batch takes a table")
-        found = found._replace(cells=[column[0] for column in found.cells], is_table=False)
-    return by_name(blocks, found, field)
 
 
 def _check_names(blocks: Sequence[Block], given: Mapping[str, Any], field: str) -> None:
@@ -119,8 +117,8 @@ def _are_finite_numbers(values: list[Any]) -> bool:
         return False
 
 
-def _checked(block: Block, value: Any, field: str) -> Vector:
-    value = as_array(value)
+def _checked(block: Block, value: Any, field: str, order: Order) -> Vector:
+    value = as_array(in_order(value, block.name, field, order))
     if not (isinstance(value, np.ndarray) and value.dtype.kind in "fiu"):
         value = _plain_numbers(value, field, max(len(block.shape), 2))
     try:
