@@ -13,16 +13,17 @@ from lisco_core.problems.fields import NO_BOUND as NO_BOUND
 from lisco_core.problems.fields import (
     Array,
     Axes,
-    Bound,
     Count,
     Description,
     Expression,
     Guess,
     Identifier,
     Label,
+    Lower,
     Positive,
     Shape,
     TimeStep,
+    Upper,
 )
 from lisco_core.problems.messages import MAX_MISTAKES, mistakes, printable, quote, unknown
 
@@ -53,8 +54,8 @@ class Variable(_Part):
     """An unknown array; also a state, a control or an algebraic variable."""
 
     shape: Shape = Field(default_factory=list, description="[], [n] or [rows, columns].")
-    lower: Bound | None = Field(None, description="Broadcasts to the shape. null means no bound.")
-    upper: Bound | None = Field(None, description="Broadcasts to the shape. null means no bound.")
+    lower: Lower | None = Field(None, description="Broadcasts to the shape. null means no bound.")
+    upper: Upper | None = Field(None, description="Broadcasts to the shape. null means no bound.")
     initial: Guess | None = Field(
         None, description="The starting guess, as numbers or an expression. Default: 0, moved into the bounds."
     )
@@ -64,8 +65,8 @@ class Parameter(_Part):
     """An array whose value comes with each request."""
 
     shape: Shape = Field(default_factory=list, description="[], [n] or [rows, columns].")
-    lower: Bound | None = Field(None, description="The low end of the range that training samples from.")
-    upper: Bound | None = Field(None, description="The high end of the range that training samples from.")
+    lower: Lower | None = Field(None, description="The low end of the range that training samples from.")
+    upper: Upper | None = Field(None, description="The high end of the range that training samples from.")
     default: Array | None = Field(None, description="The value when a request gives none.")
     per_stage: bool = Field(False, strict=True, description="MPC only: one row for each of horizon + 1 steps.")
 

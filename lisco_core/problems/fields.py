@@ -15,44 +15,47 @@ _IDENTIFIER = re.compile(r"[^\W\d]\w{0,63}")
 _LISTS = (list, tuple, np.ndarray)
 
 
-def _number(value: Any, is_bound: bool) -> float | None:
-    if value is None and is_bound:
+def _number(value: Any, side: int) -> float | None:
+    """``side`` is −1 for a lower bound, 1 for an upper one, and 0 for any other number."""
+    if value is None and side:
         return None
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise ValueError(f"expected a number, a list of numbers or a list of rows, but found {quote(value)}")
     value = value.item() if isinstance(value, np.generic) else value
     if value != value:
-        raise ValueError("NaN is not a value" + ("; write null for no bound" if is_bound else ""))
-    if is_bound and abs(value) >= NO_BOUND:
+        raise ValueError("NaN is not a value" + ("; write null for no bound" if side else ""))
+    if side and value == -side * math.inf:
+        raise ValueError(f"no number lies {'above' if side < 0 else 'below'} {value}; for no bound, leave it out")
+    if side and abs(value) >= NO_BOUND:
         return None
     if abs(value) > 1.7976931348623157e308:
         raise ValueError("numbers must be finite; write 1e20 for a limit that stands for none")
     return float(value)
 
 
-def _row(values: Any, is_bound: bool) -> list[float | None]:
+def _row(values: Any, side: int) -> list[float | None]:
     if not values:
         raise ValueError("a list needs at least one number")
     if set(map(type, values)) <= {float, int} and max(values) < NO_BOUND and min(values) > -NO_BOUND:
         floats: list[Any] = list(map(float, values))
         if not math.isnan(sum(floats)):
             return floats
-    return [_number(value, is_bound) for value in values]
+    return [_number(value, side) for value in values]
 
 
-def _array(value: Any, is_bound: bool = False) -> Any:
+def _array(value: Any, side: int = 0) -> Any:
     """Nested lists of floats, in which a missing bound is always None."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if not isinstance(value, list | tuple):
-        return _number(value, is_bound)
+        return _number(value, side)
     if not value or not isinstance(value[0], list | tuple | np.ndarray):
-        return _row(value, is_bound)
+        return _row(value, side)
     rows = [row.tolist() if isinstance(row, np.ndarray) else row for row in value]
     for number, row in enumerate(rows):
         if not isinstance(row, list | tuple) or len(row) != len(rows[0]):
             raise ValueError(f"rows must be lists of one length, but row {number} differs from row 0")
-    return [_row(row, is_bound) for row in rows]
+    return [_row(row, side) for row in rows]
 
 
 def _array_schema(nullable: bool, *others: dict[str, Any]) -> WithJsonSchema:
@@ -71,7 +74,7 @@ def _expression(value: Any) -> Any:
             return item
         if isinstance(item, bool) or not isinstance(item, int | float):
             raise ValueError(f"expected an expression as text, but found {quote(item)}")
-        return repr(_number(item, is_bound=False))
+        return repr(_number(item, side=0))
 
     return _text(text(value, 0))
 
@@ -129,7 +132,8 @@ def _time_step(value: Any) -> Any:
 
 
 Array = Annotated[Any, PlainValidator(lambda value: _array(value)), _array_schema(nullable=False)]
-Bound = Annotated[Any, PlainValidator(lambda value: _array(value, True)), _array_schema(nullable=True)]
+Lower = Annotated[Any, PlainValidator(lambda value: _array(value, -1)), _array_schema(nullable=True)]
+Upper = Annotated[Any, PlainValidator(lambda value: _array(value, 1)), _array_schema(nullable=True)]
 Guess = Annotated[
     Any,
     PlainValidator(lambda value: _text(value) if isinstance(value, str) else _array(value)),

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 from lisco_core.limits import Limits
 from lisco_core.problems.build import build_nlp
 from lisco_core.solving import Model, Solver
-from lisco_core.solving.archive import MAGIC, SUFFIX, canonical_json, checksum, open_bundle, write_bundle
+from lisco_core.solving.archive import SUFFIX, canonical_json, checksum, open_bundle, write_bundle
 
-__all__ = ["MAGIC", "SUFFIX", "Bundle", "canonical_json", "checksum", "read_bundle", "write_bundle"]
+__all__ = ["SUFFIX", "Bundle", "canonical_json", "checksum", "read_bundle", "write_bundle"]
 
 
 class Bundle(NamedTuple):

@@ -165,3 +165,9 @@ def test_bad_value_is_named_with_its_row(value, words):
         flatten_many(BLOCKS, [VALUES, VALUES | {"v": value}], "samples")
     assert raised.value.details[0].field == "samples[1].v"
     assert words in raised.value.message
+
+
+@pytest.mark.parametrize(("side", "value"), [("lower", float("inf")), ("upper", [0, float("-inf")])])
+def test_infinite_bound_on_the_wrong_side_is_refused(side, value):
+    with pytest.raises(InvalidInputError, match=f"x.{side}.*no number lies"):
+        build_nlp({"name": "a", "variables": {"x": {"shape": [2], side: value}}, "minimize": "sumsqr(x)"})

@@ -96,3 +96,20 @@ def test_nan_in_a_model_is_refused(solver, name):
     model = with_answers(solver, [0.0], None)
     with pytest.raises(InvalidInputError, match="does not fit"):
         solver.with_model(Model(model.settings, model.arrays | {name: model.arrays[name] * np.nan}))
+
+
+def test_answer_lists_the_stages_that_ran(solver):
+    cold = solver.solve([0.5])
+    assert (cold.stages, cold.learned_step) == (["guess", "interior", "semismooth"], None)
+    assert solver.solve([0.5], initial=cold).stages == ["initial"]
+    assert solver.solve([0.5], method="ipopt").stages[:2] == ["guess", "ipopt"]
+    route = routes.PREDICTOR, Stage("warm", 1, 1e-3), routes.NEAREST, *routes.WARM
+    stages = solver.with_model(with_answers(solver, [0.5], route)).solve([0.5]).to_dict()["stages"]
+    assert stages[:4] == ["guess", "warm", "nearest", "warm"]
+
+
+def test_answer_says_what_its_learned_step_is_made_of():
+    solver = lisco_core.load("double_integrator")
+    answer = solver.solve([3, 1], method="learned")
+    assert (answer.stages, answer.learned_step) == (["predictor", "learned"], "network")
+    assert solver.solve([3, 1], method="newton").learned_step is None
