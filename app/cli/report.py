@@ -1,12 +1,8 @@
 """A training report as text."""
 
-from __future__ import annotations
-
 import textwrap
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from lisco_core.solving.report import Report
+from lisco_core.solving.report import FEWEST_POINTS, Report, RouteReport, share_text
 
 _ROW = "  {:<11}{:>7}{:>11}{:>14}{:>11}{:>11}{:>10}{:>10}".format
 
@@ -21,15 +17,33 @@ def report_text(report: Report) -> str:
     ]
     lines = [textwrap.fill(sentence, 100) for sentence in opening if sentence]
     lines += ["", _ROW("method", "points", "certified", "median steps", "p99 steps", "median ms", "mean ms", "p99 ms")]
-    for method, route in (report.routes | {"untrained": report.untrained}).items():
-        if route is not None:
-            steps = f"{route.median_steps:g}", f"{route.p99_steps:.0f}"
-            times = (
-                "-" if t is None else f"{t:.3f}" for t in (route.median_time_ms, route.mean_time_ms, route.p99_time_ms)
-            )
-            lines.append(_ROW(method, route.points or "-", f"{route.certified:.1%}", *steps, *times))
-    note = (
-        f"The points are held out, and the tolerance is {report.tolerance:g}. The {report.infeasible:.1%} that nothing "
-        f"could solve are left out.{' `ipopt` is IPOPT, run plainly.' if report.summary else ''}"
+    routes = {name: row for name, row in (report.routes | {"untrained": report.untrained}).items() if row}
+    lines += [_row(method, route) for method, route in routes.items()]
+    timed_out = ", ".join(f"{method} {route.timed_out}" for method, route in routes.items() if route.timed_out)
+    notes = [
+        f"The points are held out, and the tolerance is {report.tolerance:g}.",
+        _left_out(report),
+        timed_out and f"Solves that ran out of time count as uncertified: {timed_out}.",
+        report.summary and "`ipopt` is IPOPT, run plainly.",
+    ]
+    return "\n".join([*lines, "", textwrap.fill(" ".join(note for note in notes if note), 100), ""])
+
+
+def _row(method: str, route: RouteReport) -> str:
+    has_tail = route.points is None or route.points >= FEWEST_POINTS
+    times = route.median_time_ms, route.mean_time_ms, route.p99_time_ms if has_tail else None
+    return _ROW(
+        method,
+        route.points or "-",
+        share_text(route.certified, route.points),
+        f"{route.median_steps:g}",
+        f"{route.p99_steps:.0f}" if has_tail else "-",
+        *("-" if time is None else f"{time:.3f}" for time in times),
     )
-    return "\n".join([*lines, "", textwrap.fill(note, 100), ""])
+
+
+def _left_out(report: Report) -> str:
+    if report.unsolved is None:
+        return f"The {share_text(report.infeasible, report.held_out)} that no route solved are left out."
+    counts = ", ".join(f"{count} {status}" for status, count in report.unsolved.items())
+    return counts and f"Of {report.held_out}, those that no route solved are left out: {counts}."

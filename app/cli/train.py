@@ -11,7 +11,6 @@ import typer
 
 from app.cli.options import Alias, Url, Version
 from app.cli.output import check_writable, save, unused_path
-from app.cli.report import report_text
 from lisco_core.errors import InvalidInputError, LiscoError
 
 if TYPE_CHECKING:
@@ -202,6 +201,8 @@ def _warn(warnings: list[str] | tuple[str, ...]) -> None:
 
 
 def _print_report(report: Report | None) -> None:
+    from app.cli.report import report_text
+
     assert report is not None, "training always ends with a report"
     typer.echo(report_text(report))
     _warn(report.warnings)

@@ -4,12 +4,22 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
+FEWEST_POINTS = 20  # from which a percentage, a percentile or a ratio is stated
+
+
+def share_text(share: float, points: int | None) -> str:
+    """A percentage, or the count where the points are few. Reports of older versions do not say how many."""
+    return f"{round(share * points)} of {points}" if points and points < FEWEST_POINTS else f"{share:.1%}"
+
 
 class RouteReport(BaseModel):
-    """One route over the feasible held-out parameters. Steps and times count failed solves too."""
+    """One route over the held-out parameters that any route solved. Steps and times count failed solves too."""
 
     points: int | None = Field(None, description="How many there was time for. Null in reports of older versions.")
-    certified: float = Field(description="The share that this route certified, 0 to 1.")
+    certified: float = Field(
+        description=f"The share that this route certified, 0 to 1. It says little under {FEWEST_POINTS} `points`."
+    )
+    timed_out: int | None = Field(None, description="How many solves the budget cut off. They count as uncertified.")
     median_steps: float
     p99_steps: float
     median_time_ms: float
@@ -27,10 +37,10 @@ class Gain(BaseModel):
 
 
 class Report(BaseModel):
-    """The record of a training run. The fields that may be null are so in reports of older versions."""
+    """The record of a training run. Any field that may be null is so in reports of older versions."""
 
     summary: str | None = Field(None, description="What training gained, in words.")
-    over_untrained: Gain | None = None
+    over_untrained: Gain | None = Field(None, description=f"Null under {FEWEST_POINTS} points, as is `over_ipopt`.")
     over_ipopt: Gain | None = Field(None, description="Against IPOPT with its own defaults, from the document's guess.")
     route: str | None = Field(None, description="The stages of `auto`, before the untrained route as its safety net.")
     rivals: list[str] = Field([], description="Routes that `auto` runs as well, to keep the best minimum.")
@@ -43,8 +53,13 @@ class Report(BaseModel):
     training_time_s: float
     hyperparameters: dict[str, Any] = Field(description="Every value that the run used.")
     tolerance: float
-    held_out: int = Field(description="How many held-out parameter vectors were drawn.")
-    infeasible: float = Field(description="The share of them that no route, IPOPT included, could solve.")
+    held_out: int = Field(description="How many held-out parameter vectors there was time for.")
+    infeasible: float = Field(
+        description="The share of them that `auto` found infeasible. Where `unsolved` is null, all that it left."
+    )
+    unsolved: dict[str, int] | None = Field(
+        None, description="How many of them no route solved, by the `status` that `auto` gave."
+    )
     routes: dict[str, RouteReport] = Field(
         description="By method: `learned`, `newton`, `auto`; and `ipopt`, run plainly."
     )

@@ -3,19 +3,27 @@
 import math
 import time
 
+from lisco_core.errors import TrainingError
 from lisco_core.training.options import DEFAULT_BUDGET_S, TrainingOptions
 
 _EVALUATION_SHARE, _MOST_EVALUATION_S = 0.07, 40.0
 _SOLVES_WORTH = 300  # of IPOPT's, that a whole evaluation takes
+_MIN_STEPS = 20  # a run that has time for fewer has not trained
+_RESERVED_SHARE = 1 / 3  # of the budget, which stays left until those are taken
+_NOTABLE_EXTENSION = 1.1
 
 
 class Budget:
-    """Whichever of the seconds and the optimiser steps runs out first ends a run."""
+    """Whichever of the seconds and the optimiser steps runs out first ends a run.
+
+    Loading and setting up can take any time on a busy machine, so the seconds are extended until training is under way.
+    """
 
     def __init__(self, options: TrainingOptions, spent_s: float = 0.0, step: int = 0) -> None:
-        self.seconds = options.time_budget_s or (math.inf if options.steps else DEFAULT_BUDGET_S)
+        self.seconds = self._given_s = options.time_budget_s or (math.inf if options.steps else DEFAULT_BUDGET_S)
         self.steps, self.step = options.steps or math.inf, step
         self._began = time.monotonic() - spent_s
+        self._grace_ends_s = math.inf  # one budget after the first step
         # For choosing the route and for the report. IPOPT is timed beforehand.
         self.evaluation_s = min(max(_EVALUATION_SHARE * self.seconds, 0.6), _MOST_EVALUATION_S, 0.3 + 2e-4 * self.steps)
 
@@ -30,7 +38,44 @@ class Budget:
 
     @property
     def fraction(self) -> float:
+        self._extend()
         return min(max(self.elapsed / self.seconds, 0.99 * self.step / self.steps), 1.0)
+
+    @property
+    def warnings(self) -> list[str]:
+        if self.seconds <= _NOTABLE_EXTENSION * self._given_s:
+            return []
+        return [
+            f"Setting up left too little of the budget of {self._given_s:g} s, so the run took {self.elapsed:.1f} s. "
+            "Give a larger one for a better model."
+        ]
+
+    @property
+    def _is_starting(self) -> bool:
+        return self.step < min(_MIN_STEPS, self.steps)
+
+    def _extend(self) -> bool:
+        """Whether the run is still owed time for its first steps."""
+        if is_owed := self._is_starting and self.elapsed < self._grace_ends_s:
+            self.seconds = max(self.seconds, self.elapsed + _RESERVED_SHARE * self._given_s + self.evaluation_s)
+        return is_owed
+
+    def allows_step(self, spell: "Spell") -> bool:
+        """A spell's seconds do not run until training is under way, as its own set-up could use them up."""
+        if self.step and self._grace_ends_s == math.inf:
+            self._grace_ends_s = self.elapsed + self._given_s
+        if self._extend():
+            spell.restart_clock()
+        return not spell.over
+
+    def check_trained(self) -> None:
+        """Fail a run that its seconds ended before it was under way."""
+        if self._is_starting and self.elapsed + self.evaluation_s >= self._given_s:
+            raise TrainingError(
+                f"The budget of {self._given_s:g} s was too short to train: after {self.elapsed:.1f} s the run had "
+                f"taken {self.step} of at least {min(_MIN_STEPS, self.steps)} optimiser steps. Give a larger "
+                "`time_budget_s` (--budget), or `steps` alone, which a busy machine cannot cut short."
+            )
 
     def expect(self, solve_s: float) -> None:
         """Keep less back for the evaluation if solves are so quick that it would run out of points."""
@@ -38,6 +83,7 @@ class Budget:
 
     def spell(self, share: float) -> "Spell":
         """That share of what is left before the evaluation."""
+        self._extend()
         return Spell(share * (self.seconds - self.evaluation_s - self.elapsed), share * (self.steps - self.step))
 
 
@@ -46,6 +92,9 @@ class Spell:
 
     def __init__(self, seconds: float, steps: float = math.inf) -> None:
         self.seconds, self.steps, self.spent, self._began = seconds, steps, 0.0, time.monotonic()
+
+    def restart_clock(self) -> None:
+        self._began = time.monotonic()
 
     @property
     def seconds_left(self) -> float:

@@ -59,6 +59,7 @@ def _then(first: Outcomes, second: Outcomes) -> Outcomes:
         first.seconds + ~done * second.seconds,
         np.where(done, first.error, second.error),
         np.where(done, first.objective, second.objective),
+        first.status,
     )
 
 

@@ -1,6 +1,7 @@
 """How a model does on parameters that training never saw: `auto`'s route, the report's rows, and promotion."""
 
 import time
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,12 @@ class Evaluation(NamedTuple):
     model: Model
     rows: dict[str, Outcomes]  # by method, and `untrained`; each on the first of the feasible points
     feasible: Array  # the held-out points that were tried, less those that no route solved
-    drawn: int
+    unsolved: Counter[str]  # the others, by `auto`'s status
     refusal: str | None  # why `auto` keeps to the untrained route
+
+    @property
+    def tried(self) -> int:
+        return len(self.feasible) + self.unsolved.total()
 
 
 def evaluate(solver: Solver, held_out: Array, ipopt: Outcomes, seconds: float, fewest: int, tick: Tick) -> Evaluation:
@@ -46,7 +51,9 @@ def evaluate(solver: Solver, held_out: Array, ipopt: Outcomes, seconds: float, f
     if not refusal and (refusal := _shortfall(solver, held_out, auto, untrained)):
         solver, auto = solver.with_model(model := model.changed(route=(), rivals=())), untrained
 
-    solved = auto.certified
+    solved = auto.certified.copy()
+    for outcomes in (untrained, ipopt):
+        solved[: outcomes.points] |= outcomes.within_tolerance[: auto.points]
     points = held_out[: auto.points][solved]
     shares: dict[Method, float] = {"learned": 0.7, "newton": 0.9}
     rows: dict[str, Outcomes] = {}
@@ -56,7 +63,7 @@ def evaluate(solver: Solver, held_out: Array, ipopt: Outcomes, seconds: float, f
     for name, outcomes in (("untrained", untrained), ("ipopt", ipopt)):
         count = min(outcomes.points, auto.points)
         rows[name] = outcomes.at(slice(count)).at(solved[:count])
-    return Evaluation(model, rows, points, auto.points, refusal)
+    return Evaluation(model, rows, points, Counter(auto.status[~solved].tolist()), refusal)
 
 
 def _shortfall(solver: Solver, points: Array, trained: Outcomes, untrained: Outcomes) -> str | None:
@@ -73,13 +80,11 @@ def _shortfall(solver: Solver, points: Array, trained: Outcomes, untrained: Outc
 
 
 def is_no_worse(candidate: Solver, incumbent: Solver, held_out: Array) -> bool:
-    """Whether a new version may take over from the current one.
+    """Whether a new version may take over from the current one, on one point or more.
 
     `auto` must certify as large a share without IPOPT, give or take one point in a hundred for chance, and must not
     be slower in the mean by more than timing can tell. The share of learned steps alone must not collapse.
     """
-    if not len(held_out):
-        return incumbent.model is None
     solvers = candidate, incumbent
     for solver in solvers:
         solver.kkt.wait_for_machine_code(10 * _PROMOTION_S)

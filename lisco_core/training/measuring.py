@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lisco_core.solving import Solver
 from lisco_core.solving.compiled import Compiled, plan_of
@@ -31,15 +32,21 @@ class Outcomes(NamedTuple):
     seconds: Array
     error: Array
     objective: Array  # as minimised, and infinite where there is no solution
+    status: NDArray[np.str_]  # an answer's, and empty where there is none to tell
 
     @classmethod
     def of(cls, rows: list[tuple[Any, ...]]) -> "Outcomes":
-        certified, *rest = np.array(rows, float).reshape(-1, len(cls._fields)).T
-        return cls(certified == 1, *rest)
+        certified, steps, seconds, error, objective = np.array([row[:-1] for row in rows], float).reshape(-1, 5).T
+        return cls(certified == 1, steps, seconds, error, objective, np.array([row[-1] for row in rows], str))
 
     @property
     def points(self) -> int:
         return len(self.certified)
+
+    @property
+    def within_tolerance(self) -> Mask:
+        """``certified``, less any success that IPOPT claims and our certificate does not pass."""
+        return self.certified & (self.error <= DEFAULT_TOLERANCE)
 
     def at(self, points: Any) -> "Outcomes":
         return Outcomes(*(field[points] for field in self))
@@ -56,7 +63,8 @@ def run_route(compiled: Compiled, route: Route, p: Array, z: Array | None = None
         compiled.run(row, plan)
         seconds[i] = clock() - began
     certified, steps = table[:, Column.CERTIFIED] == 1, table[:, Column.LEARNED] + table[:, Column.NEWTON]
-    return Outcomes(certified, steps, seconds, table[:, Column.KKT_ERROR].copy(), minimised(compiled, table))
+    error = table[:, Column.KKT_ERROR].copy()
+    return Outcomes(certified, steps, seconds, error, minimised(compiled, table), np.full(len(p), ""))
 
 
 def run_steadily(compiled: Compiled, route: Route, p: Array) -> Outcomes:
@@ -75,7 +83,7 @@ def minimised(compiled: Compiled, table: Array) -> Array:
 def run_method(solver: Solver, points: Array, method: Method, seconds: float, fewest: int, tick: Tick) -> Outcomes:
     """Whole solves, fallbacks included, of as many points as there is time for, and ``fewest`` however long they take.
 
-    Any other solve gets a part of the time at most, and counts as a failure beyond it. Until a few points are solved
+    Any other solve gets a part of the time at most, and ends with `time_limit` beyond it. Until a few points are solved
     the time is stretched, as one that is infeasible can use it up.
     """
     began, sense, solved = time.monotonic(), -1 if solver.nlp.maximize else 1, 0
@@ -87,7 +95,8 @@ def run_method(solver: Solver, points: Array, method: Method, seconds: float, fe
         answer = solver.solve(p, method=method, time_limit_ms=limit)
         took, certified = clock() - before, answer.status == "solved"
         objective = sense * answer.objective if certified else np.inf
-        rows.append((certified, sum(answer.iterations.values()), took, answer.certificate.kkt_error, objective))
+        steps = sum(answer.iterations.values())
+        rows.append((certified, steps, took, answer.certificate.kkt_error, objective, answer.status))
         solved += certified
         tick()
     return Outcomes.of(rows)

@@ -29,8 +29,8 @@ _OPTIONS = {
 _SET_UP_S = 2e-5  # that CasADi takes to differentiate, for each operation of one evaluation
 
 
-def time_ipopt(solver: Solver, points: Array, seconds: float, set_up_s: float, tick: Tick) -> Outcomes:
-    """As many points as there is time for, from the document's guess. None, if setting up would exceed its time.
+def time_ipopt(solver: Solver, points: Array, seconds: float, set_up_s: float, fewest: int, tick: Tick) -> Outcomes:
+    """As many points as there is time for, or ``fewest``, from the document's guess. None, if setting up is too slow.
 
     ``certified`` is IPOPT's own claim of success, and ``error`` our certificate's measure of its point.
     """
@@ -71,8 +71,9 @@ def time_ipopt(solver: Solver, points: Array, seconds: float, set_up_s: float, t
         dual = np.r_[np.bincount(np.r_[fixed, *moving], on_rows, kkt.constraint_count), on_bounds]
         error = solver.compiled.solve(p, kkt.point(w, dual), judging(DEFAULT_TOLERANCE))[Column.KKT_ERROR]
         objective = float(result["f"]) if stats["success"] else np.inf
-        rows.append((stats["success"], stats.get("iter_count", 0), took, error, objective))
+        status = "time_limit" if stats["return_status"] == "Maximum_WallTime_Exceeded" else ""
+        rows.append((stats["success"], stats.get("iter_count", 0), took, error, objective, status))
         tick()
-        if time.monotonic() > deadline:
+        if len(rows) >= fewest and time.monotonic() > deadline:
             break
     return Outcomes.of(rows)

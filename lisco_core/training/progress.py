@@ -25,7 +25,9 @@ class Progress(BaseModel):
         None,
         description="log(½ e²) over the latest batch, where e is the KKT residual or the error of the predictor's fit.",
     )
-    certified: float | None = Field(None, description="The share of validation points that `learned` certifies.")
+    certified: float | None = Field(
+        None, description="The share of validation points that `learned` certifies. Null while they are too few."
+    )
 
 
 class Tracker:

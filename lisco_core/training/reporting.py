@@ -1,21 +1,25 @@
 """From an evaluation to the report that users read."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from lisco_core.solving import routes
-from lisco_core.solving.report import Gain, Report, RouteReport
+from lisco_core.solving.report import FEWEST_POINTS, Gain, Report, RouteReport, share_text
 from lisco_core.solving.request import DEFAULT_TOLERANCE
 from lisco_core.training.evaluation import Evaluation
 from lisco_core.training.measuring import Outcomes
+
+_MANY_UNSOLVED = 0.2  # of the held-out points, for a warning
 
 
 def _row(outcomes: Outcomes) -> RouteReport:
     steps, milliseconds = np.percentile(outcomes.steps, [50, 99]), np.percentile(1e3 * outcomes.seconds, [50, 99])
     return RouteReport(
         points=outcomes.points,
-        certified=float((outcomes.certified & (outcomes.error <= DEFAULT_TOLERANCE)).mean()),
+        certified=float(outcomes.within_tolerance.mean()),
+        timed_out=int((outcomes.status == "time_limit").sum()),
         median_steps=steps[0],
         p99_steps=steps[1],
         median_time_ms=milliseconds[0],
@@ -28,7 +32,7 @@ def _row(outcomes: Outcomes) -> RouteReport:
 def _gain(auto: Outcomes, other: Outcomes) -> Gain | None:
     """On the points that the other solved, so that its failures do not flatter us."""
     ours, theirs = auto.seconds[: other.points][other.certified], other.seconds[other.certified]
-    if not len(ours):
+    if len(ours) < FEWEST_POINTS:
         return None
     return Gain(points=len(ours), median=np.median(theirs) / np.median(ours), mean=theirs.mean() / ours.mean())
 
@@ -39,30 +43,42 @@ def _summary(refusal: str | None, gains: dict[str, Gain | None]) -> str:
 
     lines = [f"Training gained nothing: `auto` keeps the untrained route, because {refusal}."] if refusal else []
     for name, gain in gains.items():
+        if refusal and name == "untrained":
+            continue
         if gain is None:
-            lines.append(f"There is no figure against {name}, as it was not set up in time or solved no point.")
-        elif not (refusal and name == "untrained"):
+            lines.append(f"There is no figure against {name}, as under {FEWEST_POINTS} points could be compared.")
+        else:
             lines.append(
                 f"Against {name}, `auto` is {times(gain.median)} as fast in the median and {times(gain.mean)} in the "
-                f"mean, on {gain.points} point{'s' * (gain.points != 1)}."
+                f"mean, on {gain.points} points."
             )
     return " ".join(lines)
 
 
-def make_report(result: Evaluation, was_cut_short: bool, was_improving: bool, **facts: Any) -> Report:
+def _unsolved_warnings(result: Evaluation) -> Iterator[str]:
+    """Only a solve that ran to its end says anything about the problem."""
+    infeasible, timed_out = result.unsolved["infeasible"], result.unsolved["time_limit"]
+    for count, what in (
+        (infeasible, "were found infeasible"),
+        (timed_out, "ran out of time, which says nothing about their feasibility. Give a larger budget"),
+        (result.unsolved.total() - infeasible - timed_out, "stayed unsolved, though not found infeasible"),
+    ):
+        if count > _MANY_UNSOLVED * result.tried:
+            yield f"Of the held-out points, {share_text(count / result.tried, result.tried)} {what}."
+
+
+def make_report(
+    result: Evaluation, was_cut_short: bool, was_improving: bool, warnings: Sequence[str] = (), **facts: Any
+) -> Report:
     """Advice is given only on evidence: that the run ``was_cut_short``, or the learned step ``was_improving``."""
     settings, rows = result.model.settings, result.rows
     over_untrained, over_ipopt = (_gain(rows["auto"], rows[name]) for name in ("untrained", "ipopt"))
     table = {name: _row(outcomes) for name, outcomes in rows.items() if outcomes.points}
-    infeasible = 1 - len(result.feasible) / result.drawn if result.drawn else 0.0
-    warnings = []
-    if result.drawn and not len(result.feasible):
-        warnings.append("No held-out parameters could be solved.")
-    elif infeasible > 0.2:
-        warnings.append(f"{infeasible:.0%} of the sampled parameters are infeasible.")
+    finished = rows["learned"].at(rows["learned"].status != "time_limit")
+    warnings = [*warnings, *_unsolved_warnings(result)]
     if result.refusal and was_cut_short:
         warnings.append("The budget ended before the predictor was fitted. Give a larger one.")
-    elif was_improving and "learned" in table and table["learned"].certified < 0.9:
+    elif was_improving and finished.points >= FEWEST_POINTS and finished.certified.mean() < 0.9:
         warnings.append(
             "The learned solver alone certifies less than 90%, and was still improving. Give a larger budget."
         )
@@ -77,8 +93,9 @@ def make_report(result: Evaluation, was_cut_short: bool, was_improving: bool, **
             ["stored factors"] * bool(settings.factors) + ["network"] * bool(settings.step_layers)
         ),
         tolerance=DEFAULT_TOLERANCE,
-        held_out=result.drawn,
-        infeasible=infeasible,
+        held_out=result.tried,
+        infeasible=result.unsolved["infeasible"] / max(result.tried, 1),
+        unsolved=result.unsolved,
         untrained=table.pop("untrained", None),
         routes=table,
         auto_learned_steps=sum(stage.steps for stage in route if stage.kind == "learned"),

@@ -65,7 +65,8 @@ def train(
     tracker.enter("calibrating")
     solver, source = Solver(nlp), Source(nlp, samples, options.seed, budget.step)
     set_up_s = _SET_UP_SHARE * budget.spell(1).seconds if budget.timed else 1 + 0.002 * budget.steps
-    ipopt = time_ipopt(solver, source.held_out, 0.4 * budget.evaluation_s, set_up_s, tracker.tick)
+    fewest = 0 if budget.timed else _FEWEST_UNTIMED
+    ipopt = time_ipopt(solver, source.held_out, 0.4 * budget.evaluation_s, set_up_s, fewest, tracker.tick)
     if ipopt.points and budget.timed:
         budget.expect(float(ipopt.seconds.mean()))
     solver.kkt.wait_for_machine_code(
@@ -81,17 +82,18 @@ def train(
             schedule.run()
         except torch.OutOfMemoryError:
             raise TrainingError("The GPU ran out of memory. Lower `batch_size` or the networks' widths.") from None
+        budget.check_trained()
         learner, collector = schedule.learner, schedule.collector
         model = learner.export()
 
     tracker.enter("evaluating")
     seconds = min(budget.evaluation_s, max(budget.seconds - budget.elapsed, 0.5 * budget.evaluation_s))
-    fewest = 0 if budget.timed else _FEWEST_UNTIMED
     result = evaluate(solver.with_model(model), source.held_out, ipopt, seconds, fewest, tracker.tick)
     report = make_report(
         result,
         schedule.was_cut_short,
         schedule.was_improving,
+        budget.warnings,
         recipe=options.recipe,
         seed=options.seed,
         device=learner.sampler.lower.device.type,

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from lisco_core.errors import TrainingError
 from lisco_core.solving import Solver, routes
+from lisco_core.solving.report import FEWEST_POINTS
 from lisco_core.training import anchors
 from lisco_core.training.budget import Spell
 from lisco_core.training.collecting import Collector
@@ -54,6 +55,7 @@ class Schedule:
         self.budget, self.tracker = tracker.budget, tracker
         self.predictor_done = self.was_improving = False
         self._overfit = np.inf
+        self._certified = 0.0  # by learned steps alone, when they were last judged
 
     @property
     def was_cut_short(self) -> bool:
@@ -124,9 +126,10 @@ class Schedule:
 
     def _judge(self) -> Outcomes:
         compiled = self.solver.with_model(self.learner.export()).compiled
-        count = max(int(_JUDGING_OPERATIONS / (10 * compiled.operations)), 16)
+        count = max(int(_JUDGING_OPERATIONS / (10 * compiled.operations)), FEWEST_POINTS)
         outcomes = run_route(compiled, routes.learned_alone(_JUDGED_STEPS), self.learner.calibration.validation[:count])
-        self.tracker.certified = float(outcomes.certified.mean())
+        self._certified = float(outcomes.certified.mean())
+        self.tracker.certified = self._certified if outcomes.points >= FEWEST_POINTS else None
         return outcomes
 
     def _mean_steps(self) -> float:
@@ -144,7 +147,7 @@ class Schedule:
         bare = self._mean_steps() if corrects and not step.is_used else np.inf
         if not learner.paper:
             self._descend(step, learner.solver_loop, trial := budget.spell(_TRIAL), watch=True)
-            useless = self._mean_steps() > _PROMISING * bare or (self.tracker.certified or 0) < _HOPELESS
+            useless = self._mean_steps() > _PROMISING * bare or self._certified < _HOPELESS
             if useless and (corrects or trial.spent >= _FEWEST_TRIAL_STEPS) and self.collector and learner.predictor:
                 return self._give_back()
         before = self._judge().certified.mean() if not budget.spell(1).over else 0.0
@@ -165,12 +168,12 @@ class Schedule:
         self, network: torch.nn.Module, make_loop: Callable[[], Callable[[], Tensor]], spell: Spell, watch: bool = False
     ) -> None:
         """The paper keeps the rate constant. The default warms it up, lowers it to zero, and clips gradients."""
-        if spell.over:
+        if not self.budget.allows_step(spell):
             return
         recipe, weights, backward = self.learner.recipe, list(network.parameters()), make_loop()
         optimizer = make_optimizer(network, recipe)
         rates, next_look = [group["lr"] for group in optimizer.param_groups], self.budget.elapsed + 1
-        while not spell.over:
+        while self.budget.allows_step(spell):
             network.zero_grad()
             self.tracker.loss = backward()
             if not self.learner.paper:

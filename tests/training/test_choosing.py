@@ -97,7 +97,7 @@ def test_report_counts_each_rows_points(solver):
 def test_ipopt_in_the_report_is_ipopt_run_plainly():
     case = problems.crane()
     points = case.draw(0, 2)
-    ours = time_ipopt(lisco_core.load(of_case(case).document), points, 100, 100, tick)
+    ours = time_ipopt(lisco_core.load(of_case(case).document), points, 100, 100, 0, tick)
     ipopt = ca.nlpsol("plain", "ipopt", case.nlp, {"ipopt.tol": 1e-6, "ipopt.print_level": 0, "print_time": 0})
     for k, p in enumerate(points):
         assert ours.objective[k] == approx(float(ipopt(p=p, **case.limits)["f"]))
