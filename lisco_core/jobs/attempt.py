@@ -21,8 +21,10 @@ from lisco_core.registry.rows import NewVersion
 from lisco_core.registry.store import Registry
 from lisco_core.settings import Settings
 from lisco_core.solving import Solver
+from lisco_core.solving.report import FEWEST_POINTS
 from lisco_core.training.options import TrainingOptions
 from lisco_core.training.progress import Progress
+from lisco_core.training.sampling import Source
 
 log = logging.getLogger(__name__)
 
@@ -93,9 +95,13 @@ class Attempt:
         new = NewVersion.of(Bundle(source.document, model if coverage is None else coverage.stamp(model)), "trained")
         # Judge the model as API processes will read it.
         solver = Solver(nlp, read_bundle(new.bundle, trusted=True).model)
-        tests = {"held-out parameters": held_out}
-        if coverage is not None:
-            solvers = solver, solver.with_model(source.model)
+        solvers = solver, solver.with_model(source.model)
+        if coverage is None:
+            if len(held_out) < FEWEST_POINTS:  # the budget may have had no time for more
+                drawn = Source(nlp, samples, options.seed).held_out[: 2 * FEWEST_POINTS]
+                held_out = max(held_out, solvable(drawn, solvers, self._save_history), key=len)
+            tests = {"held-out parameters": held_out}
+        else:
             tests = {"held-out traffic": solvable(coverage.held_out_traffic, solvers, self._save_history)}
             if len(covered := solvable(coverage.held_out_covered, solvers, self._save_history)):
                 tests["the range covered before"] = covered

@@ -9,6 +9,7 @@ from lisco_core.problems.nlp import Vector
 from lisco_core.registry.rows import NewVersion
 from lisco_core.registry.store import Registry
 from lisco_core.solving import Model, Solver
+from lisco_core.solving.report import FEWEST_POINTS
 from lisco_core.training.evaluation import is_no_worse
 
 _SCREENING_S = 20.0
@@ -36,21 +37,34 @@ class Candidate(NamedTuple):
         number = incumbent.version
         if incumbent.document_checksum != checksum:
             return _stays(number, "has another document")
-        if lost := self._lost_on(registry.bundle(name, number).model):
-            return _stays(number, f"does better on {lost}")
-        return Verdict(number, True, f"It is no worse than version {number} on {' and '.join(self.tests)}.")
+        if objection := self._objection(registry.bundle(name, number).model):
+            return _stays(number, objection)
+        return Verdict(number, True, f"It is no worse than version {number} on {self._evidence(*self.tests)}.")
 
     def _judge_document(self, number: int, kept: Model | None) -> Verdict:
         """The new document takes over either way: with the new model, or as registering it would leave it."""
         rival = "the untrained document" if kept is None else f"the model of version {number}"
-        if lost := self._lost_on(kept):
-            reason = f"`default` takes the new document without this training, as {rival} does better on {lost}."
+        if objection := self._objection(kept):
+            reason = f"`default` takes the new document without this training, as {rival} {objection}."
             return Verdict(number, False, reason, adopts_document=True)
-        return Verdict(number, True, f"It is no worse than {rival} on {' and '.join(self.tests)}.")
+        return Verdict(number, True, f"It is no worse than {rival} on {self._evidence(*self.tests)}.")
 
-    def _lost_on(self, model: Model | None) -> str | None:
+    def _objection(self, model: Model | None) -> str | None:
+        """Why the rival with this model stays. A few points do not displace a trained one."""
+        for name, points in self.tests.items():
+            if not len(points):
+                return f"could not be compared on {name}: no point was solved in the time"
+        if model is not None and sum(map(len, self.tests.values())) < FEWEST_POINTS:
+            return f"could only be compared on {self._evidence(*self.tests)}, where it takes {FEWEST_POINTS}"
         rival = self.solver.with_model(model)
-        return next((name for name, p in self.tests.items() if not is_no_worse(self.solver, rival, p)), None)
+        for name, points in self.tests.items():
+            if not is_no_worse(self.solver, rival, points):
+                return f"does better on {self._evidence(name)}"
+        return None
+
+    def _evidence(self, *names: str) -> str:
+        counts = " and ".join(str(len(self.tests[name])) for name in names)
+        return f"{' and '.join(names)} ({counts} point{'s' * (counts != '1')})"
 
 
 def _stays(number: int, because: str) -> Verdict:
