@@ -15,6 +15,7 @@ from lisco_core import __version__
 from lisco_core.bench.judging import OBJECTIVE_SLACK, TOLERANCE, Result, is_no_worse
 from lisco_core.bench.measuring import Measurement
 from lisco_core.problems.nlp import Vector
+from lisco_core.solving.report import FEWEST_POINTS, share_text
 
 FORMAT_VERSION = 1
 _BUSY = 1.1  # elapsed time over processor time
@@ -112,6 +113,10 @@ def percent(share: float | None) -> str:
     return "-" if share is None else f"{np.floor(1e4 * share + 1e-6) / 100:g}%"
 
 
+def _share(share: float | None, points: int) -> str:
+    return percent(share) if share is None or points >= FEWEST_POINTS else share_text(share, points)
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Markdown that also lines up in a terminal."""
     lines = [list(header), *([str(cell).replace("|", "\\|") for cell in row] for row in rows)]
@@ -123,32 +128,39 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 def describe(summary: Mapping[str, Any]) -> str:
     """The table, and what a reader needs to judge it; then the same for a loop."""
     if not (loop := summary.get("loop")):
-        return _describe(summary, "cold")
+        return _describe(summary, "ipopt", "cold")
     heading = f"{loop['description']}. Peers and auto-warm start from the previous solution."
-    return f"{_describe(summary, 'cold')}\n\n{heading}\n\n{_describe(loop, 'warm')}"
+    return f"{_describe(summary, 'ipopt', 'cold')}\n\n{heading}\n\n{_describe(loop, 'ipopt-warm', 'warm')}"
 
 
-def _describe(summary: Mapping[str, Any], ipopt: str) -> str:
+def _describe(summary: Mapping[str, Any], ipopt: str, start: str) -> str:
     solvers, fastest = summary["solvers"], summary["fastest_peer"]
+    points = summary["points"]
+    enough = points >= FEWEST_POINTS
+    compared = round(points * solvers[ipopt]["certified"]) if ipopt in solvers else 0
     header = ["solver", "certified", "median ms", "p99 ms", "max ms", "steps", "p99", "no worse", "vs ipopt"]
     rows = [
         [
             name,
-            percent(own["certified"]),
-            *map(number, own["time_ms"].values()),
+            _share(own["certified"], points),
+            number(own["time_ms"]["median"]),
+            number(own["time_ms"]["p99"] if enough else None),
+            number(own["time_ms"]["max"]),
             number(own["steps"]["median"]),
-            number(own["steps"]["p99"]),
-            percent(own["no_worse_than_ipopt"]),
-            number(own["speedup_over_ipopt"], "×"),
-            number(own["speedup_over_fastest_peer"], "×"),
+            number(own["steps"]["p99"] if enough else None),
+            _share(own["no_worse_than_ipopt"], compared),
+            number(own["speedup_over_ipopt"] if enough else None, "×"),
+            number(own["speedup_over_fastest_peer"] if enough else None, "×"),
         ]
         for name, own in solvers.items()
     ]
     notes = [
-        f"{summary['points']} points in blocks of {summary['block']}, on one thread, judged at "
+        f"{points} points in blocks of {summary['block']}, on one thread, judged at "
         f"{summary['tolerance']:g}. Dropped: {summary['dropped']} that no solver certified.",
-        f"No worse: certified with an objective no worse than {ipopt} IPOPT's, of the points that it certified.",
-        f"Fastest peer that certifies {percent(RELIABLE)}: {fastest or 'none'}.",
+        f"No worse: certified with an objective no worse than {start} IPOPT's, of the points that it certified.",
+        f"Fastest peer that certifies {percent(RELIABLE)}: {fastest or 'none'}."
+        if enough
+        else f"Ratios and percentiles need {FEWEST_POINTS} points.",
     ]
     if "auto" in solvers:
         counts = ", ".join(f"{stage} {count}" for stage, count in solvers["auto"]["solved_by"].items())
@@ -156,14 +168,17 @@ def _describe(summary: Mapping[str, Any], ipopt: str) -> str:
     if floor := summary.get("floor"):
         notes.append(
             f"The floor, {'one predictor pass' if floor['trained'] else 'the initial guess'} and one certificate: "
-            f"{number(floor['call_ms'])} ms for the call, {number(floor['compiled_ms'])} ms of it in compiled code. "
-            f"auto takes {number(solvers['auto']['time_ms']['median'] / floor['call_ms'])} times that."
+            f"{number(floor['call_ms'])} ms for the call, {number(floor['compiled_ms'])} ms of it in compiled code."
+            + f" auto takes {number(solvers['auto']['time_ms']['median'] / floor['call_ms'])} times that."
+            * enough
         )
     if batch := summary.get("batch"):
+        distinct = min(points, batch["size"])
+        ratio = f"{number(batch['ratio'])} of" if distinct >= FEWEST_POINTS else "against"
         notes.append(
             f"A batch of {batch['size']} on {summary['machine']['cores']} core(s): "
-            f"{number(batch['batch_ms_per_instance'])} ms per instance, {number(batch['ratio'])} of single "
-            f"calls ({number(batch['single_ms_per_instance'])} ms); {percent(batch['certified'])} certified."
+            f"{number(batch['batch_ms_per_instance'])} ms per instance, {ratio} single calls "
+            f"({number(batch['single_ms_per_instance'])} ms); {_share(batch['certified'], batch['size'])} certified."
         )
     for name, own in solvers.items():
         remarks = [own["setup"]] if "setup" in own else []

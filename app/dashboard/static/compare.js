@@ -5,7 +5,7 @@ import { address, button, failure, fill, h, linkButton, table } from "./dom.js";
 import { milliseconds, moment, number, percent, seconds } from "./format.js";
 import { field, select, whileBusy } from "./forms.js";
 import { ParameterInputs, rangeOf, rangeText } from "./parameters.js";
-import { routesOf } from "./report.js";
+import { certifiedText, routesOf } from "./report.js";
 
 const INSTANCES = 100;
 const TIME_LIMIT_MS = 500;
@@ -36,7 +36,7 @@ function ranges({ parameters }) {
 function reportRows(sides) {
   const routes = [...new Set(sides.flatMap(({ report }) => Object.keys(routesOf(report))))];
   return routes.flatMap((name) => rowsOf(sides.map(({ report }) => routesOf(report)[name]), {
-    [`${name}: certified`]: (route) => orNone(route?.certified, percent),
+    [`${name}: certified`]: (route) => orNone(route, certifiedText),
     [`${name}: median steps`]: (route) => orNone(route?.median_steps, number),
     [`${name}: median time`]: (route) => orNone(route?.median_time_ms, milliseconds),
   }));
@@ -56,6 +56,7 @@ async function trialRows(api, name, sides) {
   const share = (holds) => (answers) => percent(answers.filter(holds).length / INSTANCES);
   return rowsOf(results, {
     Solved: share(({ status }) => status === "solved"),
+    "Out of time": share(({ status }) => status === "time_limit"),
     "By IPOPT": share(({ solved_by: stage }) => stage === "ipopt"),
     "With a warning": share(({ warnings }) => warnings.length),
     "Median steps": typical(({ iterations }) => Object.values(iterations).reduce((a, b) => a + b), number),

@@ -21,6 +21,12 @@ export function percent(share) {
   return `${(share > 0 && share < 1 ? Math.min(Math.max(tenths, 1), 999) : tenths) / 10}%`;
 }
 
+const FEWEST_POINTS = 20;
+
+/** Whether points are too few for a percentage or a percentile. Reports of older versions do not say how many. */
+export const isFew = (points) => points != null && points < FEWEST_POINTS;
+export const shareOf = (share, points) => (isFew(points) ? `${Math.round(share * points)} of ${points}` : percent(share));
+
 export function milliseconds(value) {
   if (value < 1) return `${number(1000 * value, 3)} µs`;
   return value < 1000 ? `${number(value, 3)} ms` : `${number(value / 1000, 3)} s`;

@@ -1,7 +1,7 @@
 // A version's training report, with a row for each route.
 
 import { disclosure, facts, h, table, warnings } from "./dom.js";
-import { count, milliseconds, number, percent, seconds } from "./format.js";
+import { count, isFew, milliseconds, number, seconds, shareOf } from "./format.js";
 
 const ROUTES = {
   auto: "fallbacks included",
@@ -18,16 +18,26 @@ export function routesOf(report) {
   return Object.fromEntries(Object.keys(ROUTES).filter((name) => all[name]).map((name) => [name, all[name]]));
 }
 
+export function certifiedText({ certified, points, timed_out: timedOut }) {
+  return shareOf(certified, points) + (timedOut ? ` (${timedOut} out of time)` : "");
+}
+
+function unsolvedText({ unsolved, infeasible, held_out: points }) {
+  if (!unsolved) return shareOf(infeasible, points);
+  const counts = Object.entries(unsolved).map(([status, n]) => `${n} ${status}`);
+  return `${counts.join(", ") || "none"} of ${points}`;
+}
+
 export function reportSection(report) {
   const rows = Object.entries(routesOf(report)).map(([name, route]) => [
     [name, " ", h("span.hint", name === "ipopt" && report.summary ? "IPOPT, run plainly" : ROUTES[name])],
     route.points ?? "–",
-    percent(route.certified),
+    certifiedText(route),
     number(route.median_steps, 4),
-    number(route.p99_steps, 3),
+    isFew(route.points) ? "–" : number(route.p99_steps, 3),
     milliseconds(route.median_time_ms),
     route.mean_time_ms == null ? "–" : milliseconds(route.mean_time_ms),
-    milliseconds(route.p99_time_ms),
+    isFew(route.points) ? "–" : milliseconds(route.p99_time_ms),
     number(route.median_kkt_error, 2),
   ]);
   const settings = Object.entries(report.hyperparameters).map(([name, value]) => `${name}: ${JSON.stringify(value)}`);
@@ -42,7 +52,7 @@ export function reportSection(report) {
       Seed: report.seed,
       Training: `${count(report.steps, "step")} in ${seconds(report.training_time_s)} on ${report.device}`,
       "Answers collected": report.answers?.toLocaleString("en"),
-      "Solved by no route": percent(report.infeasible),
+      "Solved by no route": unsolvedText(report),
       Tolerance: number(report.tolerance),
     }),
     rows.length > 0 && [

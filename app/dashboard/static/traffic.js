@@ -2,7 +2,7 @@
 
 import { path } from "./api.js";
 import { address, empty, facts, failure, fill, h, linkButton, notice } from "./dom.js";
-import { STAGES, count, milliseconds, percent, seconds } from "./format.js";
+import { STAGES, count, isFew, milliseconds, seconds, shareOf } from "./format.js";
 import { actionForm, field, optionalNumber, select, textInput } from "./forms.js";
 import { Chart, colour } from "./plot.js";
 
@@ -47,7 +47,7 @@ function driftNotice({ recording, drift }) {
   if (!recording) return notice("initial", h("h2", "Recording is off"), h("p", "LISCO_TRAFFIC_SAMPLES is 0 on this server."));
   const span = `version ${drift.version} in the last ${seconds(drift.window_s).replace(" 0 s", "")}`;
   if (!drift.requests) return notice("initial", h("h2", "No recent requests"), h("p", `None came to ${span}.`));
-  const isTooFew = !drift.drifting && drift.outside_share >= drift.threshold;
+  const isTooFew = isFew(drift.requests);
   const [kind, title] = drift.drifting
     ? ["warn", "Requests have drifted out of the training range"]
     : isTooFew ? ["initial", "Too few requests to tell"] : ["good", "No drift"];
@@ -56,11 +56,11 @@ function driftNotice({ recording, drift }) {
     h("h2", title),
     h("p", `${count(drift.requests, "request")} came to ${span}.`),
     facts({
-      "Outside the range": percent(drift.outside_share),
+      "Outside the range": shareOf(drift.outside_share, drift.requests),
       "Median time": milliseconds(drift.median_ms),
-      "p99 time": milliseconds(drift.p99_ms),
-      "By IPOPT": percent((drift.stages.ipopt ?? 0) / drift.requests),
-      "Not solved": percent((drift.stages.none ?? 0) / drift.requests),
+      "p99 time": isTooFew ? null : milliseconds(drift.p99_ms),
+      "By IPOPT": shareOf((drift.stages.ipopt ?? 0) / drift.requests, drift.requests),
+      "Not solved": shareOf((drift.stages.none ?? 0) / drift.requests, drift.requests),
     }),
   );
 }
