@@ -1,5 +1,6 @@
 """Problems of Hock and Schittkowski's collection, from their standard starts to their published optima."""
 
+from functools import cache
 from math import log, pi, sqrt
 
 import pytest
@@ -99,9 +100,19 @@ PROBLEMS = {
 # fmt: on
 
 
+@cache
+def answer_to(number):
+    return lisco_core.load(PROBLEMS[number][1]).solve({}, method="newton")
+
+
 @pytest.mark.parametrize("number", PROBLEMS)
-def test_certified_untrained_at_the_published_optimum(number):
-    optimum, document = PROBLEMS[number]
-    answer = lisco_core.load(document).solve({})
+def test_first_route_reaches_the_published_optimum(number):
+    answer = answer_to(number)
     assert answer.status == "solved", answer.message
-    assert answer.objective == pytest.approx(optimum, rel=1e-6, abs=1e-6)
+    assert answer.stages == ["guess", "interior", "semismooth"]
+    assert answer.objective == pytest.approx(PROBLEMS[number][0], rel=1e-6, abs=1e-6)
+
+
+def test_steps_in_all():
+    """They take 489, and other rounding may add a few."""
+    assert sum(answer_to(number).iterations["newton"] for number in PROBLEMS) <= 515
