@@ -27,7 +27,7 @@ RUN pip wheel --no-deps --wheel-dir /wheel /src
 
 FROM base AS api
 COPY --from=wheel /wheel /wheel
-RUN pip install "$(echo /wheel/*.whl)[cluster]"
+RUN pip install "$(echo /wheel/*.whl)[cluster,tables]"
 USER 10001
 RUN compile-kernels
 EXPOSE 8000
@@ -38,7 +38,7 @@ FROM base AS worker
 ARG TORCH_INDEX_URL=
 RUN pip install ${TORCH_INDEX_URL:+--index-url $TORCH_INDEX_URL} torch==2.13.0
 COPY --from=wheel /wheel /wheel
-RUN pip install "$(echo /wheel/*.whl)[train,cluster]"
+RUN pip install "$(echo /wheel/*.whl)[train,cluster,tables]"
 USER 10001
 RUN compile-kernels
 CMD ["lisco", "worker"]

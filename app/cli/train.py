@@ -42,7 +42,7 @@ def train(
     no_predictor: Annotated[bool, typer.Option("--no-predictor", help="Train the solver alone.")] = False,
     samples: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Train on these parameters (CSV or JSON), not the ranges."),
+        typer.Option(metavar="FILE", help="Train on these parameters (CSV, Parquet, Excel or JSON), not the ranges."),
     ] = None,
     traffic: Annotated[
         bool, typer.Option("--traffic", help="With --url: train on the server's recorded requests too.")
@@ -191,7 +191,7 @@ def _read_samples(path: Path, shapes: dict[str, tuple[int, ...]]) -> list[dict[s
 
     rows = read_parameters(path, shapes)
     if not isinstance(rows, list):
-        raise InvalidInputError.at("--samples", "holds one JSON object. Give a list of them, or a CSV file.")
+        raise InvalidInputError.at("--samples", "holds one JSON object. Give a list of them, or a table.")
     return rows
 
 

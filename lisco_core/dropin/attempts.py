@@ -121,4 +121,5 @@ def _patience(solver: Solver, p: Vector) -> int:
     low, high = solver.model.arrays["p_lower"], solver.model.arrays["p_upper"]
     if (np.maximum(low - p, p - high) > _NEAR * (high - low)).any():
         return 0
-    return max(_PREDICTED_STEPS, int(2 * solver.report.routes["auto"].p99_steps) if solver.report else 0)
+    measured = solver.report.routes.get("auto") if solver.report else None
+    return max(_PREDICTED_STEPS, int(2 * measured.p99_steps) if measured else 0)

@@ -89,9 +89,7 @@ def make_report(
         over_ipopt=over_ipopt,
         route=routes.describe(route) if route else "untrained",
         rivals=[routes.describe(rival) for rival in settings.rivals],
-        learned_step=" and ".join(
-            ["stored factors"] * bool(settings.factors) + ["network"] * bool(settings.step_layers)
-        ),
+        learned_step=settings.learned_step or "",
         tolerance=DEFAULT_TOLERANCE,
         held_out=result.tried,
         infeasible=result.unsolved["infeasible"] / max(result.tried, 1),

@@ -34,6 +34,17 @@ def test_published_optimum_at_nominal_load(case, optimum):
     assert float(f"{solve(path).objective:.5g}") == optimum
 
 
+def test_load_just_past_the_limit_does_not_let_ipopt_circle():
+    """Left alone, IPOPT takes over 400 iterations to give up."""
+    path = DATA / "pglib_opf_case118_ieee.m"
+    if not path.exists():
+        pytest.skip(f"needs {path.name} from PGLib-OPF")
+    solver = lisco_core.load(power_flow.document(path))
+    answer = solver.solve(1.287109375 * solver.nlp.parameter_default)
+    assert answer.status == "infeasible"
+    assert answer.iterations["ipopt"] < 250
+
+
 def test_dispatchable_load_keeps_its_power_factor(tmp_path):
     path = altered(tmp_path, "35 0 0  50  -50 1 100 0 100  0", "35 0 0 0 -2 1 100 1 0 -5")
     path.write_text(path.read_text().replace("2 0 0 2 1 ", "2 0 0 2 500 "))  # it bids more than power costs

@@ -33,6 +33,7 @@ function verdict(answer, problem) {
   let remark = isSolved ? "" : answer.message;
   if (isSolved && !problem.trained) remark = "This version is untrained, so no learned solver took part.";
   else if (stage === "ipopt") remark = "The learned solver did not produce this answer.";
+  else if (stage === "learned" && answer.learned_step === "stored factors") remark = "The learned steps used stored factors, and no network.";
   const steps = Object.entries(STEPS)
     .filter(([name]) => iterations[name])
     .map(([name, noun]) => badge(count(iterations[name], noun), name));

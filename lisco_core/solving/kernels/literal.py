@@ -215,7 +215,7 @@ def _forward(literal: Literal, value: Array, routine: int) -> None:
         elif op == Op.CONSTANT.value:
             value[n] = numbers[b]
         elif op == Op.LOCATE.value:
-            low, high = 0, c - 2
+            low, high = 0, int(c) - 2
             while low < high:
                 middle = (low + high + 1) // 2
                 low, high = (middle, high) if numbers[b + middle] <= value[a] else (low, middle - 1)
