@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Column, Ending
 from lisco_core.solving import routes
 from lisco_core.solving.answer import Stage
-from lisco_core.solving.compiled import Compiled, judging, plan_of
+from lisco_core.solving.engine import Compiled, judging, plan_of
 from lisco_core.solving.ipopt import Ipopt
-from lisco_core.solving.kernels.state import Column, Ending
-from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.reading import found_by
 from lisco_core.solving.request import Request
 

@@ -10,10 +10,10 @@ from numbers import Integral
 
 import numpy as np
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Column
 from lisco_core.errors import InvalidInputError
 from lisco_core.solving.answer import Answer
-from lisco_core.solving.kernels.state import Column
-from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.request import Request
 
 _LEAST_CHUNK, _MOST_CHUNK = 32, 256

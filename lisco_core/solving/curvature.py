@@ -8,11 +8,11 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from lisco_core.arrays import Array, Integers, Mask
+from lisco_core.codegen.opcodes import NONSMOOTH
 from lisco_core.solving.answer import SecondOrder
 from lisco_core.solving.diagnosis import name_rows
-from lisco_core.solving.kernels.tape import Array, Integers, Mask
 from lisco_core.solving.kkt import Kkt
-from lisco_core.solving.machine.opcodes import NONSMOOTH
 
 _FLAT = 1e-9  # curvature below this, in equilibrated units, has no reliable sign
 _WEAK = 1e-7  # a limit is weakly active when its slack and its multiplier are both below this

@@ -6,9 +6,9 @@ from operator import itemgetter
 import casadi as ca
 import numpy as np
 
+from lisco_core.arrays import Array, Integers
 from lisco_core.problems.inputs.values import entry_name
 from lisco_core.problems.symbolic import LOCK
-from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.solving.kkt import Kkt
 
 _MOST_NAMES = 6

@@ -15,10 +15,10 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from lisco_core.solving.elimination import new_factor
+from lisco_core.arrays import Array, Integers
+from lisco_core.codegen.elimination import new_factor
 from lisco_core.solving.kernels.factors import OneFactor, factorise_one, substitute_rows
 from lisco_core.solving.kernels.pinned import Pinned
-from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.solving.kkt import Kkt
 
 LEAST_ACTIVITY = 1e-6

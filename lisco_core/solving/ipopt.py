@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from lisco_core.arrays import Array, Integers
 from lisco_core.problems.symbolic import LOCK
-from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.solving.kkt import Kkt
 
 _OPTIONS = {

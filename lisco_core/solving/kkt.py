@@ -8,16 +8,16 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
+from lisco_core.arrays import Array, Mask
+from lisco_core.codegen import tasks as orders
+from lisco_core.codegen.background import MachineCode
+from lisco_core.codegen.elimination import plan_elimination
+from lisco_core.codegen.functions import Functions
+from lisco_core.codegen.tape import Recorded, linear_part
 from lisco_core.problems.nlp import Nlp
 from lisco_core.problems.symbolic import LOCK
-from lisco_core.solving.elimination import plan_elimination
 from lisco_core.solving.kernels.ldl import Pattern
 from lisco_core.solving.kernels.state import CONDITIONS, MATRIX, OBJECTIVE
-from lisco_core.solving.kernels.tape import Array, Mask
-from lisco_core.solving.machine import orders
-from lisco_core.solving.machine.background import MachineCode
-from lisco_core.solving.recording.functions import Functions
-from lisco_core.solving.recording.writing import Recorded, linear_part
 
 
 class Kkt:

@@ -6,7 +6,7 @@ from typing import Any, TypedDict, TypeVar
 
 from lisco_core.problems.messages import unknown
 from lisco_core.solving.answer import Answer
-from lisco_core.solving.compiled import Compiled
+from lisco_core.solving.engine import Compiled
 from lisco_core.solving.request import DEFAULT_TOLERANCE, Method, Request, make_request
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
+from lisco_core.core.layout import Plan
 from lisco_core.errors import InvalidInputError
 from lisco_core.solving import routes
 from lisco_core.solving.answer import Stage
-from lisco_core.solving.compiled import Compiled, plan_of
-from lisco_core.solving.kernels.state import Plan
+from lisco_core.solving.engine import Compiled, plan_of
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.untrained import untrained_route
 

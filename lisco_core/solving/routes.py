@@ -10,8 +10,8 @@ from typing import Annotated, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from lisco_core.solving.kernels.state import Given, Kind
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Given, Kind
 
 LEARNED_STEPS = 500  # for `learned`, unless `max_iterations` says otherwise
 AUTO_PATIENCE = 4  # learned steps without progress, after which a route moves on
@@ -29,7 +29,7 @@ class Stage(NamedTuple):
     | `learned`    | takes learned steps                         | the most steps without progress       |
     | `semismooth` | Newton's method on the active set           | the damping, for each unit of ‖r‖     |
     | `warm`       | follows the central path from a good start  | the first μ                           |
-    | `interior`   | follows it from any start                   | its ``Manner``                        |
+    | `interior`   | follows it from any start                   | its ``InteriorMode``                        |
     """
 
     kind: Literal["given", "predictor", "nearest", "learned", "semismooth", "warm", "interior"]

@@ -7,24 +7,23 @@ from itertools import chain, islice
 
 import numpy as np
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Column, InteriorMode
 from lisco_core.solving import routes, starts, verdict
 from lisco_core.solving.answer import Answer, SecondOrder, Stage
 from lisco_core.solving.attempts import Attempts, error_of
-from lisco_core.solving.compiled import Compiled, plan_of
 from lisco_core.solving.curvature import LocalModel
+from lisco_core.solving.engine import Compiled, plan_of
 from lisco_core.solving.ipopt import Ipopt
-from lisco_core.solving.kernels.interior import Manner
-from lisco_core.solving.kernels.state import Column
-from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.reading import Layout, RowAnswer, found_by, solved_message
 from lisco_core.solving.request import Request, first_route
 from lisco_core.solving.untrained import untrained_route
 
 _COLD = routes.GIVEN, *routes.COLD
 _SEMISMOOTH = routes.GIVEN, routes.SEMISMOOTH
-_RESTORING = routes.GIVEN, routes.Stage("interior", 400, Manner.FEASIBILITY_FIRST), routes.SEMISMOOTH
-_ELASTIC = routes.GIVEN, routes.Stage("interior", 200, Manner.ELASTIC), routes.SEMISMOOTH
-_PATIENT = routes.GIVEN, routes.Stage("interior", 3000, Manner.PATIENT), routes.SEMISMOOTH
+_RESTORING = routes.GIVEN, routes.Stage("interior", 400, InteriorMode.FEASIBILITY_FIRST), routes.SEMISMOOTH
+_ELASTIC = routes.GIVEN, routes.Stage("interior", 200, InteriorMode.ELASTIC), routes.SEMISMOOTH
+_PATIENT = routes.GIVEN, routes.Stage("interior", 3000, InteriorMode.PATIENT), routes.SEMISMOOTH
 
 _TINY, _LARGE = 40, 3000  # unknowns, up to which starts cost next to nothing, and from which they are dear
 _SMALL = 500  # unknowns, up to which agreeing starts settle a conflict without IPOPT

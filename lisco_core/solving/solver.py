@@ -10,6 +10,7 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 
+from lisco_core.arrays import Array
 from lisco_core.errors import LimitError, LiscoError
 from lisco_core.limits import Limits
 from lisco_core.problems.build import build_nlp
@@ -20,9 +21,8 @@ from lisco_core.problems.nlp import Nlp
 from lisco_core.solving.answer import Answer, Certificate
 from lisco_core.solving.archive import open_bundle, write_bundle
 from lisco_core.solving.batch import solve_rows
-from lisco_core.solving.compiled import Compiled
+from lisco_core.solving.engine import Compiled
 from lisco_core.solving.ipopt import Ipopt
-from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model
 from lisco_core.solving.options import Options, request_for, spelt_out

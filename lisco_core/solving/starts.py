@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.arrays import Array
 from lisco_core.solving.kkt import Kkt
 
 _RADII = 1.0, 3.0, 2.0, 10.0, 1.5, 4.0, 0.5, 2.5, 100.0  # of each pair of starts, relative to the size of a variable

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Column
 from lisco_core.problems.inputs.values import entry_name
 from lisco_core.solving import diagnosis
 from lisco_core.solving.answer import Status
 from lisco_core.solving.attempts import Attempts, error_of, violation_of
-from lisco_core.solving.kernels.state import Column
-from lisco_core.solving.kernels.tape import Array
 
 _SAME = 1.5  # violations within this factor count as one conflict
 _MOST_SHIFT = 4.0  # and beyond this one, never

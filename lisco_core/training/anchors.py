@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.cluster.vq import kmeans2
 
+from lisco_core.arrays import Array, Integers
 from lisco_core.solving.factors import LEAST_ACTIVITY, StoredFactors
-from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.training.answers import Answers
 from lisco_core.training.calibration import Calibration
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lisco_core.solving.compiled import Compiled
-from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.arrays import Array, Integers
+from lisco_core.solving.engine import Compiled
 from lisco_core.solving.kkt import Kkt
 
 _MOST_NUMBERS, _MOST_ANSWERS = 120_000_000, 200_000

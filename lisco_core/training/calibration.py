@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lisco_core.arrays import Array, Integers
 from lisco_core.solving import Solver
-from lisco_core.solving.kernels.tape import Array, Integers
 from lisco_core.solving.kkt import Kkt
 from lisco_core.training.answers import Answers, nearest_rows
 from lisco_core.training.collecting import Collector

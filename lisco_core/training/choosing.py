@@ -8,8 +8,8 @@ from itertools import product
 
 import numpy as np
 
+from lisco_core.arrays import Array, Mask
 from lisco_core.solving import Solver, routes
-from lisco_core.solving.kernels.tape import Array, Mask
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.routes import Route, Stage
 from lisco_core.training.budget import Spell

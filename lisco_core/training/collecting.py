@@ -6,11 +6,11 @@ from itertools import product
 
 import numpy as np
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Column
 from lisco_core.errors import TrainingError
 from lisco_core.solving import Answer, Model, Solver, routes
-from lisco_core.solving.compiled import Compiled, plan_of
-from lisco_core.solving.kernels.state import Column
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.engine import Compiled, plan_of
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.points import warm_start
 from lisco_core.solving.request import DEFAULT_TOLERANCE

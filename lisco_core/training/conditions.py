@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.arrays import Array, Integers
+from lisco_core.codegen.tape import Recorded
 from lisco_core.solving.kkt import Kkt
-from lisco_core.solving.recording.writing import Recorded
 from lisco_core.training.torch_tape import TorchTape
 
 

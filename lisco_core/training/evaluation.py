@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lisco_core.arrays import Array
 from lisco_core.solving import Model, Solver, routes
-from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.request import Method, first_route
 from lisco_core.solving.untrained import untrained_route
 from lisco_core.training.budget import Spell

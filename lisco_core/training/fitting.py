@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lisco_core.solving.kernels.tape import Array, Integers
+from lisco_core.arrays import Array, Integers
 from lisco_core.training.answers import Answers
 from lisco_core.training.networks import Predictor
 

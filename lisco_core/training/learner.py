@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.arrays import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model, ModelSettings
 from lisco_core.training import preconditioning

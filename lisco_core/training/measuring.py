@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lisco_core.arrays import Array, Mask
+from lisco_core.core.layout import Column
 from lisco_core.solving import Solver
-from lisco_core.solving.compiled import Compiled, plan_of
-from lisco_core.solving.kernels.state import Column
-from lisco_core.solving.kernels.tape import Array, Mask
+from lisco_core.solving.engine import Compiled, plan_of
 from lisco_core.solving.request import DEFAULT_TOLERANCE, Method
 from lisco_core.solving.routes import Route
 

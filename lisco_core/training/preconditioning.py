@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.arrays import Array
 
 
 def preconditioner(matrix: Array, nw: int, activity: Array, shift: float) -> Array:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lisco_core.arrays import Array
 from lisco_core.errors import TrainingError
 from lisco_core.limits import Limits
 from lisco_core.problems.nlp import Nlp
 from lisco_core.solving import Model, Solver
-from lisco_core.solving.kernels.tape import Array
 from lisco_core.training.budget import Budget
 from lisco_core.training.calibration import Calibration, calibrate, calibrate_for_paper
 from lisco_core.training.checkpoint import Checkpoint, read_checkpoint

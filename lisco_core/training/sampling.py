@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from lisco_core.arrays import Array
 from lisco_core.problems.nlp import Nlp
-from lisco_core.solving.kernels.tape import Array
 from lisco_core.training.answers import nearest_rows
 from lisco_core.training.options import sampling_box
 

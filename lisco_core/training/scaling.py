@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu, spsolve
 
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.arrays import Array
 from lisco_core.solving.kkt import Kkt
 
 _SHIFT = 1e-6  # keeps the inverse finite where the problem is flat or a constraint is repeated

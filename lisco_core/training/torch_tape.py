@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lisco_core.solving.kernels.tape import Integers, Tape
-from lisco_core.solving.machine.opcodes import FAST, OPERANDS, PRODUCTS, TILE, Op, Step
-from lisco_core.solving.recording.writing import Recorded
+from lisco_core.arrays import Integers
+from lisco_core.codegen.opcodes import FAST, OPERANDS, PRODUCTS, TILE, Op, Step
+from lisco_core.codegen.tape import Recorded
+from lisco_core.solving.kernels.tape import Tape
 
 _UNARY = (
     *("neg", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),

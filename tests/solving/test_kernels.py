@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from lisco_core.codegen.elimination import new_factor
 from lisco_core.problems.build import build_nlp
 from lisco_core.solving import Solver
-from lisco_core.solving.elimination import new_factor
 from lisco_core.solving.kernels.dense import PADDING, add_product, pack
 from lisco_core.solving.kernels.rounded import Rounded, add_rounded_product, pack_rounded
 from lisco_core.solving.kernels.vectors import sum_of_logs

@@ -11,13 +11,17 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
+from lisco_core.codegen import background
+from lisco_core.codegen import cache as code_cache
+from lisco_core.codegen import jit as llvm
+from lisco_core.codegen import tasks as orders
+from lisco_core.codegen import unroll as routines
+from lisco_core.codegen.elimination import new_factor, plan_elimination
+from lisco_core.codegen.interpreter import CACHE_FOLDER, interpreter
+from lisco_core.codegen.opcodes import Step
 from lisco_core.problems.build import build_nlp
-from lisco_core.solving import Solver, code_cache
-from lisco_core.solving.elimination import new_factor, plan_elimination
+from lisco_core.solving import Solver
 from lisco_core.solving.kkt import Kkt
-from lisco_core.solving.machine import background, llvm, orders, routines
-from lisco_core.solving.machine.interpreter import CACHE_FOLDER, interpreter
-from lisco_core.solving.machine.opcodes import Step
 from tests.support.expressions import random_functions, repeated_problem, stage_with_network_and_tables
 from tests.support.factors import factorise_and_solve
 

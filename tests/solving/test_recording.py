@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from lisco_core.codegen.opcodes import FAST, Op, Step
 from lisco_core.errors import InvalidInputError, LimitError
 from lisco_core.problems import calls
 from lisco_core.solving.kkt import Kkt
-from lisco_core.solving.machine.opcodes import FAST, Op, Step
 from tests.support.expressions import (
     nlp_of,
     repeated_problem,

@@ -6,9 +6,9 @@ from pytest import approx
 
 import lisco_core
 from lisco_core import InvalidInputError
+from lisco_core.core.layout import Column
 from lisco_core.solving import Model, routes
-from lisco_core.solving.compiled import plan_of
-from lisco_core.solving.kernels.state import Column
+from lisco_core.solving.engine import plan_of
 from lisco_core.solving.points import warm_start
 from lisco_core.solving.routes import Stage
 

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lisco_core.core.layout import Column, Ending, InteriorMode
 from lisco_core.solving import Model
-from lisco_core.solving.compiled import plan_of
-from lisco_core.solving.kernels.interior import Manner
-from lisco_core.solving.kernels.state import Column, Ending
+from lisco_core.solving.engine import plan_of
 from lisco_core.solving.routes import NO_LIMIT, Stage
 
 TOLERANCE = 1e-6
@@ -32,7 +31,7 @@ def warm(steps=50, mu=1e-3):
 
 
 def interior(mode="usual", steps=200):
-    return Stage("interior", steps, Manner[mode.upper()])
+    return Stage("interior", steps, InteriorMode[mode.upper()])
 
 
 class Outcome(NamedTuple):

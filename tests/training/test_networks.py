@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from lisco_core.solving import routes
-from lisco_core.solving.compiled import plan_of
+from lisco_core.solving.engine import plan_of
 from lisco_core.solving.points import warm_start
 from lisco_core.training.conditions import Conditions
 from lisco_core.training.loops import Parameters, SolverLoop

@@ -5,8 +5,8 @@ A step that is nearly linear in the residual leaves a few slow directions, and t
 
 from typing import NamedTuple
 
+from lisco_core.arrays import Array
 from lisco_core.solving.kernels.jit import kernel
-from lisco_core.solving.kernels.tape import Array
 from lisco_core.solving.kernels.vectors import copy, dot
 
 _RIDGE = 1e-8  # on each step's own square, since steps shrink by orders of magnitude

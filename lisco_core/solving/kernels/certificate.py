@@ -7,10 +7,12 @@ evaluation, which then has the last word.
 
 import math
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Column
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.residual import evaluate, form_residual, move_onto_bounds, net, take_objective
-from lisco_core.solving.kernels.state import MATRIX, Column, Duals, System, Work
-from lisco_core.solving.kernels.tape import Array, Indices, run
+from lisco_core.solving.kernels.state import MATRIX, Duals, System, Work
+from lisco_core.solving.kernels.tape import Indices, run
 from lisco_core.solving.kernels.vectors import copy, from_bits, largest, magnitude
 
 _UNIT_ROUNDOFF = 2.0**-53

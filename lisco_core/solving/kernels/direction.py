@@ -8,12 +8,13 @@ import math
 
 import numpy as np
 
+from lisco_core.arrays import Array
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.ldl import factorise, substitute
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.path import REFINEMENTS, Path
 from lisco_core.solving.kernels.state import MATRIX, System
-from lisco_core.solving.kernels.tape import Array, run
+from lisco_core.solving.kernels.tape import run
 from lisco_core.solving.kernels.vectors import copy, dot, largest
 
 _REGULARISATION = 1e-8  # of the factorised matrix, where variables and multipliers are of ordinary size

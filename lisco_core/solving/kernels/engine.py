@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import HEAD, Column, Ending, Given, Kind, Plan
 from lisco_core.solving.kernels.borrowed import as_table, as_vector
 from lisco_core.solving.kernels.certificate import certify, review
 from lisco_core.solving.kernels.clock import now
@@ -15,8 +17,8 @@ from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.networks import Networks, NetworkWork, predict, recall
 from lisco_core.solving.kernels.newton import newton, shrink_multipliers
 from lisco_core.solving.kernels.residual import NEVER, evaluate, take_objective
-from lisco_core.solving.kernels.state import HEAD, Column, Duals, Ending, Given, Kind, Plan, System, Work
-from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.state import Duals, System, Work
+from lisco_core.solving.kernels.tape import Indices
 from lisco_core.solving.kernels.vectors import copy
 from lisco_core.solving.kernels.warm import warm
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 from numba import types
 from numba.extending import intrinsic
 
+from lisco_core.arrays import Array, Integers
 from lisco_core.solving.kernels.jit import entry, kernel
 from lisco_core.solving.kernels.ldl import Factor, Pattern, factorise, substitute
-from lisco_core.solving.kernels.tape import Array, Integers
 
 
 class OneFactor(NamedTuple):

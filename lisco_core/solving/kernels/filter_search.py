@@ -4,12 +4,13 @@ A trial point must lower the violation θ or the barrier objective φ, against t
 filter. Where θ is small and the step promises more for φ, it must lower φ as Armijo asks.
 """
 
+from lisco_core.arrays import Array
 from lisco_core.solving.kernels.direction import find_step, pull
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.path import Path, longest_steps, try_step
 from lisco_core.solving.kernels.state import System, Work
-from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.tape import Indices
 from lisco_core.solving.kernels.vectors import copy
 
 _THETA_MARGIN, _PHI_MARGIN = 1e-5, 1e-8  # γ_θ and γ_φ of (18)

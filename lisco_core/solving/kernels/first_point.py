@@ -2,12 +2,12 @@
 
 import math
 
+from lisco_core.arrays import Array
 from lisco_core.solving.kernels.direction import linearise
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.path import Path, weigh_objective
 from lisco_core.solving.kernels.state import System, Work
-from lisco_core.solving.kernels.tape import Array
 
 _PUSH = 1e-2  # κ₁ and κ₂
 _STEEPEST = 10.0  # g_max, for the objective: a steeper one overwhelms the barrier

@@ -6,8 +6,9 @@ where there is none. Beyond the paper are ``safeguards``, and that a saddle is l
 """
 
 import math
-from enum import IntEnum
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Ending, InteriorMode, Plan
 from lisco_core.solving.kernels.certificate import review
 from lisco_core.solving.kernels.direction import (
     curves_down,
@@ -35,8 +36,8 @@ from lisco_core.solving.kernels.path import (
 from lisco_core.solving.kernels.residual import NEVER, evaluate
 from lisco_core.solving.kernels.restoration import restore
 from lisco_core.solving.kernels.safeguards import forget_progress, is_idle, is_jammed, note_step
-from lisco_core.solving.kernels.state import Duals, Ending, Plan, System, Work, may_step
-from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.state import Duals, System, Work, may_step
+from lisco_core.solving.kernels.tape import Indices
 from lisco_core.solving.kernels.vectors import largest
 
 _FIRST_MU = 0.1
@@ -48,15 +49,6 @@ _ESCAPE, _ESCAPE_MU = 0.1, 1e-4  # the step off a saddle, and the μ to go on wi
 _ESCAPE_STEPS = 200
 _STRETCH, _LEAST_STRETCH = 1e-2, 1e-8  # ε / μ, and ε, of the elastic manner
 _ENDLESS = 1e20
-
-
-class Manner(IntEnum):
-    """The ``setting`` of an interior stage."""
-
-    USUAL = 0  # restore feasibility where the line search fails or the limits jam the steps
-    FEASIBILITY_FIRST = 1  # restore at once: the quickest way to find that nothing nearby is feasible
-    PATIENT = 2  # sit out a jam, as the objective may lead round a local minimum of the violation
-    ELASTIC = 3  # let the equalities stretch
 
 
 @kernel
@@ -133,14 +125,14 @@ def interior(
     first_iterate(system, matrix, work, path, lane, tolerance)
     at.mu, at.least_error, at.filter_resets = _FIRST_MU, math.inf, 0
     at.shift = at.last_shift = at.damping = 0.0
-    at.stretch = max(_STRETCH * at.mu, _LEAST_STRETCH) if manner == Manner.ELASTIC.value else 0.0
+    at.stretch = max(_STRETCH * at.mu, _LEAST_STRETCH) if manner == InteriorMode.ELASTIC.value else 0.0
     forget_progress(path)
     refresh(system, work, path, lanes, row)
     if not at.theta < math.inf:
         return Ending.STALLED.value
     at.first_theta = max(1.0, at.theta)
     least_violation, passing, failures, escapes, tiny = math.inf, 0, 0, 0, False
-    share = 1e-4 if manner == Manner.FEASIBILITY_FIRST.value else 0.0  # of θ that restoration must reach, if due
+    share = 1e-4 if manner == InteriorMode.FEASIBILITY_FIRST.value else 0.0  # of θ that restoration must reach, if due
 
     while may_step(state) and largest(path.point[:nw]) < _ENDLESS:
         # A-9: restoration
@@ -213,7 +205,7 @@ def interior(
             refresh(system, work, path, lanes, row)
         state.newton += 1
         review(system, duals, work, lanes, row, -1.0)
-        share = 0.1 if is_jammed(path) and manner != Manner.PATIENT.value else 0.0
+        share = 0.1 if is_jammed(path) and manner != InteriorMode.PATIENT.value else 0.0
     evaluate(system, work, lanes, NEVER)  # the next stage needs the residual, which this one does without
     return Ending.NEAR.value if min(state.norm, state.error) < 1e-3 else Ending.STALLED.value
 
@@ -241,5 +233,5 @@ def leave_saddle(
     for k in range(system.nw):
         z[k] += _ESCAPE * own.path.right[k] * system.z_unit[k]
     state.certified = 0
-    if interior(system, duals, matrix, work, own, lanes, row, plan, int(Manner.USUAL.value)) == Ending.NEAR.value:
+    if interior(system, duals, matrix, work, own, lanes, row, plan, int(InteriorMode.USUAL.value)) == Ending.NEAR.value:
         newton(system, duals, matrix, work, own, lanes, row, plan, 0.0)

@@ -17,10 +17,10 @@ import numba
 from numba.core import caching, codegen, compiler, serialize
 from numba.core.compiler_lock import global_compiler_lock
 
-from lisco_core.solving import code_cache
+from lisco_core.codegen import cache as code_cache
 
 # Numba notices a change only in a function's own file, so a caller would keep an outdated callee.
-_FILES = *sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[1] / "machine" / "opcodes.py"
+_FILES = *sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[2] / "codegen" / "opcodes.py"
 _SOURCE = b"".join(path.read_bytes() for path in _FILES)
 _PREFIX, _RELEASES_KEPT = "kernels-", 8
 _FOLDER = _PREFIX + hashlib.sha256(_SOURCE).hexdigest()[:16]

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lisco_core.arrays import Array, Integers
 from lisco_core.solving.kernels.jit import entry, inner_kernel, kernel
 from lisco_core.solving.kernels.quads import QUAD, less_product, load, store, times, with_lane, zeros
-from lisco_core.solving.kernels.tape import Array, Indices, Integers, call
+from lisco_core.solving.kernels.tape import Indices, call
 from lisco_core.solving.kernels.tiles import TILE_ROWS, add_tile
 
 

@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Plan
 from lisco_core.solving.kernels.anderson import mix, note_start
 from lisco_core.solving.kernels.certificate import review
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork
 from lisco_core.solving.kernels.networks import Networks, NetworkWork, nearest, take_kept
 from lisco_core.solving.kernels.residual import NEVER, evaluate
-from lisco_core.solving.kernels.state import Duals, Plan, System, Work, is_past
+from lisco_core.solving.kernels.state import Duals, System, Work, is_past
 from lisco_core.solving.kernels.step import dense_step, factor_step
-from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.tape import Indices
 from lisco_core.solving.kernels.vectors import copy
 
 _TOO_FAR = 10.0  # a residual this many times the least so far takes the step back

@@ -14,12 +14,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lisco_core.solving.elimination import new_factor
+from lisco_core.arrays import Array, Integers, Mask
+from lisco_core.codegen.elimination import new_factor
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.ldl import Factor, Pattern, factorise, substitute
 from lisco_core.solving.kernels.path import Path, new_path
 from lisco_core.solving.kernels.state import MATRIX, System
-from lisco_core.solving.kernels.tape import Array, Indices, Integers, Mask, run
+from lisco_core.solving.kernels.tape import Indices, run
 
 if TYPE_CHECKING:
     from lisco_core.solving.kkt import Kkt

@@ -13,9 +13,9 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from lisco_core.arrays import Array
+from lisco_core.codegen.opcodes import Op
 from lisco_core.solving.kernels.jit import kernel
-from lisco_core.solving.kernels.tape import Array
-from lisco_core.solving.machine.opcodes import Op
 
 
 class Literal(NamedTuple):

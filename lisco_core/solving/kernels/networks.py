@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lisco_core.arrays import Array, Integers
 from lisco_core.solving.kernels.anderson import History
 from lisco_core.solving.kernels.dense import Matrices
 from lisco_core.solving.kernels.jit import kernel, vector_kernel
 from lisco_core.solving.kernels.rounded import Rounded, add_rounded_product
 from lisco_core.solving.kernels.state import System, Work
-from lisco_core.solving.kernels.tape import Array, Indices, Integers
+from lisco_core.solving.kernels.tape import Indices
 from lisco_core.solving.kernels.vectors import copy, square
 
 f32 = np.float32

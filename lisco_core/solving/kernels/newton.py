@@ -10,13 +10,15 @@ diagonal, as Levenberg and Marquardt do, which keeps the step short there and fa
 
 import math
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Plan
 from lisco_core.solving.kernels.certificate import is_uphill, review
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.ldl import substitute
 from lisco_core.solving.kernels.linear_system import REGULARISATION, Matrix, NewtonWork, factorise_at, solve_for_step
 from lisco_core.solving.kernels.residual import NEVER, evaluate, slopes_of_phi, take_objective
-from lisco_core.solving.kernels.state import Duals, Plan, System, Work, may_step
-from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.state import Duals, System, Work, may_step
+from lisco_core.solving.kernels.tape import Indices
 from lisco_core.solving.kernels.vectors import copy
 
 _INACTIVE = 1e14  # E of an inequality that has no say, until its λ is zero

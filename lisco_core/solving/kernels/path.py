@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lisco_core.arrays import Array
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.residual import evaluate, take_objective
 from lisco_core.solving.kernels.state import System, Work
-from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.tape import Indices
 from lisco_core.solving.kernels.vectors import copy, dot, largest, sum_of_logs, way_to_zero
 
 REFINEMENTS = 6

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Column
 from lisco_core.solving.kernels.jit import kernel
 from lisco_core.solving.kernels.literal import evaluate_literally
-from lisco_core.solving.kernels.state import CONDITIONS, OBJECTIVE, Column, System, Work
-from lisco_core.solving.kernels.tape import Array, Indices, add_linear_part, run
+from lisco_core.solving.kernels.state import CONDITIONS, OBJECTIVE, System, Work
+from lisco_core.solving.kernels.tape import Indices, add_linear_part, run
 from lisco_core.solving.kernels.vectors import dot, from_bits, largest, magnitude, square
 
 NEVER = -1.0  # an error that is enough

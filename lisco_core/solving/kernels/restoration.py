@@ -11,6 +11,8 @@ gradients cancel while their violations do not: the evidence that no point nearb
 
 import math
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Ending
 from lisco_core.solving.kernels.certificate import record
 from lisco_core.solving.kernels.direction import (
     factorise_shifted,
@@ -32,8 +34,8 @@ from lisco_core.solving.kernels.path import (
     try_step,
     weigh_objective,
 )
-from lisco_core.solving.kernels.state import Duals, Ending, System, Work, may_step
-from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.state import Duals, System, Work, may_step
+from lisco_core.solving.kernels.tape import Indices
 from lisco_core.solving.kernels.vectors import square, sum_of_logs
 
 _NO_WEIGHT = 1e-30  # of the objective: the tape has no switch for it, but multipliers this much larger drown it

@@ -13,14 +13,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from lisco_core.arrays import Array, Integers
 from lisco_core.solving.kernels.dense import Matrices, add_both_ways, add_product
 from lisco_core.solving.kernels.jit import entry, kernel
 from lisco_core.solving.kernels.vectors import copy
 
 Indices = NDArray[np.uint32]  # unsigned, which spares the check for negative indices
-Array = NDArray[np.float64]
-Integers = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 
 
 class Tape(NamedTuple):

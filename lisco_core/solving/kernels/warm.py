@@ -8,13 +8,15 @@ There is no filter and no restoration. A start that is not good enough is given 
 
 import math
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Ending, Plan
 from lisco_core.solving.kernels.certificate import review
 from lisco_core.solving.kernels.jit import kernel, vector_kernel
 from lisco_core.solving.kernels.linear_system import Matrix, NewtonWork, factorise_at, solve_for_step
 from lisco_core.solving.kernels.newton import move
 from lisco_core.solving.kernels.residual import NEVER, evaluate
-from lisco_core.solving.kernels.state import Duals, Ending, Plan, System, Work, may_step
-from lisco_core.solving.kernels.tape import Array, Indices
+from lisco_core.solving.kernels.state import Duals, System, Work, may_step
+from lisco_core.solving.kernels.tape import Indices
 from lisco_core.solving.kernels.vectors import copy, way_to_zero
 
 _LAST_MU = 0.1  # of the tolerance, in the user's units

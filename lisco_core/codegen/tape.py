@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from lisco_core.arrays import Array, Integers
+from lisco_core.codegen.assembler import Assembler, padded
+from lisco_core.codegen.graph import CONSTANT, INPUT, ONE, ZERO, Graph
+from lisco_core.codegen.interpreter import interpreter
+from lisco_core.codegen.opcodes import LANES, Step
 from lisco_core.solving.kernels.dense import aligned_zeros, pack
-from lisco_core.solving.kernels.tape import Array, Integers, LinearPart, Tape, run_rows
-from lisco_core.solving.machine.interpreter import interpreter
-from lisco_core.solving.machine.opcodes import LANES, Step
-from lisco_core.solving.recording.graph import CONSTANT, INPUT, ONE, ZERO, Graph
-from lisco_core.solving.recording.programs import Assembler, padded
+from lisco_core.solving.kernels.tape import LinearPart, Tape, run_rows
 
 # A block of linear terms leaves the tape when it has this many entries and this share of them is not zero.
 _DENSE_ENTRIES, _DENSE_SHARE = 400, 0.15

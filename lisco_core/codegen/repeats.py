@@ -12,9 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from lisco_core.solving.kernels.tape import Array, Integers
-from lisco_core.solving.machine.opcodes import Op
-from lisco_core.solving.recording.graph import (
+from lisco_core.arrays import Array, Integers
+from lisco_core.codegen.graph import (
     ADD,
     CALL,
     CONSTANT,
@@ -29,6 +28,7 @@ from lisco_core.solving.recording.graph import (
     Callee,
     Graph,
 )
+from lisco_core.codegen.opcodes import Op
 
 # A node of at most one variable and this many operations, such as a step length, is computed again by every element
 # that uses it. Shared, it would tie them all into one.

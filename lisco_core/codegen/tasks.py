@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lisco_core.arrays import Integers, Mask
+from lisco_core.codegen.jit import native_width
+from lisco_core.codegen.opcodes import PRODUCTS, Step
 from lisco_core.solving.kernels.ldl import Pattern
 from lisco_core.solving.kernels.quads import QUAD
-from lisco_core.solving.kernels.tape import Integers, Mask, Tape
-from lisco_core.solving.machine.llvm import native_width
-from lisco_core.solving.machine.opcodes import PRODUCTS, Step
+from lisco_core.solving.kernels.tape import Tape
 
 # In operations, of which LLVM translates about 20,000 in a second. Beyond the second, loops do the rest.
 _QUICK_OPERATIONS, _MOST_OPERATIONS = 150_000, 1_600_000

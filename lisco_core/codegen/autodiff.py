@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 
-from lisco_core.solving.machine.opcodes import Op
-from lisco_core.solving.recording.graph import ADD, MASK, MUL, NEG, ONE, PART, PRODUCT, SUB, ZERO, Graph
+from lisco_core.codegen.graph import ADD, MASK, MUL, NEG, ONE, PART, PRODUCT, SUB, ZERO, Graph
+from lisco_core.codegen.opcodes import Op
 
 Tangent = dict[int, int]  # a node's derivative in each direction in which it has one
 

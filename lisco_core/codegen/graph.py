@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from lisco_core.arrays import Array
+from lisco_core.codegen.opcodes import NONSMOOTH, Op
 from lisco_core.errors import LimitError
-from lisco_core.solving.kernels.tape import Array
-from lisco_core.solving.machine.opcodes import NONSMOOTH, Op
 
 # Plain integers, which the loops over nodes compare quicker.
 ADD, SUB, MUL, DIV, NEG, CONSTANT, INPUT, PRODUCT, CALL, PART, MASK = (

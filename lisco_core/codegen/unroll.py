@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lisco_core.solving.machine.opcodes import LANES, OPERANDS, Op, Step
+from lisco_core.codegen.opcodes import LANES, OPERANDS, Op, Step
 
 _PIECE = 300  # operations
 

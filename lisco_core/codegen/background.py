@@ -22,10 +22,10 @@ from typing import Any
 
 import numpy as np
 
-from lisco_core.solving import code_cache
-from lisco_core.solving.machine.interpreter import CACHE_FOLDER, generator_key
-from lisco_core.solving.machine.llvm import load
-from lisco_core.solving.machine.orders import Order
+from lisco_core.codegen import cache as code_cache
+from lisco_core.codegen.interpreter import CACHE_FOLDER, generator_key
+from lisco_core.codegen.jit import load
+from lisco_core.codegen.tasks import Order
 
 # Seconds before quick and before slow work starts. A problem that is dropped sooner is not worth it.
 _PATIENCE = 0.5, 10.0
@@ -132,7 +132,7 @@ class _Background:
         with self.lock:
             if self.is_closed or not sys.executable or getattr(sys, "frozen", False):
                 raise RuntimeError("there is no Python to generate it with")
-            command = [sys.executable, "-P", str(Path(__file__).with_name("generate.py"))]
+            command = [sys.executable, "-P", str(Path(__file__).with_name("child.py"))]
             child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
             self._children.add(child)
         code, complaint = child.communicate(orders)

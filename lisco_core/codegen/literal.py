@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from lisco_core.codegen.graph import CALL, CONSTANT, INPUT, PRODUCT, Callee, Data
+from lisco_core.codegen.opcodes import Op
 from lisco_core.solving.kernels.literal import Literal
-from lisco_core.solving.machine.opcodes import Op
-from lisco_core.solving.recording.graph import CALL, CONSTANT, INPUT, PRODUCT, Callee, Data
 
 
 def literal_program(problem: Callee, inputs: int) -> Literal:

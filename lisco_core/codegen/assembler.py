@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from lisco_core.solving.kernels.tape import Array
-from lisco_core.solving.machine.opcodes import FAST, LANES, TILE, Op
-from lisco_core.solving.recording.graph import ADD, CONSTANT, INPUT, MUL, PART, PRODUCT, SUB, Graph
+from lisco_core.arrays import Array
+from lisco_core.codegen.graph import ADD, CONSTANT, INPUT, MUL, PART, PRODUCT, SUB, Graph
+from lisco_core.codegen.opcodes import FAST, LANES, TILE, Op
 
 _SPARE = 0  # the register for outputs of a product that nothing reads
 

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from lisco_core.arrays import Array, Integers
+from lisco_core.codegen.autodiff import gradient, tangents
+from lisco_core.codegen.from_sx import read
+from lisco_core.codegen.graph import INPUT, MASK, ONE, ZERO, Allowance, Graph
+from lisco_core.codegen.literal import literal_program
+from lisco_core.codegen.repeats import Pattern, find_structure
+from lisco_core.codegen.tape import Recorded, Sums, Writer
 from lisco_core.limits import Limits
 from lisco_core.problems.nlp import Nlp
 from lisco_core.problems.symbolic import LOCK
-from lisco_core.solving.kernels.tape import Array, Integers
-from lisco_core.solving.recording.derivatives import gradient, tangents
-from lisco_core.solving.recording.elements import Pattern, find_structure
-from lisco_core.solving.recording.graph import INPUT, MASK, ONE, ZERO, Allowance, Graph
-from lisco_core.solving.recording.literal import literal_program
-from lisco_core.solving.recording.reading import read
-from lisco_core.solving.recording.writing import Recorded, Sums, Writer
 
 
 class _Instances(NamedTuple):

@@ -8,10 +8,10 @@ from typing import Any
 
 import llvmlite
 
-from lisco_core.solving import code_cache
-from lisco_core.solving.machine.llvm import STEP_PARAMETERS, load, object_code, processor, registers_of, step_field
-from lisco_core.solving.machine.opcodes import LANES, OPERANDS, PRODUCTS, TILE, Op, Step
-from lisco_core.solving.machine.writer import Writer
+from lisco_core.codegen import cache as code_cache
+from lisco_core.codegen.jit import STEP_PARAMETERS, load, object_code, processor, registers_of, step_field
+from lisco_core.codegen.opcodes import LANES, OPERANDS, PRODUCTS, TILE, Op, Step
+from lisco_core.codegen.render_llvm import Writer
 
 CACHE_FOLDER = "machine-code"
 _LOCK = threading.Lock()

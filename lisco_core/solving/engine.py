@@ -6,6 +6,8 @@ from typing import Any
 import numba
 import numpy as np
 
+from lisco_core.arrays import Array
+from lisco_core.core.layout import HEAD, Column, Plan
 from lisco_core.solving.kernels.anderson import History
 from lisco_core.solving.kernels.borrowed import BORROWED
 from lisco_core.solving.kernels.dense import PADDING, aligned_zeros
@@ -15,8 +17,7 @@ from lisco_core.solving.kernels.literal import new_literal_work
 from lisco_core.solving.kernels.networks import NetworkWork
 from lisco_core.solving.kernels.pinned import Pinned
 from lisco_core.solving.kernels.rounded import Rounded
-from lisco_core.solving.kernels.state import HEAD, LANE, Bounds, Column, Duals, Plan, Rounding, System, Work
-from lisco_core.solving.kernels.tape import Array
+from lisco_core.solving.kernels.state import LANE, Bounds, Duals, Rounding, System, Work
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model
 from lisco_core.solving.routes import GIVEN, NO_LIMIT, Route, encode

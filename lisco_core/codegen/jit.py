@@ -6,9 +6,9 @@ from functools import cache
 
 import llvmlite.binding as llvm
 
-from lisco_core.solving.machine.opcodes import LANES, OPERANDS, Op, Step
-from lisco_core.solving.machine.routines import Access, Piece, Routine
-from lisco_core.solving.machine.writer import Writer
+from lisco_core.codegen.opcodes import LANES, OPERANDS, Op, Step
+from lisco_core.codegen.render_llvm import Writer
+from lisco_core.codegen.unroll import Access, Piece, Routine
 
 STEP_PARAMETERS = "step", "instructions", "indices", "numbers", "values", "result"
 _PIECE_PARAMETERS = "values", "numbers", "registers", "result", "lane_values", "lane_numbers", "lane_indices"

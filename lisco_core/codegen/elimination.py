@@ -6,11 +6,11 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
+from lisco_core.arrays import Integers
 from lisco_core.errors import LimitError
 from lisco_core.solving.kernels.dense import aligned_zeros
 from lisco_core.solving.kernels.ldl import Factor, Pattern, rows_of_factor
 from lisco_core.solving.kernels.quads import QUAD
-from lisco_core.solving.kernels.tape import Integers
 from lisco_core.solving.kernels.tiles import TILE_ROWS
 
 _MAX_FACTOR_ENTRIES = 20_000_000

@@ -4,10 +4,10 @@ from collections import Counter
 
 import casadi as ca
 
+from lisco_core.codegen.graph import CALL, INPUT, MUL, ONE, PART, PRODUCT, Allowance, Callee, Data, Graph
+from lisco_core.codegen.opcodes import Op
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems import calls
-from lisco_core.solving.machine.opcodes import Op
-from lisco_core.solving.recording.graph import CALL, INPUT, MUL, ONE, PART, PRODUCT, Allowance, Callee, Data, Graph
 
 _OPS = {getattr(ca, f"OP_{op.name}"): op.value for op in Op if Op.ADD <= op <= Op.NOT} | {ca.OP_CONSTPOW: Op.POW.value}
 _LEAST_CALLS = 3  # a subroutine with fewer is written out, since the repeats may be inside it

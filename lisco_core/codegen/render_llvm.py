@@ -8,7 +8,7 @@ import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from lisco_core.solving.machine.opcodes import Op
+from lisco_core.codegen.opcodes import Op
 
 _PLAIN = {Op.ADD: "fadd", Op.SUB: "fsub", Op.MUL: "fmul", Op.DIV: "fdiv"}
 _INTRINSICS = {Op.SQRT: "sqrt", Op.FABS: "fabs", Op.COPYSIGN: "copysign"}
