@@ -45,7 +45,7 @@ class Assembler:
 
     def __init__(self) -> None:
         self.instructions: list[tuple[int, int, int, int, int]] = []
-        self.indices, self.numbers = Pool(np.uint32), Pool(np.float64)
+        self.indices, self.numbers = Pool(np.int32), Pool(np.float64)
         self.registers = 1
         self._placed: dict[Any, int] = {}
 

@@ -23,18 +23,19 @@ from typing import Any
 import numpy as np
 
 from lisco_core.codegen import cache as code_cache
-from lisco_core.codegen.interpreter import CACHE_FOLDER, generator_key
-from lisco_core.codegen.jit import load
-from lisco_core.codegen.tasks import Order
+from lisco_core.codegen.jit import generator_key, load
+from lisco_core.codegen.tasks import CodegenTask
+from lisco_core.core.library import address_of, core
 
 # Seconds before quick and before slow work starts. A problem that is dropped sooner is not worth it.
 _PATIENCE = 0.5, 10.0
+CACHE_FOLDER = "machine-code"
 
 
 class MachineCode:
     """The code for some orders. It lives as long as the arrays that point to it."""
 
-    def __init__(self, orders: list[Order], is_slow: bool = False) -> None:
+    def __init__(self, orders: list[CodegenTask], is_slow: bool = False) -> None:
         is_wanted = os.environ.get("LISCO_MACHINE_CODE", "").lower() not in ("0", "false", "no", "off")
         self.is_ready, self._orders = is_wanted and not orders, orders if is_wanted else []
         self._due, self._process, self._turn = time.monotonic() + _PATIENCE[is_slow], os.getpid(), threading.Lock()
@@ -62,7 +63,7 @@ class MachineCode:
                 if code is None and not generate:
                     return
                 if code is None:
-                    code = _background.generate(pickle.dumps((sys.path, is_awaited, orders)))
+                    code = _background.generate(pickle.dumps((sys.path, is_awaited, core.lisco_fuses(), orders)))
                     code_cache.write(CACHE_FOLDER, name, code)
                 self._install(code)
             except (OSError, RuntimeError) as error:
@@ -74,7 +75,9 @@ class MachineCode:
         with _background.lock:
             if _background.is_closed:
                 return
-            engine, addresses = load(code, [f"routine{k}" for k in range(len(self._orders))])
+            engine, addresses = load(
+                code, [f"routine{k}" for k in range(len(self._orders))], address_of(core.lisco_apply)
+            )
         for order, address in zip(self._orders, addresses, strict=True):
             if (array := order.array()) is not None and address:
                 weakref.finalize(array, _release, engine).atexit = False
@@ -87,7 +90,7 @@ def _release(engine: Any) -> None:
 
 
 def _key(orders: list[tuple[str, tuple[Any, ...]]]) -> str:
-    digest, seen = hashlib.sha256(generator_key()), dict[int, bytes]()
+    digest, seen = hashlib.sha256(generator_key() + bytes([core.lisco_fuses()])), dict[int, bytes]()
     for routine, arguments in orders:
         digest.update(routine.encode())
         for argument in arguments:

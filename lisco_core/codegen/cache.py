@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import shutil
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -46,17 +45,6 @@ def write(folder: str, name: str, data: bytes) -> None:
                 Path(draft).unlink(missing_ok=True)
             _trim(root / folder)
             return
-
-
-def forget_older(prefix: str, keep: int) -> None:
-    """Remove the folders whose names begin so, but for the few in which a file was read or written last."""
-    for root in _roots():
-        with suppress(OSError):
-            used = {path.parent: 0.0 for path in root.glob(f"{prefix}*/*")}
-            for folder in used:
-                used[folder] = max(path.stat().st_mtime for path in folder.iterdir())
-            for folder in sorted(used, key=used.__getitem__)[:-keep]:
-                shutil.rmtree(folder, ignore_errors=True)
 
 
 def _trim(folder: Path) -> None:

@@ -9,14 +9,14 @@ import sys
 
 
 def main() -> None:
-    search_path, is_awaited, orders = pickle.load(sys.stdin.buffer)
+    search_path, is_awaited, fuses, orders = pickle.load(sys.stdin.buffer)
     if hasattr(os, "nice") and not is_awaited:
         os.nice(10)
     sys.path[:] = search_path
     from lisco_core.codegen import jit, unroll
 
     made = [getattr(unroll, name)(*arguments) for name, arguments in orders]
-    sys.stdout.buffer.write(jit.translate(made))
+    sys.stdout.buffer.write(jit.translate(made, fuses))
 
 
 if __name__ == "__main__":

@@ -6,20 +6,19 @@ import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
-from lisco_core.arrays import Integers
+from lisco_core.arrays import Array, Integers
+from lisco_core.core.library import core
+from lisco_core.core.structs import Struct
 from lisco_core.errors import LimitError
-from lisco_core.solving.kernels.dense import aligned_zeros
-from lisco_core.solving.kernels.ldl import Factor, Pattern, rows_of_factor
-from lisco_core.solving.kernels.quads import QUAD
-from lisco_core.solving.kernels.tiles import TILE_ROWS
 
+QUAD, TILE_ROWS = 4, 12
 _MAX_FACTOR_ENTRIES = 20_000_000
 _DENSE_COLUMN = 24  # entries on average, from which another order is tried
 _WORTH_FILLING = 16  # entries in a column, from which it joins a panel even if that adds zeros to L
 _FEWEST_PANELS, _WIDEST_BLOCK = 3, 128
 
 
-def plan_elimination(n: int, entry_row: Integers, entry_column: Integers) -> Pattern:
+def plan_elimination(n: int, entry_row: Integers, entry_column: Integers) -> Struct:
     """For the matrix with these entries in its lower triangle."""
     lower = sp.csc_array((np.ones(len(entry_row)), (entry_row, entry_column)), shape=(n, n))
     whole = sp.csc_array(lower + lower.T + sp.eye_array(n))
@@ -53,16 +52,30 @@ def plan_elimination(n: int, entry_row: Integers, entry_column: Integers) -> Pat
     sources = np.column_stack([by_panel, (QUAD * row + column - first_columns[panel])[by_panel]])
     first_sources = np.searchsorted(panel[by_panel], np.arange(len(first_columns)))
     panels = np.column_stack([first_columns, first_updates, first_sources])
-    arrays = column_start, entries % n, order, order[entries % n], panels, updates, sources
-    return Pattern._make(
-        [*(array.astype(np.uint32, order="C") for array in arrays), np.zeros(2, np.int64), np.zeros(2, np.int64)]
+    code = {name: np.zeros(1) for name in ("factorise", "substitute", "factorise_reduced", "substitute_reduced")}
+    return Struct(
+        "ldl",
+        size=n,
+        column_start=column_start,
+        row=entries % n,
+        order=order,
+        unknown=order[entries % n],
+        panel_count=len(panels) - 1,
+        panels=panels,
+        updates=updates,
+        sources=sources,
+        **code,
     )
 
 
-def new_factor(pattern: Pattern) -> Factor:
-    n = len(pattern.order)
-    lower, scratch = np.zeros(len(pattern.row) + TILE_ROWS), aligned_zeros((QUAD * n,), np.float64)
-    return Factor(lower, np.zeros(n), scratch, np.zeros(QUAD * _WIDEST_BLOCK), np.zeros(1, np.int64))
+def with_own_code(ldl: Struct) -> Struct:
+    """The same, with places of its own for the addresses of reduced code."""
+    return ldl.replace(factorise_reduced=np.zeros(1), substitute_reduced=np.zeros(1))
+
+
+def new_factor(ldl: Struct) -> tuple[Array, Array, Array]:
+    """Memory for L, for the inverse of D, and to work in."""
+    return np.zeros(core.lisco_factor_entries(ldl)), np.zeros(ldl.size), np.zeros(core.lisco_factor_scratch(ldl))
 
 
 def _filled(order: Any, row: Integers, column: Integers, limit: int = _MAX_FACTOR_ENTRIES) -> tuple[Any, ...]:
@@ -70,7 +83,11 @@ def _filled(order: Any, row: Integers, column: Integers, limit: int = _MAX_FACTO
     position = np.argsort(order)
     i, j = position[row], position[column]
     upper = sp.csc_array((np.ones(len(i)), (np.minimum(i, j), np.maximum(i, j))), shape=(len(position),) * 2)
-    return position, *rows_of_factor(upper.indptr.astype(np.int64), upper.indices.astype(np.int64), limit)
+    n, given = len(position), (upper.indptr.astype(np.int32), upper.indices.astype(np.int32), limit)
+    parent, seen, row_start = np.zeros((3, n + 1), np.int32)
+    columns = np.empty(core.lisco_rows_of_factor(n, *given, parent, seen, row_start, seen, 0), np.int32)
+    core.lisco_rows_of_factor(n, *given, parent, seen, row_start, columns, len(columns))
+    return position, row_start, columns
 
 
 def _runs(n: int, entries: Integers) -> Integers:

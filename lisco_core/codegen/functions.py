@@ -19,6 +19,8 @@ from lisco_core.limits import Limits
 from lisco_core.problems.nlp import Nlp
 from lisco_core.problems.symbolic import LOCK
 
+CONDITIONS, OBJECTIVE, MATRIX = range(3)  # the functions on a problem's tape
+
 
 class _Instances(NamedTuple):
     """A pattern whose graph is about to be differentiated."""

@@ -1,16 +1,20 @@
 """From routines to LLVM's text, from that to object code, and from that into memory."""
 
+import hashlib
 import sys
 from collections.abc import Sequence
 from functools import cache
+from pathlib import Path
 
+import llvmlite
 import llvmlite.binding as llvm
 
-from lisco_core.codegen.opcodes import LANES, OPERANDS, Op, Step
+from lisco_core.codegen.opcodes import OPERANDS, Op
 from lisco_core.codegen.render_llvm import Writer
 from lisco_core.codegen.unroll import Access, Piece, Routine
+from lisco_core.core.processor import feature_list, features
 
-STEP_PARAMETERS = "step", "instructions", "indices", "numbers", "values", "result"
+_STEP_PARAMETERS = "indices", "numbers", "values", "registers", "result"
 _PIECE_PARAMETERS = "values", "numbers", "registers", "result", "lane_values", "lane_numbers", "lane_indices"
 
 
@@ -19,16 +23,18 @@ def processor() -> tuple[str, str, str]:
     """The triple, name and features of this machine."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), feature_list()
+
+
+@cache
+def generator_key() -> bytes:
+    """Differs wherever the same problem could get different code."""
+    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(source + repr((processor(), llvmlite.__version__)).encode()).digest()
 
 
 def native_width() -> int:
-    features = processor()[2].split(",")
-    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+    return 8 if "avx512f" in features() else 4 if "avx" in features() else 2
 
 
 def _machine(effort: int) -> llvm.TargetMachine:
@@ -47,39 +53,27 @@ def object_code(functions: Sequence[str], declarations: set[str]) -> bytes:
         return machine.emit_object(module)
 
 
-def load(code: bytes, names: Sequence[str]) -> tuple[llvm.ExecutionEngine, list[int]]:
-    """The functions' addresses, which are valid while the engine lives."""
+def load(code: bytes, names: Sequence[str], apply: int) -> tuple[llvm.ExecutionEngine, list[int]]:
+    """The functions' addresses, which are valid while the engine lives. ``apply`` is the address of ``lisco_apply``."""
+    llvm.add_symbol("lisco_apply", apply)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(0), use_lmm=True)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine, [engine.get_function_address(name) for name in names]
 
 
-def step_field(code: Writer, column: Step) -> str:
-    return code.read("%step", column.value, "i64")
-
-
-def registers_of(code: Writer) -> str:
-    """The first cache line at or after the step's place in the values."""
-    address = code.value(f"ptrtoint ptr {code.at('%values', step_field(code, Step.PLACE))} to i64")
-    aligned = code.value(f"and i64 {code.value(f'add i64 {address}, {8 * LANES - 1}')}, {-8 * LANES}")
-    return code.value(f"inttoptr i64 {aligned} to ptr")
-
-
-def translate(routines: Sequence[Routine]) -> bytes:
+def translate(routines: Sequence[Routine], fuses: bool) -> bytes:
     """Object code in which routine k is the function ``routine{k}``."""
     functions: list[str] = []
     declarations: set[str] = set()
     for k, routine in enumerate(routines):
         parameters = routine.arrays or _PIECE_PARAMETERS
         for i, piece in enumerate(routine.pieces):
-            code = Writer(f"piece{k}_{i}", parameters, routine.width, declarations)
+            code = Writer(f"piece{k}_{i}", parameters, routine.width, fuses, declarations)
             _write_piece(code, piece)
             functions.append(code.text().replace("define", "define internal", 1))
-        code = Writer(f"routine{k}", routine.arrays or STEP_PARAMETERS, 1, declarations)
+        code = Writer(f"routine{k}", routine.arrays or _STEP_PARAMETERS, 1, fuses, declarations)
         arguments = {name: f"%{name}" for name in parameters}
-        if not routine.arrays:
-            arguments["registers"] = registers_of(code)
         with code.loop(0, routine.instances, routine.width) as (lane, _):
             if not routine.arrays:
                 for name, kind in (("values", "double"), ("numbers", "double"), ("indices", "i32")):

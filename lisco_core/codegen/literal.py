@@ -1,17 +1,31 @@
-"""Lays out the problem's graph as it was read, for ``kernels.literal``. Nothing is rewritten."""
+"""Lays out the problem's graph as it was read, for core/literal.c. Nothing is rewritten.
+
+A node is (op, a, b, c). Usually a and b are the nodes of its operands. Otherwise:
+
+| op         | a                                 | b                            | c         |
+|------------|-----------------------------------|------------------------------|-----------|
+| `CONSTANT` |                                   | its place in the numbers     |           |
+| `LOCATE`   | the operand                       | that of the edges            | how many  |
+| `FETCH`    | the operand                       | that of the column           |           |
+| `PRODUCT`  | a list: a count, and the operands | that of the matrix's columns | its rows  |
+| `CALL`     | a list of the operands            | a routine                    |           |
+
+The results of the last two are the nodes that follow them. A routine is a list: its first node, how many of its nodes
+are inputs, the end of its nodes, the number of its outputs, and those.
+"""
 
 import numpy as np
 
 from lisco_core.codegen.graph import CALL, CONSTANT, INPUT, PRODUCT, Callee, Data
 from lisco_core.codegen.opcodes import Op
-from lisco_core.solving.kernels.literal import Literal
+from lisco_core.core.structs import Struct
 
 
-def literal_program(problem: Callee, inputs: int) -> Literal:
+def literal_program(problem: Callee, inputs: int) -> Struct:
     layout = _Layout()
     main = layout.routine(problem, inputs)
-    nodes = np.array(layout.nodes, np.int32).reshape(-1, 4)
-    return Literal(nodes, np.array(layout.lists, np.int32), np.array(layout.numbers, float), main)
+    tables = {name: np.array(getattr(layout, name)) for name in ("nodes", "lists", "numbers")}
+    return Struct("literal", **tables, node_count=len(layout.nodes) // 4, main=main)
 
 
 class _Layout:

@@ -2,7 +2,7 @@
 
 from enum import IntEnum, auto
 
-LANES = 8  # instances of a pattern that the interpreter runs side by side
+LANES = 8  # the widest vector: a pattern's instances are padded to a multiple of it
 TILE = 4  # rows of a matrix that a product sums at a time
 
 
@@ -93,14 +93,13 @@ OPERANDS = {op: 3 if op < Op.ADD else 2 if op < Op.NEG else int(op <= Op.FETCH o
 class Step(IntEnum):
     """The columns of a tape's steps. A step is a program, or the sums that end a function.
 
-    A program runs the instructions from FIRST to END for COUNT instances, with its registers in the values, on the
-    first cache line from PLACE on. Sums have COUNT results. Term t, from FIRST to END, is ``numbers[t]`` times a
-    value, and ``indices[PLACE:]`` pairs each term's value with its result. The first COUNT terms begin one each.
+    A program runs the instructions from FIRST to END for COUNT instances. Sums have COUNT results. Term t, from FIRST
+    to END, is ``numbers[t]`` times a value, and ``indices[PLACE:]`` pairs each term's value with its result. The first
+    COUNT terms begin one each.
     """
 
-    CODE = 0  # the address of the function that does it
-    IS_SUM = 1
-    FIRST = 2
-    END = 3
-    COUNT = 4
-    PLACE = 5
+    IS_SUM = 0
+    FIRST = 1
+    END = 2
+    COUNT = 3
+    PLACE = 4

@@ -1,6 +1,6 @@
 """Writes the text of an LLVM function whose values are vectors of doubles, and says what each operation is.
 
-The interpreter and the generated code both take their operations from here, so they agree in every bit.
+They agree in every bit with the core's interpreter, whose own functions are in core/elementary.c.
 """
 
 import math
@@ -16,9 +16,9 @@ _COMPARISONS = {Op.LT: "olt", Op.LE: "ole", Op.EQ: "oeq", Op.NE: "une"}
 
 # Adding this rounds a double to a whole number, and leaves that number in the lowest bits.
 _ROUNDER = 1.5 * 2**52
-# π/2 and log 2 in parts. All but the last are short, so that their multiples are exact.
-_HALF_PI = 1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21
-_LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
+# The reciprocal of a period, and the period in parts. All but the last are short, so their multiples are exact.
+_HALF_PI = 0.6366197723675814, 1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21
+_LOG_2 = 1.4426950408889634, 0.6931471803691238, 1.9082149292705877e-10
 _LARGEST_ANGLE = 1e5  # beyond it, the C library does the work
 # Taylor's series after their first terms. On ±π/4 and ±log(2)/2 what they leave out is below 1e-17.
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 9)]
@@ -29,8 +29,8 @@ _EXPONENTIAL = [1 / math.factorial(k) for k in range(2, 14)]
 class Writer:
     """Methods add instructions and return the names of their results. At a width of 1, the values are scalars."""
 
-    def __init__(self, name: str, parameters: Sequence[str], width: int, declarations: set[str]) -> None:
-        self.width, self._declarations = width, declarations
+    def __init__(self, name: str, parameters: Sequence[str], width: int, fuses: bool, declarations: set[str]) -> None:
+        self.width, self._fuses, self._declarations = width, fuses, declarations
         self.real, self.whole, self.truth = (t if width == 1 else f"<{width} x {t}>" for t in ("double", "i64", "i1"))
         self._lines = [f"define void @{name}({', '.join(f'ptr %{each}' for each in parameters)}) nounwind {{", "entry:"]
         self._block, self._count = "entry", 0
@@ -135,11 +135,15 @@ class Writer:
 
     def _library(self, op: Op, *operands: str) -> str:
         """Through a pointer: a direct call needs a table of stubs, for which llvmlite reserves no memory."""
-        name = op.name.lower().removeprefix("fast_")
-        self._declare(name, "double", len(operands))
-        self._declarations.add(f"@{name}.address = private constant ptr @{name}")
-        function = self.value(f"load volatile ptr, ptr @{name}.address")
-        return self.by_lanes(lambda k: self._call(function, "double", *(self._lane(x, self.real, k) for x in operands)))
+        self._declarations.add("declare double @lisco_apply(i32, double, double)")
+        self._declarations.add("@apply = private constant ptr @lisco_apply")
+        function, code = self.value("load volatile ptr, ptr @apply"), Op[op.name.removeprefix("FAST_")].value
+
+        def call(k: int) -> str:
+            a, b = (self._lane(x, self.real, k) for x in (operands[0], operands[-1]))
+            return self.value(f"call double {function}(i32 {code}, double {a}, double {b})")
+
+        return self.by_lanes(call)
 
     def _test(self, relation: str, a: str, b: str | float) -> str:
         return self.value(f"fcmp {relation} {self.real} {a}, {b if isinstance(b, str) else self.number(b)}")
@@ -155,7 +159,10 @@ class Writer:
             return self.value(f"{_PLAIN[op]} {self.real} {a}, {b}")
         if op < Op.ADD:
             first = self.apply(Op.NEG, a) if op == Op.SUB_MUL else a
-            return self._intrinsic("fmuladd", first, operands[1], self.apply(Op.NEG, b) if op == Op.MUL_SUB else b)
+            last = self.apply(Op.NEG, b) if op == Op.MUL_SUB else b
+            if self._fuses:
+                return self._intrinsic("fma", first, operands[1], last)
+            return self.apply(Op.ADD, self.apply(Op.MUL, first, operands[1]), last)
         if op == Op.NEG:
             return self.value(f"fneg {self.real} {a}")
         if op in _INTRINSICS:
@@ -188,9 +195,9 @@ class Writer:
 
     def _reduced(self, x: str, period: Sequence[float]) -> tuple[str, str]:
         """The nearest whole number of periods plus the rounder, and what is left of x."""
-        shifted = self.apply(Op.MUL_ADD, x, 1 / sum(period), _ROUNDER)
+        shifted = self.apply(Op.MUL_ADD, x, period[0], _ROUNDER)
         turns = self.apply(Op.SUB, shifted, _ROUNDER)
-        for part in period:
+        for part in period[1:]:
             x = self.apply(Op.SUB_MUL, turns, part, x)
         return shifted, x
 

@@ -1,7 +1,7 @@
 """Lays out a tape. Each function is some programs, which store what their instances compute, and then sums."""
 
 from collections.abc import Sequence
-from itertools import pairwise, permutations
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,29 +10,28 @@ import scipy.sparse as sp
 from lisco_core.arrays import Array, Integers
 from lisco_core.codegen.assembler import Assembler, padded
 from lisco_core.codegen.graph import CONSTANT, INPUT, ONE, ZERO, Graph
-from lisco_core.codegen.interpreter import interpreter
 from lisco_core.codegen.opcodes import LANES, Step
-from lisco_core.solving.kernels.dense import aligned_zeros, pack
-from lisco_core.solving.kernels.tape import LinearPart, Tape, run_rows
+from lisco_core.core.library import core
+from lisco_core.core.packing import DenseBlock
+from lisco_core.core.structs import Struct
 
 # A block of linear terms leaves the tape when it has this many entries and this share of them is not zero.
 _DENSE_ENTRIES, _DENSE_SHARE = 400, 0.15
 # An affine output needs no program if it has so few terms, or so few instances, that lanes would gain nothing.
 _FEW_TERMS, _FEW_INSTANCES = 3, 3
 
-DenseBlock = tuple[int, int, Array]  # first output, first input, matrix
-
 
 class Recorded(NamedTuple):
-    tape: Tape
-    values: Array  # to copy for each thread: room for the inputs, the constants 1 and 0, and working memory
+    tape: Struct
     blocks: list[DenseBlock]  # to add to the results of the first function
     operations: int
 
     def batch(self, function: int, inputs: Array) -> Array:
         """One function for each row of ``inputs``, without the dense blocks."""
-        results = np.empty((len(inputs), self.tape.steps[self.tape.functions[function + 1] - 1, Step.COUNT]))
-        run_rows(self.tape, function, self.values.copy(), np.require(inputs, float, ["C", "W"]), results)
+        tape, inputs = self.tape, np.ascontiguousarray(inputs, float).reshape(len(inputs), self.tape.inputs)
+        results = np.empty((len(inputs), tape.steps[tape.functions[function + 1] - 1, Step.COUNT]))
+        memory = np.zeros(tape.values), np.empty(core.lisco_tape_scratch(tape))
+        core.lisco_run_tape(tape, function, inputs, len(inputs), *memory, results)
         return results
 
 
@@ -46,7 +45,7 @@ class Writer:
         """The step that stores these nodes for ``count`` instances."""
         first = len(self.assembler.instructions)
         self.operations += self.assembler.program(graph, sources, stores, is_certified) * padded(count) // 4
-        return [0, False, first, len(self.assembler.instructions), count, 0]
+        return [False, first, len(self.assembler.instructions), count, 0]
 
     def prelude(self, graph: Graph, sources: Integers, nodes: list[int]) -> Integers:
         """Make every function begin by storing these nodes, and return their places."""
@@ -59,26 +58,26 @@ class Writer:
     def finish(self, functions: Sequence[tuple["Sums", int]], blocks: list[DenseBlock]) -> Recorded:
         """``functions`` pairs each function's sums with their number."""
         assembler, rows, starts = self.assembler, [], [0]
-        registers = max(sums.first_free for sums, _ in functions)
         for sums, count in functions:
-            rows += [[*step[:-1], registers] for step in self._prelude + sums.programs]
+            rows += self._prelude + sums.programs
             result, source, weight = sums.in_turns(count)
             first, place = assembler.numbers.add(weight), assembler.indices.add(np.column_stack([source, result]))
-            rows.append([0, True, first, first + len(weight), count, place])
+            rows.append([True, first, first + len(weight), count, place])
             starts.append(len(rows))
             self.operations += len(weight)
-        steps = np.array(rows, np.int64)
-        steps[:, Step.CODE] = np.take(interpreter(), steps[:, Step.IS_SUM])
-        tape = Tape(
-            steps=steps,
-            functions=np.array(starts, np.int64),
-            instructions=np.array(assembler.instructions, np.uint32).reshape(-1, 5),
+        tape = Struct(
+            "tape",
+            steps=np.array(rows),
+            code=np.zeros(len(rows)),
+            functions=np.array(starts),
+            instructions=np.array(assembler.instructions, np.int32).reshape(-1, 5),
             indices=assembler.indices.array(),
             numbers=assembler.numbers.array(),
+            inputs=self.one,
+            values=max(sums.first_free for sums, _ in functions),
+            registers=assembler.registers,
         )
-        values = np.zeros(registers + LANES * (assembler.registers + 1))
-        values[self.one] = 1
-        return Recorded(tape, values, blocks, self.operations + sum(block[2].size for block in blocks) // 4)
+        return Recorded(tape, blocks, self.operations + sum(block[2].size for block in blocks) // 4)
 
 
 class Sums:
@@ -192,15 +191,3 @@ def _terms(graph: Graph, nodes: list[int], count: int) -> list[tuple[int, int, A
                 factor, node = factor * scaling[0], scaling[1]
             terms.append((k, ONE, factor * graph.detail[node]) if graph.op[node] == CONSTANT else (k, node, factor))
     return terms
-
-
-def linear_part(blocks: Sequence[DenseBlock]) -> LinearPart:
-    mirrored, span = np.zeros((0, 0)), (0, 0, 0, 0)
-    for (top, left, matrix), other in permutations(blocks, 2):
-        if top > left and other[:2] == (left, top) and np.array_equal(matrix, other[2].T):
-            rows, columns = matrix.shape
-            mirrored = aligned_zeros((rows + -rows % 4, columns + -columns % 8), np.float64)
-            mirrored[:rows, :columns], span = matrix, (top, top + rows, left, left + columns)
-            blocks = [block for block in blocks if block[:2] not in ((top, left), (left, top))]
-    corners = np.array([block[:2] for block in blocks], np.int64).reshape(-1, 2)
-    return LinearPart(pack([block[2] for block in blocks]), corners, mirrored, span)

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lisco_core.arrays import Integers, Mask
+from lisco_core.codegen.elimination import QUAD
 from lisco_core.codegen.jit import native_width
-from lisco_core.codegen.opcodes import PRODUCTS, Step
-from lisco_core.solving.kernels.ldl import Pattern
-from lisco_core.solving.kernels.quads import QUAD
-from lisco_core.solving.kernels.tape import Tape
+from lisco_core.codegen.opcodes import PRODUCTS
+from lisco_core.core.structs import Struct
 
 # In operations, of which LLVM translates about 20,000 in a second. Beyond the second, loops do the rest.
 _QUICK_OPERATIONS, _MOST_OPERATIONS = 150_000, 1_600_000
@@ -19,7 +18,7 @@ _LONG_TO_FACTORISE, _LONG_TO_SUBSTITUTE = 24, 48
 _WORTH_SHORTENING = 0.9  # the share of the entries that a model keeps, at most
 
 
-class Order(NamedTuple):
+class CodegenTask(NamedTuple):
     routine: str  # a function of ``routines``
     arguments: tuple[Any, ...]
     operations: float
@@ -27,9 +26,9 @@ class Order(NamedTuple):
     places: Any
 
 
-def by_duration(orders: list[Order]) -> tuple[list[Order], list[Order]]:
+def by_duration(orders: list[CodegenTask]) -> tuple[list[CodegenTask], list[CodegenTask]]:
     """Those that are made within seconds, and those that may take a minute."""
-    quick, slow, total = list[Order](), list[Order](), 0.0
+    quick, slow, total = list[CodegenTask](), list[CodegenTask](), 0.0
     for order in sorted(orders, key=lambda each: each.operations):
         total += order.operations
         if total <= _MOST_OPERATIONS:
@@ -37,30 +36,33 @@ def by_duration(orders: list[Order]) -> tuple[list[Order], list[Order]]:
     return quick, slow
 
 
-def for_tape(tape: Tape) -> list[Order]:
+def for_tape(tape: Struct) -> list[CodegenTask]:
     """Programs with a product gain little, and so do long sums that only copy their terms."""
     alike: dict[tuple[int, ...], list[int]] = {}
-    for k, fields in enumerate(tape.steps[:, Step.IS_SUM :].tolist()):
+    for k, fields in enumerate(tape.steps.tolist()):
         alike.setdefault(tuple(fields), []).append(k)
     orders = []
     for fields, rows in alike.items():
-        (is_sum, first, end, count, _), step = fields, np.array([0, *fields])
-        where = weakref.ref(tape.steps), (rows, Step.CODE)
+        (is_sum, first, end, count, _), step = fields, np.array(fields)
+        where = weakref.ref(tape.code), rows
         if is_sum and (count < 4000 or end - first > 1.2 * count):
-            orders.append(Order("sums", (step, tape.indices, tape.numbers), 2 * (end - first) + count, *where))
+            orders.append(CodegenTask("sums", (step, tape.indices, tape.numbers), 2 * (end - first) + count, *where))
         elif not is_sum and not np.isin(tape.instructions[first:end, 0], PRODUCTS).any():
             arguments = step, tape.instructions, tape.numbers, native_width()
-            orders.append(Order("program", arguments, 1.5 * (end - first), *where))
+            orders.append(CodegenTask("program", arguments, 1.5 * (end - first), *where))
     return orders
 
 
-def for_factor(pattern: Pattern, kept: Mask | None = None) -> list[Order]:
+def for_factor(pattern: Struct, kept: Mask | None = None) -> list[CodegenTask]:
     """The pattern's code, or its short code, which is for the ``kept`` unknowns alone."""
-    n, code = len(pattern.order), weakref.ref(pattern.code if kept is None else pattern.short_code)
+    n = pattern.size
+    factorise, substitute = (
+        weakref.ref(getattr(pattern, name + "_reduced" * (kept is not None))) for name in ("factorise", "substitute")
+    )
     counts = np.ones(n, bool) if kept is None else kept
     column = np.repeat(pattern.order, np.diff(pattern.column_start))
     lengths = np.bincount(column[counts[column] & counts[pattern.unknown]], minlength=n).astype(float)
-    squares, entries, columns, orders = lengths @ lengths, lengths.sum(), counts.sum(), list[Order]()
+    squares, entries, columns, orders = lengths @ lengths, lengths.sum(), counts.sum(), list[CodegenTask]()
     if kept is not None and entries + columns > _WORTH_SHORTENING * (len(column) + n):
         return []
     arguments = pattern.column_start, pattern.row, pattern.order, counts
@@ -68,7 +70,7 @@ def for_factor(pattern: Pattern, kept: Mask | None = None) -> list[Order]:
         rows, lanes = np.divmod(pattern.sources[:, 1], QUAD)
         lefts = np.repeat(pattern.panels[:-1, 0], np.diff(pattern.panels[:, 2]))
         given = np.column_stack([pattern.sources[:, 0], rows, lefts + lanes])
-        orders.append(Order("factorisation", (*arguments, given), squares + 4 * entries, code, 0))
+        orders.append(CodegenTask("factorisation", (*arguments, given), squares + 4 * entries, factorise, 0))
     if squares <= _LONG_TO_SUBSTITUTE * entries:
-        orders.append(Order("substitution", arguments, 5 * (entries + columns), code, 1))
+        orders.append(CodegenTask("substitution", arguments, 5 * (entries + columns), substitute, 0))
     return orders

@@ -48,7 +48,7 @@ def _of_dict(problem: Any) -> Any:
     kind: Any = type(parts.get("x"))
     if kind not in (ca.SX, ca.MX):
         raise InvalidInputError.at("nlp", "the dict needs x, as SX or MX symbols")
-    check_size(*(parts[key].numel() if key in parts and type(parts[key]) is kind else 0 for key in "xp"))
+    check_size(*(part.numel() if isinstance(part := parts.get(key, 0), kind) else 0 for key in "xp"))
     try:
         with LOCK:
             given = (({"p": kind(0, 0), "f": 0, "g": []} | parts)[key] for key in "xpfg")

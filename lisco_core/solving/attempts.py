@@ -77,7 +77,7 @@ class Attempts:
         self.iterations["newton"] += newton
         if self.request.trace:
             stages = [start, *["learned"] * learned, *["newton"] * newton]
-            errors = row[self.compiled.width :].tolist()
+            errors = row[self.compiled.width :: 6].tolist()
             self.trace += [{"stage": s, "kkt_error": e} for s, e in zip(stages, errors, strict=False) if s]
         if violation_of(row) <= self.request.tolerance:
             self.feasible, self.lowest = True, min(self.lowest, self.cost(row))
@@ -107,7 +107,7 @@ class Attempts:
     def follow(self, compiled: Compiled, route: routes.Route, z: Array | None = None) -> Array:
         """One more route, within what is left of the request's limits."""
         plan = plan_of(route, self.request.tolerance, self.steps_left(), self.seconds_left())
-        row = compiled.solve(self.p, z, plan, 1 + sum(stage.steps for stage in route) if self.request.trace else 0)
+        row = compiled.solve(self.p, z, plan, sum(stage.steps for stage in route) if self.request.trace else None)
         self._note(row, None)
         self.stages += compiled.stages_run(route, row)[route[0].kind == "given" :]
         return row

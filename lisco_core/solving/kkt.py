@@ -1,4 +1,4 @@
-"""The KKT conditions of a problem, recorded for the kernels."""
+"""The KKT conditions of a problem, recorded for the core."""
 
 import math
 import time
@@ -9,15 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from lisco_core.arrays import Array, Mask
-from lisco_core.codegen import tasks as orders
+from lisco_core.codegen import tasks
 from lisco_core.codegen.background import MachineCode
-from lisco_core.codegen.elimination import plan_elimination
-from lisco_core.codegen.functions import Functions
-from lisco_core.codegen.tape import Recorded, linear_part
+from lisco_core.codegen.elimination import plan_elimination, with_own_code
+from lisco_core.codegen.functions import CONDITIONS, MATRIX, OBJECTIVE, Functions
+from lisco_core.codegen.tape import Recorded
+from lisco_core.core.packing import pack_blocks
+from lisco_core.core.structs import Struct
 from lisco_core.problems.nlp import Nlp
 from lisco_core.problems.symbolic import LOCK
-from lisco_core.solving.kernels.ldl import Pattern
-from lisco_core.solving.kernels.state import CONDITIONS, MATRIX, OBJECTIVE
 
 
 class Kkt:
@@ -29,10 +29,8 @@ class Kkt:
         self.nw, self.np, self.nz = self._functions.nw, self._functions.np, self._functions.nz
         self.first_lam, self.constraint_count = self.nw + rows.h.numel(), nlp.body.numel()
         for_solving = self._functions.for_solving()
-        self.recorded, self.entry_row, self.entry_column, self.constant_entries, self.magnifications = for_solving
-        self.literal = self._functions.literal
-        self.tape, self.values, self.dense_blocks, self.operations = self.recorded
-        self.linear = linear_part(self.dense_blocks)
+        self.recorded, self.entry_row, self.entry_column, self.constant_entries, magnifications = for_solving
+        self.tape, self.dense_blocks, self.operations = self.recorded
         self.pattern = plan_elimination(self.nz, self.entry_row, self.entry_column)
 
         # Rows of g list the upper sides and then the lower sides.
@@ -41,12 +39,52 @@ class Kkt:
         self.pairs = np.column_stack([upper[i], lower[j]])  # the places in z of the two sides of a limit
 
         self.guess = np.r_[nlp.initial, np.zeros(self.nz - self.nw)]
-        self.entries(self.guess[None], np.zeros((1, self.np)))  # compiles now what a request may need
+        self.problem = self._lay_out(magnifications)
         self._products: dict[bool, Recorded] = {}
         self._quick_code: list[MachineCode] = []
         self._slow_code: list[MachineCode] = []
-        self._order_code(orders.for_tape(self.tape) + orders.for_factor(self.pattern))
-        self._shortened: dict[bytes, Pattern] = {}
+        self._order_code(tasks.for_tape(self.tape) + tasks.for_factor(self.pattern))
+        self._reduced: dict[bytes, Struct] = {}
+
+    def _lay_out(self, magnifications: Array) -> Struct:
+        """The core's ``lisco_problem``."""
+        nlp, rows, blocks = self.nlp, self.nlp.rows, pack_blocks(self.dense_blocks)
+        bounded = np.r_[np.full(self.nw, -1), np.maximum(rows.dual - self.constraint_count, -1)]
+        bounds, is_inequality = np.flatnonzero(bounded >= 0), np.arange(self.nz) >= self.first_lam
+        sign, variable = rows.sign[bounds - self.nw], bounded[bounds]
+        partner, sides = np.arange(self.nz - self.first_lam), self.pairs - self.first_lam
+        partner[sides] = sides[:, ::-1]
+        return Struct(
+            "problem",
+            nw=self.nw,
+            first_lam=self.first_lam,
+            nz=self.nz,
+            np=self.np,
+            sense=-1 if nlp.maximize else 1,
+            tape=self.tape,
+            block_count=len(blocks),
+            blocks=blocks,
+            literal=self._functions.literal,
+            lower=nlp.lower,
+            upper=nlp.upper,
+            bounded=bounded,
+            bound_count=len(bounds),
+            bound_row=bounds,
+            bound_limit=np.where(sign > 0, nlp.upper[variable], nlp.lower[variable]),
+            bound_sign=sign * is_inequality[bounds],
+            partner=partner,
+            dual_count=self.constraint_count + self.nw,
+            dual_entry=rows.dual,
+            dual_sign=rows.sign,
+            entry_count=len(self.entry_row),
+            varying_count=len(self.entry_row) - len(self.constant_entries),
+            entry_row=self.entry_row,
+            entry_column=self.entry_column,
+            constant_entries=self.constant_entries,
+            magnified_count=len(magnifications),
+            magnifications=magnifications,
+            is_constraint=is_inequality & (bounded < 0),
+        )
 
     def start(self, p: Array, given: Array | None = None) -> Array:
         """z to start from: the document's guess at p, or else ``given`` with that guess for its NaN entries."""
@@ -63,17 +101,17 @@ class Kkt:
             return self.guess if given is None else given
         return np.reshape([self.start(row, given) for row in p], (len(p), self.nz))
 
-    def _order_code(self, wanted: list[orders.Order]) -> None:
-        quick, slow = orders.by_duration(wanted)
+    def _order_code(self, wanted: list[tasks.CodegenTask]) -> None:
+        quick, slow = tasks.by_duration(wanted)
         self._quick_code.append(MachineCode(quick))
         self._slow_code.append(MachineCode(slow, is_slow=True))
 
-    def shortened(self, kept: Mask) -> Pattern:
-        """The pattern, with short code that leaves out the inequalities which a model has found idle."""
-        if (key := kept.tobytes()) not in self._shortened:
-            self._shortened[key] = pattern = self.pattern._replace(short_code=np.zeros(2, np.int64))
-            self._order_code([] if kept.all() else orders.for_factor(pattern, kept))
-        return self._shortened[key]
+    def reduced_ldl(self, kept: Mask) -> Struct:
+        """The factorisation, with reduced code that leaves out the inequalities which a model has found idle."""
+        if (key := kept.tobytes()) not in self._reduced:
+            self._reduced[key] = ldl = with_own_code(self.pattern)
+            self._order_code([] if kept.all() else tasks.for_factor(ldl, kept))
+        return self._reduced[key]
 
     def wait_for_machine_code(self, seconds: float | None = None, *, whole: bool = True) -> bool:
         """Whether the problem runs as machine code, after waiting at most that long.
@@ -89,7 +127,7 @@ class Kkt:
         """The tape from (z, p, v) to the KKT matrix times v, if need be with zeros for the matrix's Hessian."""
         if with_hessian not in self._products:
             self._products[with_hessian] = recorded = self._functions.product(with_hessian)
-            self._order_code(orders.for_tape(recorded.tape))
+            self._order_code(tasks.for_tape(recorded.tape))
         return self._products[with_hessian]
 
     def entries(self, z: Array, p: Array) -> Array:

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
-from lisco_core.core.layout import Plan
 from lisco_core.errors import InvalidInputError
 from lisco_core.solving import routes
 from lisco_core.solving.answer import Stage
-from lisco_core.solving.engine import Compiled, plan_of
+from lisco_core.solving.engine import Compiled, Plan, plan_of
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.untrained import untrained_route
 
@@ -107,7 +106,7 @@ def make_request(
         compiled=compiled,
         route=route,
         plan=plan,
-        quick_plan=plan._replace(seconds=min(seconds, 1e-3)),
+        quick_plan=plan.replace(seconds=min(seconds, 1e-3)),
         given=route[0].kind == "given",
         is_warm=warm,
         start="predictor" if predicts else "initial",
@@ -117,5 +116,5 @@ def make_request(
         sensitivities=sensitivities,
         second_start=second_start,
         plain=not (trace or second_order or sensitivities or second_start),
-        width=compiled.width + (1 + min(limit, sum(stage.steps for stage in route)) if trace else 0),
+        width=compiled.row_width(min(limit, sum(stage.steps for stage in route)) if trace else None),
     )

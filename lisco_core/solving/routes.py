@@ -10,13 +10,21 @@ from typing import Annotated, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from lisco_core.arrays import Array
 from lisco_core.core.layout import Given, Kind
+from lisco_core.core.structs import Struct
 
 LEARNED_STEPS = 500  # for `learned`, unless `max_iterations` says otherwise
 AUTO_PATIENCE = 4  # learned steps without progress, after which a route moves on
 NO_LIMIT = 100_000
 _MOST_STAGES = 40  # each has a bit in an answer's row
+_SETTINGS = {
+    "given": "given",
+    "nearest": "skip",
+    "learned": "patience",
+    "semismooth": "damping",
+    "warm": "mu",
+    "interior": "mode",
+}
 
 
 class Stage(NamedTuple):
@@ -91,6 +99,10 @@ def describe(route: Route) -> str:
 
 
 @lru_cache(256)
-def encode(route: Route) -> Array:
-    """As the engine reads it: one row for each stage."""
-    return np.array([(Kind[stage.kind.upper()], stage.steps, stage.setting) for stage in route], float)
+def encode(route: Route) -> list[Struct]:
+    """As the core reads it."""
+    stages = []
+    for kind, steps, setting in route:
+        named = {_SETTINGS[kind]: np.ceil(setting) if kind == "learned" else setting} if kind in _SETTINGS else {}
+        stages.append(Struct("stage", kind=Kind[kind.upper()], steps=steps, **named))
+    return stages

@@ -142,7 +142,7 @@ class Search(Attempts):
 
     def _further_starts(self, z: Array) -> Iterator[Array]:
         """Stored answers, nearest first, in turn with the states held still and then points scattered about z."""
-        stored = min(len(self.compiled.nets.stored), 4)
+        stored = min(len(self.compiled.nets.answers), 4)
         others = chain(starts.held(self.kkt, z, self.p), starts.scattered(self.kkt, z, 2 * _MOST_STARTS))
         for k, point in enumerate(others):
             if k < stored:

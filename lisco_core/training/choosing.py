@@ -76,7 +76,7 @@ class Race:
         self._compiled, self._points, self._untrained = solver.compiled, points, untrained
         self._known = np.r_[best_known, np.full(len(points) - len(best_known), np.inf)]
         self._fallback_s = float(untrained.seconds[untrained.certified].mean())
-        attempts = _attempts(solver.compiled.settings, len(solver.compiled.nets.stored) > 0)
+        attempts = _attempts(solver.compiled.settings, len(solver.compiled.nets.answers) > 0)
         self._results = dict.fromkeys(attempts, Outcomes.of([]))
         self._count = 0
 

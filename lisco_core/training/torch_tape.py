@@ -11,7 +11,7 @@ from torch import Tensor
 from lisco_core.arrays import Integers
 from lisco_core.codegen.opcodes import FAST, OPERANDS, PRODUCTS, TILE, Op, Step
 from lisco_core.codegen.tape import Recorded
-from lisco_core.solving.kernels.tape import Tape
+from lisco_core.core.structs import Struct
 
 _UNARY = (
     *("neg", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
@@ -47,7 +47,7 @@ def _fetch(numbers: Tensor, starts: Tensor, rows: Tensor) -> Tensor:
 class _Program:
     """Every instruction gets a row of its own in a tensor of results by instances by batch."""
 
-    def __init__(self, tape: Tape, step: Integers, numbers: Tensor) -> None:
+    def __init__(self, tape: Struct, step: Integers, numbers: Tensor) -> None:
         self._tensor = partial(torch.tensor, device=numbers.device)
         self._tape, self._numbers, self._count = tape, numbers, int(step[Step.COUNT])
         depth: list[int] = []
@@ -116,7 +116,8 @@ class TorchTape:
             sums[Step.FIRST :].tolist(),
         )
         self._programs = [_Program(tape, step, numbers) for step in programs]
-        self._values = torch.tensor(recorded.values[:, None], device=device)
+        self._values = torch.zeros(tape.values, 1, dtype=torch.float64, device=device)
+        self._values[tape.inputs] = 1
         pairs = tape.indices[place : place + 2 * (end - first)].reshape(-1, 2).T.astype(np.int64)
         self._weights, (self._sources, self._targets) = numbers[first:end, None], torch.tensor(pairs, device=device)
 

@@ -7,14 +7,14 @@ import sys
 import numba
 import numpy as np
 import pytest
+from lisco_core.solving.kernels.dense import PADDING, add_product, pack
+from lisco_core.solving.kernels.rounded import Rounded, add_rounded_product, pack_rounded
+from lisco_core.solving.kernels.vectors import sum_of_logs
 from numpy.testing import assert_allclose
 
 from lisco_core.codegen.elimination import new_factor
 from lisco_core.problems.build import build_nlp
 from lisco_core.solving import Solver
-from lisco_core.solving.kernels.dense import PADDING, add_product, pack
-from lisco_core.solving.kernels.rounded import Rounded, add_rounded_product, pack_rounded
-from lisco_core.solving.kernels.vectors import sum_of_logs
 from lisco_core.solving.kkt import Kkt
 from tests.support.factors import factorise_and_solve
 

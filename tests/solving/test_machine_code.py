@@ -9,6 +9,7 @@ import time
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from lisco_core.codegen.interpreter import CACHE_FOLDER, interpreter
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lisco_core.codegen import background
@@ -17,7 +18,6 @@ from lisco_core.codegen import jit as llvm
 from lisco_core.codegen import tasks as orders
 from lisco_core.codegen import unroll as routines
 from lisco_core.codegen.elimination import new_factor, plan_elimination
-from lisco_core.codegen.interpreter import CACHE_FOLDER, interpreter
 from lisco_core.codegen.opcodes import Step
 from lisco_core.problems.build import build_nlp
 from lisco_core.solving import Solver

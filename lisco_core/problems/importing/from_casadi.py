@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from lisco_core.errors import InvalidInputError
+from lisco_core.errors import InvalidInputError, LimitError
 from lisco_core.limits import Limits
 from lisco_core.problems import symbolic
 from lisco_core.problems.document import dump_document, parse_document
@@ -158,6 +158,8 @@ def _read_opti(
         state = opti.advanced
         _check_opti_size(state)
         state.bake()
+    except LimitError:
+        raise
     except RuntimeError as error:
         raise InvalidInputError(f"CasADi cannot assemble this Opti: {reason(error)}") from None
     x, x_layout = _symbols("variables", "x", ca.symvar(state.x), variables)

@@ -1,0 +1,129 @@
+/* Vectors of doubles, as wide as the processor that the core is compiled for has them. In plain C99 they have one.
+ *
+ * The arithmetic operators and the comparisons work on both kinds. Only this file and network.c use intrinsics.
+ */
+#ifndef VEC_WIDTH
+#if !defined(__GNUC__)
+#define VEC_WIDTH 1
+#elif defined(__AVX512BW__)
+#define VEC_WIDTH 8
+#elif defined(__AVX2__) && defined(__FMA__)
+#define VEC_WIDTH 4
+#elif defined(__aarch64__)
+#define VEC_WIDTH 2
+#else
+#define VEC_WIDTH 1
+#endif
+#endif
+
+#if VEC_WIDTH > 2
+#include <immintrin.h>
+#elif VEC_WIDTH == 2
+#include <arm_neon.h>
+#endif
+
+#ifdef __GNUC__
+#define INLINE static inline __attribute__((always_inline))
+#else
+#define INLINE static inline
+#endif
+
+/* a b + c, with one rounding where the processor can. Nothing else is ever fused. */
+#if VEC_WIDTH > 1 || defined(FP_FAST_FMA)
+enum { FUSES = 1 };
+#else
+enum { FUSES = 0 };
+#endif
+INLINE double mul_add(double a, double b, double c) { return FUSES ? fma(a, b, c) : a * b + c; }
+
+#if VEC_WIDTH > 1
+typedef double Vec __attribute__((vector_size(8 * VEC_WIDTH)));
+typedef uint64_t VecBits __attribute__((vector_size(8 * VEC_WIDTH)));
+typedef __typeof__((Vec){0} < (Vec){0}) VecTest;
+
+INLINE VecBits vec_bits(Vec x) { return (VecBits)x; }
+INLINE Vec vec_from_bits(VecBits x) { return (Vec)x; }
+INLINE Vec vec_choose(VecTest test, Vec a, Vec b) { return (Vec)(((VecTest)a & test) | ((VecTest)b & ~test)); }
+INLINE double vec_lane(Vec x, int k) { return x[k]; }
+#else
+typedef double Vec;
+typedef uint64_t VecBits;
+typedef int VecTest;
+
+INLINE VecBits vec_bits(Vec x) {
+    VecBits bits;
+    memcpy(&bits, &x, sizeof bits);
+    return bits;
+}
+INLINE Vec vec_from_bits(VecBits bits) {
+    Vec x;
+    memcpy(&x, &bits, sizeof x);
+    return x;
+}
+INLINE Vec vec_choose(VecTest test, Vec a, Vec b) { return test ? a : b; }
+INLINE double vec_lane(Vec x, int k) {
+    (void)k;
+    return x;
+}
+#endif
+
+INLINE Vec vec_load(const double *from) {
+    Vec x;
+    memcpy(&x, from, sizeof x);
+    return x;
+}
+INLINE void vec_store(double *to, Vec x) { memcpy(to, &x, sizeof x); }
+INLINE Vec vec_of(double x) { return x - (Vec){0}; }
+INLINE Vec vec_abs(Vec x) { return vec_from_bits(vec_bits(x) << 1 >> 1); }
+INLINE Vec vec_copysign(Vec x, Vec sign) { return vec_from_bits(vec_bits(vec_abs(x)) | vec_bits(sign) >> 63 << 63); }
+
+#if VEC_WIDTH == 8
+INLINE Vec vec_mul_add(Vec a, Vec b, Vec c) { return _mm512_fmadd_pd(a, b, c); }
+INLINE Vec vec_sqrt(Vec x) { return _mm512_sqrt_pd(x); }
+#elif VEC_WIDTH == 4
+INLINE Vec vec_mul_add(Vec a, Vec b, Vec c) { return _mm256_fmadd_pd(a, b, c); }
+INLINE Vec vec_sqrt(Vec x) { return _mm256_sqrt_pd(x); }
+#elif VEC_WIDTH == 2
+INLINE Vec vec_mul_add(Vec a, Vec b, Vec c) { return (Vec)vfmaq_f64((float64x2_t)c, (float64x2_t)a, (float64x2_t)b); }
+INLINE Vec vec_sqrt(Vec x) { return (Vec)vsqrtq_f64((float64x2_t)x); }
+#else
+INLINE Vec vec_mul_add(Vec a, Vec b, Vec c) { return mul_add(a, b, c); }
+INLINE Vec vec_sqrt(Vec x) { return sqrt(x); }
+#endif
+
+INLINE double vec_sum(Vec x) {
+    double total = vec_lane(x, 0);
+    for (int k = 1; k < VEC_WIDTH; k++) total += vec_lane(x, k);
+    return total;
+}
+
+/* Four doubles, whatever the width. */
+#if VEC_WIDTH > 2
+typedef __m256d Quad;
+INLINE Quad quad_load(const double *from) { return _mm256_loadu_pd(from); }
+INLINE void quad_store(double *to, Quad x) { _mm256_storeu_pd(to, x); }
+INLINE Quad quad_times(Quad x, double factor) { return x * factor; }
+INLINE Quad quad_less(Quad total, double a, Quad b) { return _mm256_fnmadd_pd(_mm256_set1_pd(a), b, total); }
+INLINE Quad quad_with(Quad x, int lane, double value) {
+    const __m256i chosen = _mm256_cmpeq_epi64(_mm256_set1_epi64x(lane), _mm256_setr_epi64x(0, 1, 2, 3));
+    return _mm256_blendv_pd(x, _mm256_set1_pd(value), _mm256_castsi256_pd(chosen));
+}
+INLINE void quad_transpose(Quad *q) {
+    const Quad a = _mm256_unpacklo_pd(q[0], q[1]), b = _mm256_unpackhi_pd(q[0], q[1]);
+    const Quad c = _mm256_unpacklo_pd(q[2], q[3]), d = _mm256_unpackhi_pd(q[2], q[3]);
+    q[0] = _mm256_permute2f128_pd(a, c, 0x20);
+    q[1] = _mm256_permute2f128_pd(b, d, 0x20);
+    q[2] = _mm256_permute2f128_pd(a, c, 0x31);
+    q[3] = _mm256_permute2f128_pd(b, d, 0x31);
+}
+#else
+typedef struct { double x[4]; } Quad;
+INLINE Quad quad_load(const double *from) { Quad q; memcpy(&q, from, sizeof q); return q; }
+INLINE void quad_store(double *to, Quad q) { memcpy(to, &q, sizeof q); }
+INLINE Quad quad_times(Quad q, double factor) { for (int k = 0; k < 4; k++) q.x[k] *= factor; return q; }
+INLINE Quad quad_less(Quad t, double a, Quad b) { for (int k = 0; k < 4; k++) t.x[k] = mul_add(-a, b.x[k], t.x[k]); return t; }
+INLINE Quad quad_with(Quad q, int lane, double value) { q.x[lane] = value; return q; }
+INLINE void quad_transpose(Quad *q) {
+    for (int i = 0; i < 4; i++) for (int j = 0; j < i; j++) { const double x = q[i].x[j]; q[i].x[j] = q[j].x[i]; q[j].x[i] = x; }
+}
+#endif
