@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from lisco_core.learning import train
     from lisco_core.problems.importing.from_casadi import from_casadi
     from lisco_core.registry.loading import load
+    from lisco_core.results.plots import plot
+    from lisco_core.results.tables import to_csv, to_table
     from lisco_core.solving import Answer, Certificate, Solver
-    from lisco_core.solving.drawing import plot
-    from lisco_core.solving.export import to_csv, to_table
 
 __version__ = "0.2.0"
 
@@ -42,17 +42,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Answer": "solving.answer",
-    "Certificate": "solving.answer",
+    "Answer": "results.answer",
+    "Certificate": "results.answer",
     "Client": "client",
     "Solver": "solving.solver",
     "UncertifiedError": "client",
     "from_casadi": "problems.importing.from_casadi",
     "load": "registry.loading",
     "nlpsol": "dropin.solver",
-    "plot": "solving.drawing",
-    "to_csv": "solving.export",
-    "to_table": "solving.export",
+    "plot": "results.plots",
+    "to_csv": "results.tables",
+    "to_table": "results.tables",
     "train": "learning",
 }
 

@@ -18,7 +18,7 @@ from lisco_core.problems.inputs.files import read_document
 from lisco_core.problems.inputs.sending import Sender
 from lisco_core.progress_bar import ProgressBar
 from lisco_core.solving import Answer, Certificate
-from lisco_core.solving.reading import AnswerList
+from lisco_core.solving.lazy_answer import AnswerList
 from lisco_core.training.progress import Progress
 
 Values = Mapping[str, Any]

@@ -2,7 +2,7 @@
 
 import textwrap
 
-from lisco_core.solving.report import FEWEST_POINTS, Report, RouteReport, share_text
+from lisco_core.results.report import FEWEST_POINTS, Report, RouteReport, share_text
 
 _ROW = "  {:<11}{:>7}{:>11}{:>14}{:>11}{:>11}{:>10}{:>10}".format
 

@@ -68,7 +68,7 @@ def solve(
     The exit status is 3 if any answer is not certified.
     """
     from lisco_core.client import UncertifiedError, require_certified
-    from lisco_core.solving.drawing import require_matplotlib
+    from lisco_core.results.plots import require_matplotlib
 
     suffix = "" if output is None else output.suffix.lower().removeprefix(".")
     kind = form or (suffix if suffix in ("csv", *_PICTURES) else "json")
@@ -158,13 +158,13 @@ def _read_start(json_or_file: str) -> dict[str, Any]:
 
 
 def _render(kind: str, given: Any, result: Answer | list[Answer]) -> bytes:
-    from lisco_core.solving import drawing, export
+    from lisco_core.results import plots, tables
 
     if kind in _PICTURES:
-        return drawing.picture(result, kind)
+        return plots.picture(result, kind)
     if kind == "csv":
-        return export.to_csv(result, parameters=given).encode()
-    return f"{_as_json(result) if kind == 'json' else export.to_text(result, given)}\n".encode()
+        return tables.to_csv(result, parameters=given).encode()
+    return f"{_as_json(result) if kind == 'json' else tables.to_text(result, given)}\n".encode()
 
 
 def _as_json(result: Answer | list[Answer]) -> str:

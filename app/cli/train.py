@@ -14,7 +14,7 @@ from app.cli.output import check_writable, save, unused_path
 from lisco_core.errors import InvalidInputError, LiscoError
 
 if TYPE_CHECKING:
-    from lisco_core.solving.report import Report
+    from lisco_core.results.report import Report
     from lisco_core.training.options import TrainingOptions
 
 
@@ -128,7 +128,7 @@ def _train_on_server(url: str, run: _Run) -> None:
     from lisco_core.client import Client
     from lisco_core.problems.build import build_nlp
     from lisco_core.registry.loading import read_source
-    from lisco_core.solving.report import Report
+    from lisco_core.results.report import Report
 
     name, fields = run.source, run.options.model_dump(exclude_defaults=True)
     with Client(url) as client:

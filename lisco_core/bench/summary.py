@@ -15,7 +15,7 @@ from lisco_core import __version__
 from lisco_core.bench.judging import OBJECTIVE_SLACK, TOLERANCE, Result, is_no_worse
 from lisco_core.bench.measuring import Measurement
 from lisco_core.problems.nlp import Vector
-from lisco_core.solving.report import FEWEST_POINTS, share_text
+from lisco_core.results.report import FEWEST_POINTS, share_text
 
 FORMAT_VERSION = 1
 _BUSY = 1.1  # elapsed time over processor time

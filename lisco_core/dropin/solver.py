@@ -28,8 +28,8 @@ from lisco_core.problems.messages import unknown
 from lisco_core.problems.nlp import Vector
 from lisco_core.registry.bundle import write_bundle
 from lisco_core.registry.loading import load, read_source
+from lisco_core.results.files import FilePath, write_file
 from lisco_core.solving import Answer, Solver
-from lisco_core.solving.writing import FilePath, write_file
 
 _OPTIONS = ("method", "tolerance", "max_iterations", "time_limit_ms", "second_order")
 _MOST_CALLS = 10_000  # that are kept for training

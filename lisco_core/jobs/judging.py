@@ -8,8 +8,8 @@ from lisco_core.jobs.leases import Verdict
 from lisco_core.problems.nlp import Vector
 from lisco_core.registry.rows import NewVersion
 from lisco_core.registry.store import Registry
+from lisco_core.results.report import FEWEST_POINTS
 from lisco_core.solving import Model, Solver
-from lisco_core.solving.report import FEWEST_POINTS
 from lisco_core.training.evaluation import is_no_worse
 
 _SCREENING_S = 20.0

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 
-from lisco_core.solving.report import Report
+from lisco_core.results.report import Report
 
 DEFAULT_ALIAS = "default"
 ALIAS_PATTERN = r"^[A-Za-z][A-Za-z0-9_.-]{0,63}$"

@@ -8,11 +8,11 @@ import numpy as np
 
 from lisco_core.arrays import Array
 from lisco_core.core.layout import Column, Ending
+from lisco_core.results.answer import Stage
 from lisco_core.solving import routes
-from lisco_core.solving.answer import Stage
 from lisco_core.solving.engine import Compiled, judging, plan_of
 from lisco_core.solving.ipopt import Ipopt
-from lisco_core.solving.reading import found_by
+from lisco_core.solving.lazy_answer import found_by
 from lisco_core.solving.request import Request
 
 _IPOPT_MARGIN = 0.01  # IPOPT goes on to this share of the tolerance, as interior points near a limit are rough

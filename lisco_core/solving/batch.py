@@ -13,7 +13,7 @@ import numpy as np
 from lisco_core.arrays import Array
 from lisco_core.core.layout import Column
 from lisco_core.errors import InvalidInputError
-from lisco_core.solving.answer import Answer
+from lisco_core.results.answer import Answer
 from lisco_core.solving.request import Request
 
 _LEAST_CHUNK, _MOST_CHUNK = 32, 256

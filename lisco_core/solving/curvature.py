@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from lisco_core.arrays import Array, Integers, Mask
 from lisco_core.codegen.opcodes import NONSMOOTH
-from lisco_core.solving.answer import SecondOrder
+from lisco_core.results.answer import SecondOrder
 from lisco_core.solving.diagnosis import name_rows
 from lisco_core.solving.kkt import Kkt
 

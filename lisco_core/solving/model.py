@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from lisco_core.errors import InvalidInputError
+from lisco_core.results.report import Report
 from lisco_core.solving.kkt import Kkt
-from lisco_core.solving.report import Report
 from lisco_core.solving.routes import Route, is_sound, learned_then_newton
 
 FORMAT_VERSION = 2

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypedDict, TypeVar
 
 from lisco_core.problems.messages import unknown
-from lisco_core.solving.answer import Answer
+from lisco_core.results.answer import Answer
 from lisco_core.solving.engine import Compiled
 from lisco_core.solving.request import DEFAULT_TOLERANCE, Method, Request, make_request
 

@@ -12,10 +12,10 @@ from lisco_core.core.layout import HEAD
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems.inputs.values import flatten
 from lisco_core.problems.symbolic import LOCK
-from lisco_core.solving.answer import Answer, Certificate
+from lisco_core.results.answer import Answer, Certificate
 from lisco_core.solving.engine import Compiled, plan_of
 from lisco_core.solving.kkt import Kkt
-from lisco_core.solving.reading import RowAnswer, certificate_of
+from lisco_core.solving.lazy_answer import RowAnswer, certificate_of
 from lisco_core.solving.routes import UNTOUCHED
 
 

@@ -8,8 +8,8 @@ from typing import Any, Literal, get_args
 
 from lisco_core.core.layout import Plan
 from lisco_core.errors import InvalidInputError
+from lisco_core.results.answer import Stage
 from lisco_core.solving import routes
-from lisco_core.solving.answer import Stage
 from lisco_core.solving.engine import Compiled, plan_of
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.untrained import untrained_route

@@ -9,13 +9,13 @@ import numpy as np
 
 from lisco_core.arrays import Array
 from lisco_core.core.layout import Column, InteriorMode
+from lisco_core.results.answer import Answer, SecondOrder, Stage
 from lisco_core.solving import routes, starts, verdict
-from lisco_core.solving.answer import Answer, SecondOrder, Stage
 from lisco_core.solving.attempts import Attempts, error_of
 from lisco_core.solving.curvature import LocalModel
 from lisco_core.solving.engine import Compiled, plan_of
 from lisco_core.solving.ipopt import Ipopt
-from lisco_core.solving.reading import Layout, RowAnswer, found_by, solved_message
+from lisco_core.solving.lazy_answer import Layout, RowAnswer, found_by, solved_message
 from lisco_core.solving.request import Request, first_route
 from lisco_core.solving.untrained import untrained_route
 

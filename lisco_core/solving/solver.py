@@ -18,21 +18,21 @@ from lisco_core.problems.document import dump_document
 from lisco_core.problems.inputs.instances import InstanceReader, read_instances, require_finite
 from lisco_core.problems.inputs.values import flatten
 from lisco_core.problems.nlp import Nlp
-from lisco_core.solving.answer import Answer, Certificate
+from lisco_core.results.answer import Answer, Certificate
+from lisco_core.results.files import FilePath, write_file
+from lisco_core.results.report import Report
 from lisco_core.solving.archive import open_bundle, write_bundle
 from lisco_core.solving.batch import solve_rows
 from lisco_core.solving.engine import Compiled
 from lisco_core.solving.ipopt import Ipopt
 from lisco_core.solving.kkt import Kkt
+from lisco_core.solving.lazy_answer import Answers, Layout, RowAnswer
 from lisco_core.solving.model import Model
 from lisco_core.solving.options import Options, request_for, spelt_out
 from lisco_core.solving.points import read_dual, verify, warm_start
-from lisco_core.solving.reading import Answers, Layout, RowAnswer
-from lisco_core.solving.report import Report
 from lisco_core.solving.request import DEFAULT_TOLERANCE, Request, check_tolerance
 from lisco_core.solving.search import Search
 from lisco_core.solving.untrained import untrained_model
-from lisco_core.solving.writing import FilePath, write_file
 
 Parameters = Mapping[str, Any] | Sequence[float] | Array
 

@@ -8,8 +8,8 @@ import numpy as np
 from lisco_core.arrays import Array
 from lisco_core.core.layout import Column
 from lisco_core.problems.inputs.values import entry_name
+from lisco_core.results.answer import Status
 from lisco_core.solving import diagnosis
-from lisco_core.solving.answer import Status
 from lisco_core.solving.attempts import Attempts, error_of, violation_of
 
 _SAME = 1.5  # violations within this factor count as one conflict

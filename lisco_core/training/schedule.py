@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from lisco_core.errors import TrainingError
+from lisco_core.results.report import FEWEST_POINTS
 from lisco_core.solving import Solver, routes
-from lisco_core.solving.report import FEWEST_POINTS
 from lisco_core.training import anchors
 from lisco_core.training.budget import Spell
 from lisco_core.training.collecting import Collector

@@ -20,7 +20,7 @@ from pytest import approx
 
 import lisco_core
 from lisco_core import Answer, InvalidInputError
-from lisco_core.solving.export import to_text
+from lisco_core.results.tables import to_text
 
 START, INFEASIBLE = {"x_init": [3, 1]}, {"x_init": [10, 10]}
 CLIP = {"name": "clip", "variables": {"x": {"upper": 1}}, "parameters": {"p": {}}, "minimize": "(x - p)**2"}

@@ -8,8 +8,8 @@ import pytest
 import lisco_core
 from app.cli.report import report_text
 from lisco_core.errors import TrainingError
+from lisco_core.results.report import Report
 from lisco_core.solving import Solver
-from lisco_core.solving.report import Report
 from lisco_core.training import budget, sampling, schedule
 from lisco_core.training.evaluation import evaluate
 from lisco_core.training.measuring import Outcomes

@@ -10,7 +10,7 @@ from lisco_core.arrays import Array
 from lisco_core.core.layout import HEAD, Column
 from lisco_core.problems.inputs.values import entry_name
 from lisco_core.problems.nlp import Block
-from lisco_core.solving.answer import Answer, Arrays, Certificate, Shown, Stage, Status
+from lisco_core.results.answer import Answer, Arrays, Certificate, Shown, Stage, Status
 from lisco_core.solving.engine import Compiled
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.request import Request

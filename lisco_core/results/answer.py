@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import orjson
 
-from lisco_core.solving import drawing, export
-from lisco_core.solving.writing import FilePath
+from lisco_core.results import plots, tables
+from lisco_core.results.files import FilePath
 
 Status = Literal["solved", "infeasible", "diverged", "iteration_limit", "time_limit", "numerical_error"]
 Stage = Literal["predictor", "learned", "newton", "ipopt", "initial"]
@@ -68,17 +68,17 @@ class Certificate:
 class Shown:
     """The ways to look at an answer, or at the answers of a batch."""
 
-    def to_table(self: Any) -> export.Table:
+    def to_table(self: Any) -> tables.Table:
         """Columns by title, for ``pandas.DataFrame``: a row for each index of one answer, or for each instance."""
-        return export.to_table(self)
+        return tables.to_table(self)
 
     def to_csv(self: Any, path: FilePath | None = None) -> str:
         """That table as CSV text, which is also written to ``path``."""
-        return export.to_csv(self, path)
+        return tables.to_csv(self, path)
 
     def plot(self: Any, path: FilePath | None = None) -> Any:
         """A matplotlib figure with a panel for each variable, which is also saved to ``path``."""
-        return drawing.plot(self, path)
+        return plots.plot(self, path)
 
 
 class Answer(Shown):

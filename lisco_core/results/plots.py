@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lisco_core.errors import InvalidInputError, LiscoError
-from lisco_core.solving.writing import FilePath, write_file
+from lisco_core.results.files import FilePath, write_file
 
 if TYPE_CHECKING:
-    from lisco_core.solving.answer import Answer
+    from lisco_core.results.answer import Answer
 
 _MOST_PANELS = 24
 _PANELS_PER_COLUMN = 6
