@@ -6,7 +6,8 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from app.schemas import ArrayWithNulls
-from lisco_core.problems.nlp import Block, Vector
+from lisco_core.problems.blocks import Block
+from lisco_core.problems.nlp import Vector
 from lisco_core.registry.records import ProblemInfo
 from lisco_core.solving import Solver
 

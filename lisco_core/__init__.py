@@ -17,9 +17,10 @@ if TYPE_CHECKING:
     from lisco_core.learning import train
     from lisco_core.problems.importing.from_casadi import from_casadi
     from lisco_core.registry.loading import load
+    from lisco_core.results.answer import Answer, Certificate
     from lisco_core.results.plots import plot
     from lisco_core.results.tables import to_csv, to_table
-    from lisco_core.solving import Answer, Certificate, Solver
+    from lisco_core.solving import Solver
 
 __version__ = "0.2.0"
 

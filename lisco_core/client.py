@@ -13,13 +13,11 @@ import numpy as np
 
 from lisco_core import errors
 from lisco_core.errors import Detail, InvalidInputError, LiscoError, TrainingError, UnavailableError
-from lisco_core.problems.build import build_nlp
 from lisco_core.problems.inputs.files import read_document
 from lisco_core.problems.inputs.sending import Sender
 from lisco_core.progress_bar import ProgressBar
-from lisco_core.solving import Answer, Certificate
-from lisco_core.solving.lazy_answer import AnswerList
-from lisco_core.training.progress import Progress
+from lisco_core.results.answer import Answer, AnswerList, Certificate
+from lisco_core.results.progress import Progress
 
 Values = Mapping[str, Any]
 Record = dict[str, Any]
@@ -192,6 +190,8 @@ class Client:
     def _sender(self, problem: str, options: Record) -> Sender:
         def describe() -> Record:
             if options.get("document") is not None:  # a job's own, which the server does not have yet
+                from lisco_core.problems.build import build_nlp  # imports CasADi
+
                 return {"parameters": [block._asdict() for block in build_nlp(options["document"]).parameters]}
             return describe_selected(self, problem, options.get("version"), options.get("alias"))
 

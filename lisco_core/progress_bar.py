@@ -6,7 +6,7 @@ from typing import Self
 from rich import progress as bars
 from rich.console import Console
 
-from lisco_core.training.progress import Progress
+from lisco_core.results.progress import Progress
 
 _LINE_EVERY_S = 10.0
 

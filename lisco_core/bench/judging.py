@@ -8,8 +8,9 @@ import numpy as np
 
 from lisco_core.bench.child import Outcome
 from lisco_core.bench.program import Point
+from lisco_core.problems.blocks import Block
 from lisco_core.problems.inputs.values import unflatten
-from lisco_core.problems.nlp import Block, Nlp, Vector
+from lisco_core.problems.nlp import Nlp, Vector
 from lisco_core.solving import Answer, Solver
 
 TOLERANCE = 1e-6

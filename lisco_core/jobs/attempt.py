@@ -19,11 +19,11 @@ from lisco_core.registry.database import Database
 from lisco_core.registry.faults import DamagedError, DiskFullError
 from lisco_core.registry.rows import NewVersion
 from lisco_core.registry.store import Registry
+from lisco_core.results.progress import Progress
 from lisco_core.results.report import FEWEST_POINTS
 from lisco_core.settings import Settings
 from lisco_core.solving import Solver
 from lisco_core.training.options import TrainingOptions
-from lisco_core.training.progress import Progress
 from lisco_core.training.sampling import Source
 
 log = logging.getLogger(__name__)

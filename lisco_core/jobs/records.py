@@ -6,8 +6,8 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from lisco_core.errors import ConflictError, UnavailableError
+from lisco_core.results.progress import Progress
 from lisco_core.training.options import TrainingOptions
-from lisco_core.training.progress import Progress
 
 JobState = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 

@@ -1,6 +1,5 @@
 """The one form that every problem takes, whatever document it came from."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,28 +8,10 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from lisco_core.problems.blocks import Block, Vector
 from lisco_core.problems.start import Start
 from lisco_core.problems.step_check import StepCheck
 from lisco_core.problems.symbolic import as_written
-
-Vector = NDArray[np.float64]
-
-
-class Block(NamedTuple):
-    """A named array that lies row by row in a flat vector, from ``start`` on."""
-
-    name: str
-    shape: tuple[int, ...]
-    start: int
-    per_stage: bool = False  # a forecast: a row for each step, 0 to horizon
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def span(self) -> slice:
-        return slice(self.start, self.start + self.size)
 
 
 class Stages(NamedTuple):

@@ -143,6 +143,10 @@ class Answer(Shown):
         )
 
 
+class AnswerList(Shown, list[Answer]):
+    """The answers of a batch once they have left their solver, as they do through a pickle."""
+
+
 _FIELDS = tuple(Answer.__annotations__)
 _read_fields = attrgetter(*_FIELDS)
 

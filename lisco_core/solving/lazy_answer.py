@@ -8,9 +8,9 @@ import numpy as np
 
 from lisco_core.arrays import Array
 from lisco_core.core.layout import HEAD, Column
+from lisco_core.problems.blocks import Block
 from lisco_core.problems.inputs.values import entry_name
-from lisco_core.problems.nlp import Block
-from lisco_core.results.answer import Answer, Arrays, Certificate, Shown, Stage, Status
+from lisco_core.results.answer import Answer, AnswerList, Arrays, Certificate, Shown, Stage, Status
 from lisco_core.solving.engine import Compiled
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.request import Request
@@ -219,7 +219,3 @@ class Answers(Shown, Sequence[Answer]):
     def __repr__(self) -> str:
         counts = Counter(answer.status for answer in self)
         return f"Answers({', '.join(f'{count} {status}' for status, count in counts.most_common())})"
-
-
-class AnswerList(Shown, list[Answer]):
-    """The answers of a batch once they have left their solver, as they do through a pickle."""

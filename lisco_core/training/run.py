@@ -13,6 +13,7 @@ from lisco_core.arrays import Array
 from lisco_core.errors import TrainingError
 from lisco_core.limits import Limits
 from lisco_core.problems.nlp import Nlp
+from lisco_core.results.progress import Progress
 from lisco_core.solving import Model, Solver
 from lisco_core.training.budget import Budget
 from lisco_core.training.calibration import Calibration, calibrate, calibrate_for_paper
@@ -23,7 +24,7 @@ from lisco_core.training.evaluation import evaluate
 from lisco_core.training.learner import Learner
 from lisco_core.training.options import TrainingOptions, check_trainable
 from lisco_core.training.plain_ipopt import time_ipopt
-from lisco_core.training.progress import Progress, Tracker
+from lisco_core.training.progress import Tracker
 from lisco_core.training.recipes import Recipe, choose_recipe, convexifies
 from lisco_core.training.reporting import make_report
 from lisco_core.training.sampling import Source

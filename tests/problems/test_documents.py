@@ -10,10 +10,10 @@ import pytest
 
 from benchmarks.qp_instance import qp_document
 from lisco_core.errors import InvalidInputError
+from lisco_core.problems.blocks import Block
 from lisco_core.problems.build import build_nlp
 from lisco_core.problems.document import dump_document, parse_document
 from lisco_core.problems.inputs.values import entry_name, flatten, flatten_many, unflatten
-from lisco_core.problems.nlp import Block
 
 INF = np.inf
 BASE = {

@@ -13,8 +13,8 @@ from pytest import approx
 
 import lisco_core
 from lisco_core import InvalidInputError, LiscoWarning
+from lisco_core.problems.blocks import Block
 from lisco_core.problems.inputs.values import flatten
-from lisco_core.problems.nlp import Block
 
 ECHO = {
     "name": "echo",

@@ -9,6 +9,7 @@ import numpy as np
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.limits import Limits
+from lisco_core.problems.blocks import Block
 from lisco_core.problems.document import Document, Parameter, Variable
 from lisco_core.problems.fields import NO_BOUND
 from lisco_core.problems.forms import guesses
@@ -17,7 +18,7 @@ from lisco_core.problems.language.budget import Budget
 from lisco_core.problems.language.expressions import RESERVED, Scope, Unavailable
 from lisco_core.problems.language.functions import Library
 from lisco_core.problems.messages import shape_text
-from lisco_core.problems.nlp import Block, Nlp, Stages, Vector, constants
+from lisco_core.problems.nlp import Nlp, Stages, Vector, constants
 from lisco_core.problems.start import Start
 from lisco_core.problems.step_check import StepCheck
 

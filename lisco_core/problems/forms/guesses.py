@@ -7,11 +7,12 @@ import casadi as ca
 import numpy as np
 
 from lisco_core.errors import InvalidInputError
+from lisco_core.problems.blocks import Block
 from lisco_core.problems.document import Document
 from lisco_core.problems.language.algebra import Shape, Value, broadcast, reshape
 from lisco_core.problems.language.expressions import Scope, Unavailable
 from lisco_core.problems.messages import shape_text
-from lisco_core.problems.nlp import Block, Vector
+from lisco_core.problems.nlp import Vector
 
 
 def circular(document: Document) -> dict[str, Unavailable]:

@@ -1,18 +1,23 @@
 """The parameters of one instance or of many, in whatever form a Python program holds them."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lisco_core.errors import InvalidInputError
+from lisco_core.problems.blocks import Vector
 from lisco_core.problems.inputs.labels import by_name, in_order, labelled
 from lisco_core.problems.inputs.order import Order
 from lisco_core.problems.inputs.values import as_array, entry_name, flatten, flatten_many, unflatten
 from lisco_core.problems.messages import listing, printable, shape_text
-from lisco_core.problems.nlp import Nlp, Vector
+
+if TYPE_CHECKING:  # a client reads columns too, without CasADi
+    from lisco_core.problems.nlp import Nlp
 
 _NUMBERS = frozenset((float, int, np.float64))
 _MOST_LISTED = 100  # numbers, up to which Python's lists are quicker than NumPy

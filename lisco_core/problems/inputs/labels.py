@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lisco_core.errors import InvalidInputError, LiscoWarning
+from lisco_core.problems.blocks import Block
 from lisco_core.problems.inputs.order import Order
 from lisco_core.problems.inputs.titles import Match, Names, as_titles
 from lisco_core.problems.messages import listing, quote
-from lisco_core.problems.nlp import Block
 
 _PLAIN = frozenset((float, int, list))
 

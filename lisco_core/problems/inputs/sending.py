@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from typing import Any
 
+from lisco_core.problems.blocks import Block
 from lisco_core.problems.inputs.instances import checked_columns
 from lisco_core.problems.inputs.labels import by_name, in_order, labelled, one_by_name
 from lisco_core.problems.inputs.order import Order
 from lisco_core.problems.messages import printable
-from lisco_core.problems.nlp import Block
 
 
 class Sender:

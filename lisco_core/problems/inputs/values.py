@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from lisco_core.errors import InvalidInputError
+from lisco_core.problems.blocks import Block, Vector
 from lisco_core.problems.inputs.labels import in_order, one_by_name
 from lisco_core.problems.inputs.order import Order
 from lisco_core.problems.messages import listing, printable, quote, shape_text, unknown
-from lisco_core.problems.nlp import Block, Vector
 
 _NUMBERS = frozenset((float, int))
 _ARRAY, _FLOAT = np.ndarray, np.dtype(float)
