@@ -24,14 +24,14 @@ from lisco_core.results.report import Report
 from lisco_core.solving.archive import open_bundle, write_bundle
 from lisco_core.solving.batch import solve_rows
 from lisco_core.solving.engine import Compiled
-from lisco_core.solving.ipopt import Ipopt
+from lisco_core.solving.fallback.ipopt import Ipopt
+from lisco_core.solving.fallback.policy import Search
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.lazy_answer import Answers, Layout, RowAnswer
 from lisco_core.solving.model import Model
 from lisco_core.solving.options import Options, request_for, spelt_out
 from lisco_core.solving.points import read_dual, verify, warm_start
 from lisco_core.solving.request import DEFAULT_TOLERANCE, Request, check_tolerance
-from lisco_core.solving.search import Search
 from lisco_core.solving.untrained import untrained_model
 
 Parameters = Mapping[str, Any] | Sequence[float] | Array

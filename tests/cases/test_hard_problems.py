@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import lisco_core
-from lisco_core.solving.attempts import Attempts
+from lisco_core.solving.fallback.evidence import Attempts
 from tests.support.cases import problem, solved, starting
 
 

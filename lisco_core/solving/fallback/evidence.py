@@ -11,7 +11,7 @@ from lisco_core.core.layout import Column, Ending
 from lisco_core.results.answer import Stage
 from lisco_core.solving import routes
 from lisco_core.solving.engine import Compiled, judging, plan_of
-from lisco_core.solving.ipopt import Ipopt
+from lisco_core.solving.fallback.ipopt import Ipopt
 from lisco_core.solving.lazy_answer import found_by
 from lisco_core.solving.request import Request
 

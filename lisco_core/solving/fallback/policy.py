@@ -10,13 +10,14 @@ import numpy as np
 from lisco_core.arrays import Array
 from lisco_core.core.layout import Column, InteriorMode
 from lisco_core.results.answer import Answer, SecondOrder, Stage
-from lisco_core.solving import routes, starts, verdict
-from lisco_core.solving.attempts import Attempts, error_of
-from lisco_core.solving.curvature import LocalModel
+from lisco_core.solving import routes
 from lisco_core.solving.engine import Compiled, plan_of
-from lisco_core.solving.ipopt import Ipopt
+from lisco_core.solving.fallback import starts, status
+from lisco_core.solving.fallback.evidence import Attempts, error_of
+from lisco_core.solving.fallback.ipopt import Ipopt
 from lisco_core.solving.lazy_answer import Layout, RowAnswer, found_by, solved_message
 from lisco_core.solving.request import Request, first_route
+from lisco_core.solving.second_order import LocalModel
 from lisco_core.solving.untrained import untrained_route
 
 _COLD = routes.GIVEN, *routes.COLD
@@ -75,7 +76,7 @@ class Search(Attempts):
             for z in self._second_opinions(own[-1], further):
                 ends = len(self.dead_ends)
                 yield from self._from_afar(_RESTORING, z)
-                if verdict.agreeing(self) <= ends:
+                if status.agreeing(self) <= ends:
                     break
             else:
                 if method == "auto" and kkt.nz > _SMALL:  # few starts were tried, and all may lie in one trap
@@ -97,7 +98,7 @@ class Search(Attempts):
             yield from self._from_afar(_RESTORING if k % 2 and not self.feasible else _COLD, next(further))
         if method == "auto" and not self.ipopt_confirms:
             yield from self._by_ipopt(own, _LOOSE)
-        if verdict.is_contradicted(self):
+        if status.is_contradicted(self):
             ends = len(self.dead_ends)
             yield self._by_newton(_RESTORING, self.closest[self.compiled.z])
             self.in_doubt = len(self.dead_ends) == ends
@@ -129,7 +130,7 @@ class Search(Attempts):
 
     def _by_ipopt(self, points: list[Array], relaxation: float) -> Iterator[_Finding]:
         for z in points:
-            yield self.run_ipopt(z[: self.kkt.nw], relaxation, verdict.agreeing(self) > 1), "ipopt"
+            yield self.run_ipopt(z[: self.kkt.nw], relaxation, status.agreeing(self) > 1), "ipopt"
 
     def _by_other_methods(self, given: Array | None) -> Iterator[_Finding]:
         """The first routes of `newton` and `learned`, where a trained version's differ from that of `auto`."""
@@ -217,7 +218,7 @@ class Search(Attempts):
             sensitivities = np.full((self.kkt.nw, self.kkt.np), np.nan)
             extra_warnings.append("The sensitivities are null: the point is not certified.")
 
-        outcome = ("solved", solved_message(self.stage)) if self.certified else verdict.failure(self, self._exhausted)
+        outcome = ("solved", solved_message(self.stage)) if self.certified else status.failure(self, self._exhausted)
         answer = RowAnswer(self.layout, self.best, request)
         answer.status, answer.explanation = outcome
         answer.solved_by = self.stage if self.certified else None

@@ -10,7 +10,7 @@ from lisco_core.core.layout import Column
 from lisco_core.problems.inputs.values import entry_name
 from lisco_core.results.answer import Status
 from lisco_core.solving import diagnosis
-from lisco_core.solving.attempts import Attempts, error_of, violation_of
+from lisco_core.solving.fallback.evidence import Attempts, error_of, violation_of
 
 _SAME = 1.5  # violations within this factor count as one conflict
 _MOST_SHIFT = 4.0  # and beyond this one, never
