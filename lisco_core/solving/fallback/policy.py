@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from itertools import chain, islice
 
 import numpy as np
@@ -39,7 +39,9 @@ class Search(Attempts):
 
     def __init__(self, layout: Layout, untrained: Compiled, ipopt: Ipopt, request: Request, row: Array) -> None:
         super().__init__(layout.compiled, untrained, ipopt, request, row)
-        self.layout, self._exhausted, self._rushed = layout, False, False
+        self.layout = layout
+        self._exhausted = False
+        self._rushed = False
 
     def fall_back(self, given: Array | None) -> None:
         """Try what the method allows after its first route failed. ``given`` is the request's warm start."""
@@ -53,51 +55,78 @@ class Search(Attempts):
 
     def _findings(self, given: Array | None) -> Iterator[_Finding]:
         """The attempts in order, each run only when it is asked for. Those of `auto` include every other method's."""
-        method, kkt = self.request.method, self.kkt
-        guess = kkt.start(self.p)
-        given = None if given is None else kkt.start(self.p, given)
-        wanted = [guess] if given is None else [given] if method == "ipopt" else [given, guess]
-        own = [z for z in map(self._usable, wanted) if z is not None]
-        if not own and error_of(self.best) == math.inf:
+        guess = self.kkt.start(self.p)
+        given = None if given is None else self.kkt.start(self.p, given)
+        own = self._own_starts(guess, given)
+        if not own:
             return
-        own = own or [self.best[self.compiled.z]]
-        if method == "ipopt":
-            yield from self._by_ipopt(own, _TIGHT)
-            if not self.dead_ends:
-                yield from self._by_ipopt(own, _LOOSE)
+        if self.request.method == "ipopt":
+            yield from self._ipopt_alone(own)
             return
-
-        for z in own:
-            if not (z is guess and self.request.route == untrained_route(kkt)):
-                yield self._by_newton(_COLD, z)
+        yield from self._interior_method(own, guess)
         further = self._further_starts(own[-1])
-        if self.dead_ends and not self.feasible:
-            # Other starts either find a feasible point or confirm the conflict, which calls off the search.
-            for z in self._second_opinions(own[-1], further):
-                ends = len(self.dead_ends)
-                yield from self._from_afar(_RESTORING, z)
-                if status.agreeing(self) <= ends:
-                    break
-            else:
-                if method == "auto" and kkt.nz > _SMALL:  # few starts were tried, and all may lie in one trap
-                    yield from self._by_ipopt(own, _LOOSE)
-                return
+        if (yield from self._confirm_conflict(own, further)):
+            return
+        yield from self._slower_methods(own, given)
+        yield from self._distant_starts(further)
+        if self.request.method == "auto" and not self.ipopt_confirms:
+            yield from self._by_ipopt(own, _LOOSE)
+        yield from self._follow_closest_point()
 
+    def _own_starts(self, guess: Array, given: Array | None) -> list[Array]:
+        """The request's warm start and the guess. If neither is usable, the best point so far, if that is."""
+        wanted = [guess] if given is None else [given] if self.request.method == "ipopt" else [given, guess]
+        own = [z for z in map(self._usable, wanted) if z is not None]
+        if not own and error_of(self.best) < math.inf:
+            return [self.best[self.compiled.z]]
+        return own
+
+    def _ipopt_alone(self, own: list[Array]) -> Iterator[_Finding]:
+        yield from self._by_ipopt(own, _TIGHT)
+        if not self.dead_ends:
+            yield from self._by_ipopt(own, _LOOSE)
+
+    def _interior_method(self, own: list[Array], guess: Array) -> Iterator[_Finding]:
+        """From each start, unless that was the request's first route."""
+        for z in own:
+            if not (z is guess and self.request.route == untrained_route(self.kkt)):
+                yield self._by_newton(_COLD, z)
+
+    def _confirm_conflict(self, own: list[Array], further: Iterator[Array]) -> Generator[_Finding, None, bool]:
+        """Other starts either find a feasible point or confirm a conflict. Returns whether they confirmed one."""
+        if self.feasible or not self.dead_ends:
+            return False
+        for z in self._second_opinions(own[-1], further):
+            ends = len(self.dead_ends)
+            yield from self._from_afar(_RESTORING, z)
+            if status.agreeing(self) <= ends:
+                return False
+        if self.request.method == "auto" and self.kkt.nz > _SMALL:  # few starts were tried, and all may lie in one trap
+            yield from self._by_ipopt(own, _LOOSE)
+        return True
+
+    def _slower_methods(self, own: list[Array], given: Array | None) -> Iterator[_Finding]:
+        """Newton's other routes, and for `auto` IPOPT and the other methods' first routes."""
+        kkt = self.kkt
+        is_auto = self.request.method == "auto"
         # A large problem on which the interior method made no headway goes to IPOPT before anything slow.
-        hurried = method == "auto" and kkt.nz > _LARGE and not self.dead_ends
+        hurried = is_auto and kkt.nz > _LARGE and not self.dead_ends
         if hurried:
             yield from self._by_ipopt(own, _TIGHT)
         for route in (
             (_SEMISMOOTH, _PATIENT) if self.dead_ends or kkt.first_lam == kkt.nw else (_SEMISMOOTH, _ELASTIC, _PATIENT)
         ):
             yield from (self._by_newton(route, z) for z in own)
-        if method == "auto":
+        if is_auto:
             yield from self._by_ipopt([] if hurried else own, _TIGHT)
             yield from self._by_other_methods(given)
-        for k in range(self._affordable(8 if kkt.nz <= _LARGE else 2)):
+
+    def _distant_starts(self, further: Iterator[Array]) -> Iterator[_Finding]:
+        for k in range(self._affordable(8 if self.kkt.nz <= _LARGE else 2)):
             yield from self._from_afar(_RESTORING if k % 2 and not self.feasible else _COLD, next(further))
-        if method == "auto" and not self.ipopt_confirms:
-            yield from self._by_ipopt(own, _LOOSE)
+
+    def _follow_closest_point(self) -> Iterator[_Finding]:
+        """A point that came much closer to feasible casts doubt on a conflict, unless it leads to one too."""
         if status.is_contradicted(self):
             ends = len(self.dead_ends)
             yield self._by_newton(_RESTORING, self.closest[self.compiled.z])
@@ -207,7 +236,9 @@ class Search(Attempts):
         return "inconclusive"
 
     def answer(self) -> Answer:
-        request, extra_warnings, sensitivities = self.request, [], None
+        request = self.request
+        extra_warnings = []
+        sensitivities = None
         second_order = self._second_order() if self.certified and request.second_order else None
         if second_order == "inconclusive" and (self._rushed or self.seconds_left() <= 0):
             extra_warnings.append("The time limit cut the second-order check short.")
