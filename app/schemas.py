@@ -4,9 +4,12 @@ Requests are validated with these models. Answers are written by the solver itse
 document them, and the tests hold the two together.
 """
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
+
+from lisco_core.options import DEFAULT_TOLERANCE, Method
+from lisco_core.results.answer import SecondOrder, Stage, Status
 
 
 def _array_of(number: dict[str, Any]) -> WithJsonSchema:
@@ -47,10 +50,10 @@ class WarmStart(StrictModel):
 
 
 class SolveOptions(Target):
-    method: Literal["auto", "learned", "newton", "ipopt"] = Field(
+    method: Method = Field(
         "auto", description="`auto` takes the fastest route to a certificate. `learned` needs training."
     )
-    tolerance: Tolerance = 1e-6
+    tolerance: Tolerance = DEFAULT_TOLERANCE
     max_iterations: Annotated[int, Field(ge=0, le=2**31 - 1)] | None = None
     time_limit_ms: Annotated[float, Field(gt=0)] | None = Field(
         None, description="At the limit, the best point so far comes back. The server has a default."
@@ -77,7 +80,7 @@ class VerifyRequest(Target):
     parameters: dict[str, Array] = Field(default_factory=dict)
     primal: dict[str, Array]
     dual: Dual
-    tolerance: Tolerance = 1e-6
+    tolerance: Tolerance = DEFAULT_TOLERANCE
 
 
 class Certificate(BaseModel):
@@ -90,7 +93,7 @@ class Certificate(BaseModel):
     primal_feasibility: float | None
     dual_feasibility: float | None
     complementarity: float | None
-    second_order: Literal["minimum", "not_minimum", "inconclusive"] | None = None
+    second_order: SecondOrder | None = None
 
 
 class AnswerDual(BaseModel):
@@ -110,9 +113,7 @@ class TraceEntry(BaseModel):
 
 
 class Answer(BaseModel):
-    status: Literal["solved", "infeasible", "diverged", "iteration_limit", "time_limit", "numerical_error"] = Field(
-        description="`solved` exactly when `certificate.certified` is true."
-    )
+    status: Status = Field(description="`solved` exactly when `certificate.certified` is true.")
     message: str
     problem: str
     version: int
@@ -120,7 +121,7 @@ class Answer(BaseModel):
     primal: dict[str, ArrayWithNulls]
     dual: AnswerDual | None = Field(None, description="Absent when `outputs` is given.")
     certificate: Certificate
-    solved_by: Literal["predictor", "learned", "newton", "ipopt", "initial"] | None
+    solved_by: Stage | None
     stages: list[str] | None = Field(
         None, description="The starts and the methods that ran, in order. Later releases may add names."
     )

@@ -12,6 +12,7 @@ from app.pool import Pool
 from app.schemas import BatchRequest, SolveOptions, SolveRequest, VerifyRequest
 from lisco_core.errors import LimitError
 from lisco_core.jobs.service import Service
+from lisco_core.options import DEFAULTS
 from lisco_core.problems.inputs.values import flatten_many
 from lisco_core.problems.nlp import Vector
 from lisco_core.settings import Settings
@@ -106,17 +107,8 @@ class Solves:
         initial: dict[str, Any] | None = None
         if (start := request.initial) is not None:
             initial = {"primal": start.primal} | ({"dual": dict(start.dual)} if start.dual else {})
-        return {
-            "method": request.method,
-            "tolerance": request.tolerance,
-            "max_iterations": request.max_iterations,
-            "time_limit_ms": time_limit_ms,
-            "initial": initial,
-            "outputs": request.outputs,
-            "trace": request.trace,
-            "second_order": request.second_order,
-            "sensitivities": request.sensitivities,
-        }
+        options = {name: getattr(request, name) for name in DEFAULTS}
+        return options | {"time_limit_ms": time_limit_ms, "initial": initial}
 
     def _report(self, solver: Solver, parameters: Any, answer: Answer, request: SolveOptions) -> bytes:
         self._metrics.count_solve(answer.problem, answer.status, answer.solved_by, answer.solve_time_ms / 1000)

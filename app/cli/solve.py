@@ -12,6 +12,7 @@ import typer
 from app.cli.options import Alias, Url, Version
 from app.cli.output import check_writable, save
 from lisco_core.errors import InvalidInputError, LiscoError
+from lisco_core.options import DEFAULT_TOLERANCE, DEFAULTS, Method
 
 if TYPE_CHECKING:
     from lisco_core.solving import Answer
@@ -22,6 +23,7 @@ _MOST_WARNINGS = 5
 
 
 def solve(
+    context: typer.Context,
     problem: Annotated[
         str,
         typer.Argument(metavar="NAME_OR_BUNDLE", help="A problem's name, a bundle, or a document's file."),
@@ -35,10 +37,8 @@ def solve(
             help="A JSON object. A JSON list, or a CSV, Parquet or Excel file, is a batch.",
         ),
     ] = "{}",
-    method: Annotated[
-        Literal["auto", "learned", "newton", "ipopt"], typer.Option(help="auto is the fastest route.")
-    ] = "auto",
-    tolerance: Annotated[float, typer.Option(help="The largest KKT error that is certified.")] = 1e-6,
+    method: Annotated[Method, typer.Option(help="auto is the fastest route.")] = "auto",
+    tolerance: Annotated[float, typer.Option(help="The largest KKT error that is certified.")] = DEFAULT_TOLERANCE,
     max_iterations: Annotated[int | None, typer.Option(help="Stop there, with the best point so far.")] = None,
     time_limit_ms: Annotated[float | None, typer.Option(help="The same, for each instance's time.")] = None,
     initial: Annotated[
@@ -76,16 +76,9 @@ def solve(
         require_matplotlib()
     if output is not None:
         check_writable(output, problem, parameters)
-    options = {
-        "method": method,
-        "tolerance": tolerance,
-        "max_iterations": max_iterations,
-        "time_limit_ms": time_limit_ms,
+    options = {name: context.params[name] for name in DEFAULTS} | {
         "initial": None if initial is None else _read_start(initial),
         "outputs": [name.strip() for names in outputs for name in names.split(",")] if outputs else None,
-        "trace": trace,
-        "second_order": second_order,
-        "sensitivities": sensitivities,
     }
     if url is None:
         given, result = _solve_here(problem, version, alias, parameters, options)

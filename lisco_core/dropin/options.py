@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from lisco_core.errors import InvalidInputError, LiscoWarning
+from lisco_core.options import DEFAULT_TOLERANCE
 from lisco_core.problems.document import NO_BOUND
-from lisco_core.solving.request import DEFAULT_TOLERANCE
 
 # IPOPT's numeric options that matter here, and the value that stands for one that is not given.
 _NUMBERS = {

@@ -15,10 +15,10 @@ from lisco_core.dropin.arguments import OUTPUTS, Call
 from lisco_core.dropin.form import Form
 from lisco_core.dropin.options import Settings
 from lisco_core.dropin.problem import expressions
+from lisco_core.options import DEFAULT_TOLERANCE
 from lisco_core.problems.nlp import Vector
 from lisco_core.problems.symbolic import LOCK, as_written
 from lisco_core.solving import Answer
-from lisco_core.solving.request import DEFAULT_TOLERANCE
 
 # IPOPT's word and CasADi's for each status, since programs compare against them.
 _WORDS = {

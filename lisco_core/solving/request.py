@@ -1,22 +1,24 @@
 """The options of a solve, checked, and the compiled route that they select."""
 
+import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, Literal, get_args
+from types import SimpleNamespace
+from typing import Any, TypeVar, get_args, get_type_hints
 
 from lisco_core.core.layout import Plan
 from lisco_core.errors import InvalidInputError
-from lisco_core.results.answer import Stage
+from lisco_core.options import DEFAULTS, Method, Options
+from lisco_core.problems.messages import unknown
+from lisco_core.results.answer import Answer, Stage
 from lisco_core.solving import routes
 from lisco_core.solving.engine import Compiled, plan_of
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.untrained import untrained_route
 
-Method = Literal["auto", "learned", "newton", "ipopt"]
-
-DEFAULT_TOLERANCE = 1e-6
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,33 +64,29 @@ def first_route(method: Method, trained: ModelSettings | None, warm: bool, limit
     return routes.from_initial(route) if warm and route else route
 
 
-def make_request(
-    compiled: Compiled,
-    untrained: Compiled,
-    method: Method,
-    tolerance: float,
-    max_iterations: int | None,
-    time_limit_ms: float | None,
-    warm: bool,
-    outputs: Sequence[str] | None,
-    trace: bool,
-    second_order: bool,
-    sensitivities: bool,
-) -> Request:
-    nlp, settings = compiled.kkt.nlp, compiled.settings
+def make_request(compiled: Compiled, untrained: Compiled, warm: bool, /, **given: Any) -> Request:
+    """``given`` are ``Options``. ``warm`` stands for ``initial``, so that requests can be kept and used again."""
+    for name in given.keys() - DEFAULTS.keys():
+        raise TypeError(unknown("option", name, DEFAULTS))
+    options = SimpleNamespace(**DEFAULTS | given)
+    nlp = compiled.kkt.nlp
+    settings = compiled.settings
+    method = options.method
+    max_iterations: int | None = options.max_iterations
+    time_limit_ms: float | None = options.time_limit_ms
     if method not in get_args(Method):
         raise InvalidInputError.at("method", f"{method!r} is unknown. Use {', '.join(get_args(Method))}.")
     if method == "learned" and not settings.has_learned_step:
         raise InvalidInputError.at(
             "method", f"this version of {nlp.name} is not trained. Train it, or use auto, newton or ipopt."
         )
-    tolerance = check_tolerance(tolerance)
+    tolerance = check_tolerance(options.tolerance)
     if max_iterations is not None and not (isinstance(max_iterations, Integral) and max_iterations >= 0):
         raise InvalidInputError.at("max_iterations", f"must be a whole number, 0 or more, not {max_iterations!r}.")
     if time_limit_ms is not None and not (_is_number(time_limit_ms) and time_limit_ms > 0):
         raise InvalidInputError.at("time_limit_ms", f"must be a positive number, not {time_limit_ms!r}.")
     names = [block.name for block in nlp.variables]
-    for name in outputs or ():
+    for name in options.outputs or ():
         if name not in names:
             raise InvalidInputError.at("outputs", f"{name!r} is not a variable. They are {', '.join(names)}.")
 
@@ -111,11 +109,23 @@ def make_request(
         given=route[0].kind == "given",
         is_warm=warm,
         start="predictor" if predicts else "initial",
-        outputs=None if outputs is None else tuple(outputs),
-        trace=trace,
-        second_order=second_order,
-        sensitivities=sensitivities,
+        outputs=None if options.outputs is None else tuple(options.outputs),
+        trace=options.trace,
+        second_order=options.second_order,
+        sensitivities=options.sensitivities,
         second_start=second_start,
-        plain=not (trace or second_order or sensitivities or second_start),
-        width=compiled.width + (1 + min(limit, sum(stage.steps for stage in route)) if trace else 0),
+        plain=not (options.trace or options.second_order or options.sensitivities or second_start),
+        width=compiled.width + (1 + min(limit, sum(stage.steps for stage in route)) if options.trace else 0),
     )
+
+
+def spelt_out(method: _Function) -> _Function:
+    """Shows each option with its default in ``help`` and to ``inspect``, in place of ``**options``."""
+    signature = inspect.signature(method)
+    *own, _ = signature.parameters.values()
+    options = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=DEFAULTS[name], annotation=kind)
+        for name, kind in get_type_hints(Options, localns={"Answer": Answer}).items()
+    ]
+    vars(method)["__signature__"] = signature.replace(parameters=[*own, *options])
+    return method

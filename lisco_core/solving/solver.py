@@ -13,6 +13,7 @@ import numpy as np
 from lisco_core.arrays import Array
 from lisco_core.errors import LimitError, LiscoError
 from lisco_core.limits import Limits
+from lisco_core.options import DEFAULT_TOLERANCE, Options
 from lisco_core.problems.build import build_nlp
 from lisco_core.problems.document import dump_document
 from lisco_core.problems.inputs.instances import InstanceReader, read_instances, require_finite
@@ -29,9 +30,8 @@ from lisco_core.solving.fallback.policy import Search
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.lazy_answer import Answers, Layout, RowAnswer
 from lisco_core.solving.model import Model
-from lisco_core.solving.options import Options, request_for, spelt_out
 from lisco_core.solving.points import read_dual, verify, warm_start
-from lisco_core.solving.request import DEFAULT_TOLERANCE, Request, check_tolerance
+from lisco_core.solving.request import Request, check_tolerance, make_request, spelt_out
 from lisco_core.solving.untrained import untrained_model
 
 Parameters = Mapping[str, Any] | Sequence[float] | Array
@@ -63,7 +63,7 @@ class Solver:
             ranges = {name: model.arrays[name] for name in ("p_lower", "p_upper")}  # which it warns about too
             self.untrained = Compiled(self.kkt, Model(plain.settings, plain.arrays | ranges))
         self._layout = Layout(self.compiled, self.version)
-        self._request = lru_cache(64)(partial(request_for, self.compiled, self.untrained))
+        self._request = lru_cache(64)(partial(make_request, self.compiled, self.untrained))
         self._usual = self._request(False)
         self._bundle: bytes | None = None
         self._is_quick = self.compiled.operations <= _QUICK_OPERATIONS

@@ -9,11 +9,11 @@ import numpy as np
 from lisco_core.arrays import Array
 from lisco_core.core.layout import Column
 from lisco_core.errors import TrainingError
+from lisco_core.options import DEFAULT_TOLERANCE
 from lisco_core.solving import Answer, Model, Solver, routes
 from lisco_core.solving.engine import Compiled, plan_of
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.points import warm_start
-from lisco_core.solving.request import DEFAULT_TOLERANCE
 from lisco_core.solving.untrained import untrained_route
 from lisco_core.training.answers import Answers
 from lisco_core.training.budget import Spell

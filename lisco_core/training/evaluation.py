@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lisco_core.arrays import Array
+from lisco_core.options import Method
 from lisco_core.solving import Model, Solver, routes
-from lisco_core.solving.request import Method, first_route
+from lisco_core.solving.request import first_route
 from lisco_core.solving.untrained import untrained_route
 from lisco_core.training.budget import Spell
 from lisco_core.training.choosing import Race

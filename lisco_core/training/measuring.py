@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from lisco_core.arrays import Array, Mask
 from lisco_core.core.layout import Column
+from lisco_core.options import DEFAULT_TOLERANCE, Method
 from lisco_core.solving import Solver
 from lisco_core.solving.engine import Compiled, plan_of
-from lisco_core.solving.request import DEFAULT_TOLERANCE, Method
 from lisco_core.solving.routes import Route
 
 # A thread's own time leaves out what else the machine does. Outside Linux it ticks too slowly for one solve.

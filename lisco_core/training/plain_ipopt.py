@@ -9,13 +9,13 @@ import numpy as np
 from lisco_core.arrays import Array
 from lisco_core.core.layout import Column
 from lisco_core.errors import LimitError
+from lisco_core.options import DEFAULT_TOLERANCE
 from lisco_core.problems.build import build_nlp
 from lisco_core.problems.calls import written_out
 from lisco_core.problems.nlp import constants
 from lisco_core.problems.symbolic import LOCK
 from lisco_core.solving import Solver
 from lisco_core.solving.engine import judging
-from lisco_core.solving.request import DEFAULT_TOLERANCE
 from lisco_core.training.measuring import Outcomes, Tick, clock
 
 _OPTIONS = {

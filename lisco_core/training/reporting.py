@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from lisco_core.options import DEFAULT_TOLERANCE
 from lisco_core.results.report import FEWEST_POINTS, Gain, Report, RouteReport, share_text
 from lisco_core.solving import routes
-from lisco_core.solving.request import DEFAULT_TOLERANCE
 from lisco_core.training.evaluation import Evaluation
 from lisco_core.training.measuring import Outcomes
 
