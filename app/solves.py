@@ -17,6 +17,7 @@ from lisco_core.problems.inputs.values import flatten_many
 from lisco_core.problems.nlp import Vector
 from lisco_core.settings import Settings
 from lisco_core.solving import Answer, Solver
+from lisco_core.solving.lazy_answer import is_outside_range
 
 # A batch is solved and sent in parts of about this many numbers. That bounds the memory it takes, and other
 # requests get their turn between the parts.
@@ -24,7 +25,6 @@ _NUMBERS_PER_PART = 50_000
 _MAX_ROWS_PER_PART = 256
 # What an instance gets when its batch has used up its time: enough to report the starting point.
 _LEAST_TIME_MS = 1e-3
-_OUTSIDE = "outside its training range"  # in the warning about a parameter
 
 
 class Solves:
@@ -112,7 +112,7 @@ class Solves:
 
     def _report(self, solver: Solver, parameters: Any, answer: Answer, request: SolveOptions) -> bytes:
         self._metrics.count_solve(answer.problem, answer.status, answer.solved_by, answer.solve_time_ms / 1000)
-        is_outside = any(_OUTSIDE in warning for warning in answer.warnings) if answer.warnings else False
+        is_outside = is_outside_range(answer)
         if is_outside:
             self._metrics.count_outside(answer.problem)
         if self._record is not None and request.record:

@@ -192,6 +192,11 @@ class RowAnswer(Answer):
         return warnings
 
 
+def is_outside_range(answer: Answer) -> bool:
+    """Whether a solver gave this answer for parameters outside its model's training range."""
+    return isinstance(answer, RowAnswer) and answer._row.item(_OUTSIDE) > 0
+
+
 class Answers(Shown, Sequence[Answer]):
     """The answers of a batch, in order."""
 
