@@ -18,11 +18,12 @@ import lisco_core
 from benchmarks.suite.builder import Case
 from benchmarks.suite.subjects import Subject
 from lisco_core import Answer, LiscoError, Solver
+from lisco_core.problems.ipopt_options import QUIET_IPOPT
 
 Figures = dict[str, Any]
 
 SEED = 20261220
-_QUIET = {"print_time": 0, "show_eval_warnings": False, "ipopt.print_level": 0, "ipopt.sb": "yes", "ipopt.tol": 1e-6}
+_QUIET = QUIET_IPOPT | {"ipopt.tol": 1e-6}
 
 
 def train(subject: Subject, budget: float, bundle: Path) -> None:

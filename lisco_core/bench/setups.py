@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from lisco_core.bench.program import Program
+from lisco_core.problems.ipopt_options import QUIET_IPOPT, QUIET_NLPSOL
 
 Options = dict[str, Any]
 Knobs = dict[str, dict[str, Options]]
@@ -164,8 +165,7 @@ def solver_options(setup: Setup, program: Program) -> Options:
     """What ``nlpsol`` takes: no printing, no work that the answer does not need, and every true hint."""
     tolerance = setup.tolerance
     options: Options = {
-        "print_time": False,
-        "show_eval_warnings": False,
+        **QUIET_NLPSOL,
         "error_on_fail": False,
         "inputs_check": False,
         "calc_lam_p": False,
@@ -179,11 +179,9 @@ def solver_options(setup: Setup, program: Program) -> Options:
         hints = {name: "yes" for name, true in zip(names, program.constant_derivatives(), strict=True) if true}
         # The three tolerances in the user's units decide, so `tol`, of the scaled problem, is out of the way.
         stopping = dict.fromkeys(("dual_inf_tol", "constr_viol_tol", "compl_inf_tol"), tolerance)
+        options |= QUIET_IPOPT
         return options | _under(
             "ipopt",
-            print_level=0,
-            sb="yes",
-            option_file_name="",
             bound_relax_factor=0.0,  # or its answers break the limits by more than the certificate allows
             tol=1e-2,
             acceptable_iter=0,

@@ -12,20 +12,14 @@ from lisco_core.errors import LimitError
 from lisco_core.options import DEFAULT_TOLERANCE
 from lisco_core.problems.build import build_nlp
 from lisco_core.problems.calls import written_out
+from lisco_core.problems.ipopt_options import QUIET_IPOPT
 from lisco_core.problems.nlp import constants
 from lisco_core.problems.symbolic import LOCK
 from lisco_core.solving import Solver
 from lisco_core.solving.engine import judging
 from lisco_core.training.measuring import Outcomes, Tick, clock
 
-_OPTIONS = {
-    "print_time": False,
-    "show_eval_warnings": False,
-    "ipopt.print_level": 0,
-    "ipopt.sb": "yes",
-    "ipopt.option_file_name": "",  # or it would obey an ipopt.opt in the working folder
-    "ipopt.tol": DEFAULT_TOLERANCE,
-}
+_OPTIONS = QUIET_IPOPT | {"ipopt.tol": DEFAULT_TOLERANCE}
 _SET_UP_S = 2e-5  # that CasADi takes to differentiate, for each operation of one evaluation
 
 

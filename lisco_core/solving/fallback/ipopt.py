@@ -14,17 +14,13 @@ import casadi as ca
 import numpy as np
 
 from lisco_core.arrays import Array, Integers
+from lisco_core.problems.ipopt_options import QUIET_IPOPT
 from lisco_core.problems.symbolic import LOCK
 from lisco_core.solving.kkt import Kkt
 
-_OPTIONS = {
-    "print_time": False,
-    "show_eval_warnings": False,
+_OPTIONS = QUIET_IPOPT | {
     "calc_lam_p": False,
     "no_nlp_grad": True,
-    "ipopt.print_level": 0,
-    "ipopt.sb": "yes",
-    "ipopt.option_file_name": "",  # or it would obey an ipopt.opt in the working folder
     "ipopt.tol": 1e-12,  # of its own scaled problem; the certificate normally stops it sooner
     "ipopt.bound_relax_factor": 0.0,  # ``run`` relaxes the limits itself
 }
