@@ -20,8 +20,7 @@ from lisco_core.training.fitting import Fit, whitening
 from lisco_core.training.loops import Parameters, SolverLoop, predictor_step
 from lisco_core.training.loss import FactorLoss, Loss
 from lisco_core.training.networks import FactorStep, Predictor, Step
-from lisco_core.training.options import TrainingOptions
-from lisco_core.training.recipes import Recipe
+from lisco_core.training.options import Recipe, TrainingOptions
 from lisco_core.training.sampling import Source
 
 _HESSIAN_SHIFT = 1e-3

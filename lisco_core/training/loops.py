@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lisco_core.training.loss import Loss, Residual
 from lisco_core.training.networks import Predictor, Step
-from lisco_core.training.recipes import Recipe
+from lisco_core.training.options import Recipe
 
 _SUPPLY = 4  # batches of fresh instances that are prepared together
 _RESUPPLY_EVERY = 16

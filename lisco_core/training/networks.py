@@ -8,8 +8,8 @@ from torch.nn.functional import gelu, softsign
 
 from lisco_core.training.answers import nearest_rows
 from lisco_core.training.loss import Residual
+from lisco_core.training.options import Recipe
 from lisco_core.training.products import linear
-from lisco_core.training.recipes import Recipe
 
 Layer = tuple[Tensor, Tensor | None]  # weight, bias
 

@@ -6,7 +6,7 @@ import torch
 from pytorch_optimizer import SOAP
 
 from lisco_core.training.networks import FactorStep, Predictor
-from lisco_core.training.recipes import Recipe
+from lisco_core.training.options import Recipe
 
 _FIT_RATE = 2.5
 _LONG_ROW = 10.0  # the square root of a length

@@ -1,9 +1,9 @@
 """The two recipes, as complete sets of hyperparameters."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from lisco_core.errors import LimitError
-from lisco_core.training.options import TrainingOptions
+from lisco_core.training.options import Recipe, TrainingOptions
 
 MOST_CONVEXIFIED = 2000  # variables: the convexification's Hessian is dense
 _MOST_DENSE = 5000  # unknowns that the networks see, for a dense P
@@ -11,77 +11,10 @@ _SMALL = 400  # up to so many, a dense P is as quick as any factor
 _DENSE_RATIO = 20  # beyond, it is if it has at most so many entries for each of the factor's
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """Every value that a run uses. ``Hyperparameters`` says what each means."""
-
-    batch_size: int
-    fit_batch_size: int
-    learning_rate: float
-    optimizer: str
-    predictor_share: float
-    predictor_width: int
-    predictor_depth: int
-    solver_width: int
-    solver_depth: int
-    gated_layers: int
-    rank: int
-    factors: int
-    memory: int
-    epsilon: float
-    rho: float
-    sigma: float
-    gamma: float
-    clip: float
-    omega: float
-    convexify: bool
-    metric_power: float
-    enough: float
-    even_weights: bool
-    replay: float
-    delta: float
-    max_age: int
-    patience: int
-    objective_factor: float
-
-
-PAPER = Recipe(
-    batch_size=4096,
-    fit_batch_size=512,
-    learning_rate=1e-3,
-    optimizer="adam",
-    predictor_share=1 / 11,
-    predictor_width=512,
-    predictor_depth=4,
-    solver_width=512,
-    solver_depth=4,
-    gated_layers=0,
-    rank=64,
-    factors=0,
-    memory=0,
-    epsilon=1e-8,
-    rho=0.8,
-    sigma=1e-16,
-    gamma=0.1,
-    clip=1.0,
-    omega=1e-2,
-    convexify=True,
-    metric_power=0.0,
-    enough=0.0,
-    even_weights=False,
-    replay=0.0,
-    delta=1e-16,
-    max_age=2000,
-    patience=5,
-    objective_factor=1.0,
-)
-
-
 def default_recipe(unknowns: int, parameters: int) -> Recipe:
     """Sized to the number of unknowns that the networks see, and of parameters."""
     width = 64 if parameters <= 12 and unknowns <= 400 else 128
-    return replace(
-        PAPER,
+    return Recipe(
         batch_size=256,
         learning_rate=1e-2,
         optimizer="soap",
@@ -111,7 +44,7 @@ def choose_recipe(
     """``dense`` settles whether P is a matrix or stored factors, which otherwise follows from their sizes."""
     given = options.hyperparameters.model_dump(exclude_none=True)
     if options.recipe == "paper":
-        return replace(replace(PAPER, **given), factors=0)
+        return replace(Recipe(**given), factors=0)
     recipe = default_recipe(unknowns, parameters)
     if dense is None or "factors" in given or given.get("gated_layers") == 0:
         is_quick = unknowns <= _SMALL or unknowns**2 <= min(_DENSE_RATIO * factor_entries, _MOST_DENSE**2)

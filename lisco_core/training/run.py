@@ -22,10 +22,10 @@ from lisco_core.training.collecting import Collector, solve_pilots
 from lisco_core.training.device import quickest, usable_devices
 from lisco_core.training.evaluation import evaluate
 from lisco_core.training.learner import Learner
-from lisco_core.training.options import TrainingOptions, check_trainable
+from lisco_core.training.options import Recipe, TrainingOptions, check_trainable
 from lisco_core.training.plain_ipopt import time_ipopt
 from lisco_core.training.progress import Tracker
-from lisco_core.training.recipes import Recipe, choose_recipe, convexifies
+from lisco_core.training.recipes import choose_recipe, convexifies
 from lisco_core.training.reporting import make_report
 from lisco_core.training.sampling import Source
 from lisco_core.training.schedule import Schedule
