@@ -23,8 +23,8 @@ from lisco_core.results.progress import Progress
 from lisco_core.results.report import FEWEST_POINTS
 from lisco_core.settings import Settings
 from lisco_core.solving import Solver
+from lisco_core.training.data.sampling import Source
 from lisco_core.training.options import TrainingOptions
-from lisco_core.training.sampling import Source
 
 log = logging.getLogger(__name__)
 

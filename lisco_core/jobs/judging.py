@@ -10,7 +10,7 @@ from lisco_core.registry.rows import NewVersion
 from lisco_core.registry.store import Registry
 from lisco_core.results.report import FEWEST_POINTS
 from lisco_core.solving import Model, Solver
-from lisco_core.training.evaluation import is_no_worse
+from lisco_core.training.evaluate.evaluation import is_no_worse
 
 _SCREENING_S = 20.0
 _SCREENING_LIMIT_MS = 5000

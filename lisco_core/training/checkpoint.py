@@ -11,7 +11,7 @@ import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
 
-from lisco_core.training.calibration import Calibration
+from lisco_core.training.data.calibration import Calibration
 
 FORMAT_VERSION = 2
 

@@ -12,16 +12,16 @@ from torch import Tensor
 from lisco_core.arrays import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model, ModelSettings
-from lisco_core.training import preconditioning
-from lisco_core.training.answers import Answers
-from lisco_core.training.calibration import Calibration
 from lisco_core.training.conditions import Conditions
-from lisco_core.training.fitting import Fit, whitening
-from lisco_core.training.loops import Parameters, SolverLoop, predictor_step
+from lisco_core.training.data.calibration import Calibration
+from lisco_core.training.data.dataset import Answers
+from lisco_core.training.data.sampling import Source
 from lisco_core.training.loss import FactorLoss, Loss
-from lisco_core.training.networks import FactorStep, Predictor, Step
 from lisco_core.training.options import Recipe, TrainingOptions
-from lisco_core.training.sampling import Source
+from lisco_core.training.predictor.fitting import Fit, whitening
+from lisco_core.training.step import preconditioning
+from lisco_core.training.step.loop import Parameters, SolverLoop, predictor_step
+from lisco_core.training.step.network import FactorStep, Predictor, Step
 
 _HESSIAN_SHIFT = 1e-3
 _MOST_STORED, _FEWEST_STORED, _MOST_STORED_NUMBERS, _MOST_LOOKUP_NUMBERS = 1024, 16, 500_000, 100_000

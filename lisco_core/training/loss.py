@@ -8,8 +8,8 @@ from torch import Tensor
 
 from lisco_core.solving.factors import StoredFactors, row_weights
 from lisco_core.solving.kkt import Kkt
-from lisco_core.training.answers import nearest_rows
 from lisco_core.training.conditions import Conditions
+from lisco_core.training.data.dataset import nearest_rows
 
 
 class Residual(NamedTuple):

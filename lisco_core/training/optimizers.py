@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from pytorch_optimizer import SOAP
 
-from lisco_core.training.networks import FactorStep, Predictor
 from lisco_core.training.options import Recipe
+from lisco_core.training.step.network import FactorStep, Predictor
 
 _FIT_RATE = 2.5
 _LONG_ROW = 10.0  # the square root of a length

@@ -16,18 +16,18 @@ from lisco_core.problems.nlp import Nlp
 from lisco_core.results.progress import Progress
 from lisco_core.solving import Model, Solver
 from lisco_core.training.budget import Budget
-from lisco_core.training.calibration import Calibration, calibrate, calibrate_for_paper
 from lisco_core.training.checkpoint import Checkpoint, read_checkpoint
-from lisco_core.training.collecting import Collector, solve_pilots
+from lisco_core.training.data.calibration import Calibration, calibrate, calibrate_for_paper
+from lisco_core.training.data.collecting import Collector, solve_pilots
+from lisco_core.training.data.sampling import Source
 from lisco_core.training.device import quickest, usable_devices
-from lisco_core.training.evaluation import evaluate
+from lisco_core.training.evaluate.evaluation import evaluate
+from lisco_core.training.evaluate.plain_ipopt import time_ipopt
+from lisco_core.training.evaluate.reporting import make_report
 from lisco_core.training.learner import Learner
 from lisco_core.training.options import Recipe, TrainingOptions, check_trainable
-from lisco_core.training.plain_ipopt import time_ipopt
 from lisco_core.training.progress import Tracker
 from lisco_core.training.recipes import choose_recipe, convexifies
-from lisco_core.training.reporting import make_report
-from lisco_core.training.sampling import Source
 from lisco_core.training.schedule import Schedule
 
 _SET_UP_SHARE = 0.08  # of the budget, at most: for building IPOPT, and again for waiting for machine code

@@ -15,14 +15,14 @@ from torch import Tensor
 from lisco_core.errors import TrainingError
 from lisco_core.results.report import FEWEST_POINTS
 from lisco_core.solving import Solver, routes
-from lisco_core.training import anchors
 from lisco_core.training.budget import Spell
-from lisco_core.training.collecting import Collector
+from lisco_core.training.data.collecting import Collector
+from lisco_core.training.evaluate.measuring import Outcomes, run_route
 from lisco_core.training.learner import Learner
-from lisco_core.training.measuring import Outcomes, run_route
-from lisco_core.training.networks import FactorStep
 from lisco_core.training.optimizers import make_optimizer
 from lisco_core.training.progress import Tracker
+from lisco_core.training.step import factor_points
+from lisco_core.training.step.network import FactorStep
 
 _WARM_UP_STEPS = 100
 _FIRST_FIT = 0.15  # of the predictor's share
@@ -112,10 +112,10 @@ class Schedule:
         assert self.collector is not None
         learner, answers, best = self.learner, self.collector.answers, (np.inf, self.learner.stored)
         operations = _FACTOR_OPERATIONS_PER_S * min(self.budget.seconds, 0.02 * self.budget.steps + 10)
-        most = anchors.affordable(answers, self.learner.calibration.kept, learner.recipe.factors, operations)
+        most = factor_points.affordable(answers, self.learner.calibration.kept, learner.recipe.factors, operations)
         counts = [1] if self.budget.timed and self.budget.spell(1).over else sorted({1, most})
         for count in counts:
-            placed = anchors.place_factors(
+            placed = factor_points.place_factors(
                 answers, self.learner.calibration, learner.arrays["p_gain"], count, operations
             )
             learner.stored = learner.stored | placed

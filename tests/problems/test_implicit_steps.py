@@ -12,7 +12,7 @@ import lisco_core
 from examples import stiff_reactor
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems.build import build_nlp
-from lisco_core.training.evaluation import _untrained
+from lisco_core.training.evaluate.evaluation import _untrained
 
 DECAY = {
     "name": "decay",

@@ -2,10 +2,10 @@ import pytest
 import torch
 
 import lisco_core
-from lisco_core.training.anchors import place_factors
 from lisco_core.training.learner import Learner
 from lisco_core.training.options import TrainingOptions
 from lisco_core.training.recipes import choose_recipe
+from lisco_core.training.step.factor_points import place_factors
 from tests.support.problems import MIXED
 from tests.training.helpers import calibrated
 

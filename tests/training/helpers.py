@@ -1,7 +1,7 @@
 from lisco_core.training.budget import Spell
-from lisco_core.training.calibration import calibrate
-from lisco_core.training.collecting import Collector, solve_pilots
-from lisco_core.training.sampling import Source
+from lisco_core.training.data.calibration import calibrate
+from lisco_core.training.data.collecting import Collector, solve_pilots
+from lisco_core.training.data.sampling import Source
 
 
 def tick():

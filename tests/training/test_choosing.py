@@ -12,11 +12,11 @@ from benchmarks.suite.subjects import of_case
 from lisco_core.errors import LimitError, TrainingError
 from lisco_core.solving import Model, routes
 from lisco_core.training import device
-from lisco_core.training.evaluation import evaluate
-from lisco_core.training.measuring import Outcomes
+from lisco_core.training.evaluate.evaluation import evaluate
+from lisco_core.training.evaluate.measuring import Outcomes
+from lisco_core.training.evaluate.plain_ipopt import time_ipopt
+from lisco_core.training.evaluate.reporting import make_report
 from lisco_core.training.options import TrainingOptions
-from lisco_core.training.plain_ipopt import time_ipopt
-from lisco_core.training.reporting import make_report
 from lisco_core.training.run import train
 from tests.support.problems import mixed_points
 from tests.training.helpers import tick

@@ -12,9 +12,9 @@ from lisco_core.solving import routes
 from lisco_core.solving.engine import plan_of
 from lisco_core.solving.points import warm_start
 from lisco_core.training.conditions import Conditions
-from lisco_core.training.loops import Parameters, SolverLoop
 from lisco_core.training.optimizers import make_optimizer
 from lisco_core.training.products import linear
+from lisco_core.training.step.loop import Parameters, SolverLoop
 from tests.support.problems import mixed_points
 
 

@@ -10,12 +10,13 @@ from app.cli.report import report_text
 from lisco_core.errors import TrainingError
 from lisco_core.results.report import Report
 from lisco_core.solving import Solver
-from lisco_core.training import budget, sampling, schedule
-from lisco_core.training.evaluation import evaluate
-from lisco_core.training.measuring import Outcomes
+from lisco_core.training import budget, schedule
+from lisco_core.training.data import sampling
+from lisco_core.training.evaluate.evaluation import evaluate
+from lisco_core.training.evaluate.measuring import Outcomes
+from lisco_core.training.evaluate.plain_ipopt import time_ipopt
+from lisco_core.training.evaluate.reporting import make_report
 from lisco_core.training.options import TrainingOptions
-from lisco_core.training.plain_ipopt import time_ipopt
-from lisco_core.training.reporting import make_report
 from lisco_core.training.run import train
 from tests.training.helpers import tick
 

@@ -10,12 +10,12 @@ from lisco_core.errors import InvalidInputError, TrainingError
 from lisco_core.solving import routes
 from lisco_core.training.budget import Spell
 from lisco_core.training.checkpoint import read_checkpoint
-from lisco_core.training.collecting import solve_pilots
-from lisco_core.training.evaluation import is_no_worse
+from lisco_core.training.data.collecting import solve_pilots
+from lisco_core.training.data.sampling import Source
+from lisco_core.training.data.scaling import conditioned_units
+from lisco_core.training.evaluate.evaluation import is_no_worse
 from lisco_core.training.options import TrainingOptions
 from lisco_core.training.run import train
-from lisco_core.training.sampling import Source
-from lisco_core.training.scaling import conditioned_units
 from tests.support.problems import MIXED, mixed_points
 from tests.training.helpers import tick
 

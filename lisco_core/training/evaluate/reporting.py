@@ -8,8 +8,8 @@ import numpy as np
 from lisco_core.options import DEFAULT_TOLERANCE
 from lisco_core.results.report import FEWEST_POINTS, Gain, Report, RouteReport, share_text
 from lisco_core.solving import routes
-from lisco_core.training.evaluation import Evaluation
-from lisco_core.training.measuring import Outcomes
+from lisco_core.training.evaluate.evaluation import Evaluation
+from lisco_core.training.evaluate.measuring import Outcomes
 
 _MANY_UNSOLVED = 0.2  # of the held-out points, for a warning
 

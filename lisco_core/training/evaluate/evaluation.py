@@ -12,8 +12,8 @@ from lisco_core.solving import Model, Solver, routes
 from lisco_core.solving.request import first_route
 from lisco_core.solving.untrained import untrained_route
 from lisco_core.training.budget import Spell
-from lisco_core.training.choosing import Race
-from lisco_core.training.measuring import FEWEST_SOLVED, Outcomes, Tick, run_method, run_route
+from lisco_core.training.evaluate.choosing import Race
+from lisco_core.training.evaluate.measuring import FEWEST_SOLVED, Outcomes, Tick, run_method, run_route
 
 _CLEAR_GAIN = 0.9  # of the untrained route's mean time: a trained route that takes more may only have been lucky
 _SHORT_S, _SHORT_POINTS = 3e-4, 100  # solves as short as this are compared in turns, as noise would decide

@@ -15,12 +15,12 @@ from lisco_core.solving.engine import Compiled, plan_of
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.points import warm_start
 from lisco_core.solving.untrained import untrained_route
-from lisco_core.training.answers import Answers
 from lisco_core.training.budget import Spell
-from lisco_core.training.choosing import FINISHES
-from lisco_core.training.measuring import Tick, is_worse, minimised
-from lisco_core.training.sampling import Source
-from lisco_core.training.scaling import Units, conditioned_units, spread_units
+from lisco_core.training.data.dataset import Answers
+from lisco_core.training.data.sampling import Source
+from lisco_core.training.data.scaling import Units, conditioned_units, spread_units
+from lisco_core.training.evaluate.choosing import FINISHES
+from lisco_core.training.evaluate.measuring import Tick, is_worse, minimised
 
 Starts = Callable[[Array], Array]  # z for each row of p
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from lisco_core.arrays import Array
 from lisco_core.problems.nlp import Nlp
-from lisco_core.training.answers import nearest_rows
+from lisco_core.training.data.dataset import nearest_rows
 from lisco_core.training.options import sampling_box
 
 HELD_OUT = 1000

@@ -13,7 +13,7 @@ from lisco_core.solving import Solver, routes
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.routes import Route, Stage
 from lisco_core.training.budget import Spell
-from lisco_core.training.measuring import Outcomes, Tick, is_worse, run_steadily
+from lisco_core.training.evaluate.measuring import Outcomes, Tick, is_worse, run_steadily
 
 _POLISH = Stage("semismooth", 6)
 FINISHES: list[Route] = [

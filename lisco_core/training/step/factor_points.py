@@ -9,8 +9,8 @@ from scipy.cluster.vq import kmeans2
 
 from lisco_core.arrays import Array, Integers
 from lisco_core.solving.factors import LEAST_ACTIVITY, StoredFactors
-from lisco_core.training.answers import Answers
-from lisco_core.training.calibration import Calibration
+from lisco_core.training.data.calibration import Calibration
+from lisco_core.training.data.dataset import Answers
 
 _MOST_ANSWERS, _FEWEST_IN_CLUSTER = 4096, 8
 _FROM_ALL = 0.1  # of a cluster's activities: a row that binds elsewhere may bind here too

@@ -7,11 +7,11 @@ import numpy as np
 from lisco_core.arrays import Array, Integers
 from lisco_core.solving import Solver
 from lisco_core.solving.kkt import Kkt
-from lisco_core.training.answers import Answers, nearest_rows
-from lisco_core.training.collecting import Collector
+from lisco_core.training.data.collecting import Collector
+from lisco_core.training.data.dataset import Answers, nearest_rows
+from lisco_core.training.data.sampling import Source
+from lisco_core.training.data.scaling import Units
 from lisco_core.training.recipes import MOST_CONVEXIFIED
-from lisco_core.training.sampling import Source
-from lisco_core.training.scaling import Units
 
 _ALL_FEASIBLE = 0.98
 _MOST_POOL_NUMBERS = 1_000_000

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, softsign
 
-from lisco_core.training.answers import nearest_rows
+from lisco_core.training.data.dataset import nearest_rows
 from lisco_core.training.loss import Residual
 from lisco_core.training.options import Recipe
 from lisco_core.training.products import linear

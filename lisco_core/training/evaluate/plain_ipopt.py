@@ -17,7 +17,7 @@ from lisco_core.problems.nlp import constants
 from lisco_core.problems.symbolic import LOCK
 from lisco_core.solving import Solver
 from lisco_core.solving.engine import judging
-from lisco_core.training.measuring import Outcomes, Tick, clock
+from lisco_core.training.evaluate.measuring import Outcomes, Tick, clock
 
 _OPTIONS = QUIET_IPOPT | {"ipopt.tol": DEFAULT_TOLERANCE}
 _SET_UP_S = 2e-5  # that CasADi takes to differentiate, for each operation of one evaluation

@@ -1,0 +1,1 @@
+"""How a model does on unseen parameters: the choice of route, the report and promotion."""

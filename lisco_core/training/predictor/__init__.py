@@ -1,0 +1,1 @@
+"""The network that predicts a first point, and how it is trained."""

@@ -1,0 +1,1 @@
+"""The learned step: its networks, its training loop and its preconditioners."""
