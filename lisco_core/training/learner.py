@@ -19,9 +19,10 @@ from lisco_core.training.data.sampling import Source
 from lisco_core.training.loss import FactorLoss, Loss
 from lisco_core.training.options import Recipe, TrainingOptions
 from lisco_core.training.predictor.fitting import Fit, whitening
+from lisco_core.training.predictor.network import Predictor
 from lisco_core.training.step import preconditioning
 from lisco_core.training.step.loop import Parameters, SolverLoop, predictor_step
-from lisco_core.training.step.network import FactorStep, Predictor, Step
+from lisco_core.training.step.network import FactorStep, Step
 
 _HESSIAN_SHIFT = 1e-3
 _MOST_STORED, _FEWEST_STORED, _MOST_STORED_NUMBERS, _MOST_LOOKUP_NUMBERS = 1024, 16, 500_000, 100_000

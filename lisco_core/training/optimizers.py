@@ -6,7 +6,8 @@ import torch
 from pytorch_optimizer import SOAP
 
 from lisco_core.training.options import Recipe
-from lisco_core.training.step.network import FactorStep, Predictor
+from lisco_core.training.predictor.network import Predictor
+from lisco_core.training.step.network import FactorStep
 
 _FIT_RATE = 2.5
 _LONG_ROW = 10.0  # the square root of a length

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lisco_core.arrays import Array, Integers
 from lisco_core.training.data.dataset import Answers
-from lisco_core.training.step.network import Predictor
+from lisco_core.training.predictor.network import Predictor
 
 _MOST_LINEAR_ENTRIES = 16_000_000
 _VALIDATION_SHARE, _MOST_VALIDATION = 0.05, 1000

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from lisco_core.training.loss import Loss, Residual
 from lisco_core.training.options import Recipe
-from lisco_core.training.step.network import Predictor, Step
+from lisco_core.training.predictor.network import Predictor
+from lisco_core.training.step.network import Step
 
 _SUPPLY = 4  # batches of fresh instances that are prepared together
 _RESUPPLY_EVERY = 16

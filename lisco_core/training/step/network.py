@@ -1,80 +1,14 @@
-"""The networks as torch trains them. ``layers`` lists the weights in the order that the kernels run them."""
-
-from itertools import pairwise
+"""The learned step as torch trains it."""
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu, softsign
+from torch.nn.functional import softsign
 
 from lisco_core.training.data.dataset import nearest_rows
 from lisco_core.training.loss import Residual
 from lisco_core.training.options import Recipe
+from lisco_core.training.perceptron import Layer, Perceptron
 from lisco_core.training.products import linear
-
-Layer = tuple[Tensor, Tensor | None]  # weight, bias
-
-
-class Perceptron(nn.Module):
-    def __init__(self, inputs: int, width: int, depth: int, outputs: int) -> None:
-        super().__init__()
-        self.linears = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise([inputs, *[width] * depth, outputs]))
-
-    def layers(self) -> list[tuple[Tensor, Tensor]]:
-        parameters = list(self.parameters())
-        return list(zip(parameters[::2], parameters[1::2], strict=True))
-
-    def forward(self, x: Tensor) -> Tensor:
-        for k, (weight, bias) in enumerate(self.layers()):
-            x = linear(gelu(x) if k else x, weight, bias)
-        return x
-
-
-class Predictor(nn.Module):
-    """z = z₀ + B MLP(W p) + S p, with negative multipliers of inequalities raised to zero.
-
-    A fit sets z₀, the basis B, the trend S and the whitening W. The paper's recipe has only MLP(p).
-    """
-
-    nominal: Tensor
-    outer: Tensor | None
-    whitening: Tensor | None  # symmetric
-    slope: Tensor
-
-    def __init__(self, recipe: Recipe, parameters: int, nominal: Tensor, outputs: int, clamp_from: int) -> None:
-        super().__init__()
-        self.core = Perceptron(parameters, recipe.predictor_width, recipe.predictor_depth, outputs)
-        self.clamp_from = clamp_from
-        self.register_buffer("nominal", nominal)
-        self.register_buffer("outer", None)
-        self.register_buffer("whitening", None)
-        self.register_buffer("slope", torch.zeros(len(nominal), 0))
-
-    @torch.no_grad()
-    def set_basis(self, nominal: Tensor, outer: Tensor, slope: Tensor) -> None:
-        """The hidden layers keep what they have learned. S may have no columns."""
-        weight, bias = self.core.layers()[-1]
-        self.nominal, self.outer, self.slope = nominal.to(self.nominal), outer.to(weight), slope.to(weight).contiguous()
-        weight.zero_()
-        bias.zero_()
-
-    def whitened(self, p: Tensor) -> Tensor:
-        return p if self.whitening is None else p @ self.whitening
-
-    def forward(self, p: Tensor) -> Tensor:
-        x = self.core(self.whitened(p))
-        if self.outer is not None:
-            x = torch.addmm(linear(x, self.outer), p[:, : self.slope.shape[1]], self.slope.T)
-        z = self.nominal + x
-        z[:, self.clamp_from :].clamp_(min=0)
-        return z
-
-    def layers(self, origin: Tensor) -> tuple[list[Layer], list[Layer]]:
-        """For z − origin: the perceptron's, with W and B folded in, and the linear term."""
-        *hidden, (weight, bias) = self.core.layers()
-        hidden[0] = self.whitened(hidden[0][0]), hidden[0][1]
-        if self.outer is not None:
-            weight, bias = self.outer @ weight, self.outer @ bias
-        return [*hidden, (weight, (self.nominal - origin + bias).float())], [(self.slope, None)]
 
 
 class Step(nn.Module):
