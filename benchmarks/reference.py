@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.problems import Problem
 from lisco_core import load
-from lisco_core.bench.judging import Result, judge
+from lisco_core.bench.certification import Result, judge
 from lisco_core.bench.measuring import sample
 from lisco_core.bench.peers import Peer
 from lisco_core.bench.setups import Setup

@@ -25,7 +25,7 @@ from benchmarks import problems
 from benchmarks.problems import Problem
 from benchmarks.reference import feasible_points
 from lisco_core.bench import measuring, plots
-from lisco_core.bench.judging import is_no_worse
+from lisco_core.bench.certification import is_no_worse
 from lisco_core.bench.loop import describe_loop, measure_loop
 from lisco_core.bench.summary import FORMAT_VERSION, describe, number, percent, spread, summarise, table
 from lisco_core.errors import LiscoError

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.problems import Problem, trained
-from lisco_core.bench.judging import TOLERANCE, Result
+from lisco_core.bench.certification import TOLERANCE, Result
 from lisco_core.bench.measuring import Contender, Measurement, measure, route
 from lisco_core.bench.plots import draw_speedups, new_figure, png
 from lisco_core.bench.summary import milliseconds, number, percent, table

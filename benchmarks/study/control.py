@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks.study import baseline, quoted
 from benchmarks.study.common import Study, beside_quoted, draw, error_percentiles, time_row, time_table
+from lisco_core.bench.certification import TOLERANCE, Result
 from lisco_core.bench.child import Outcome
-from lisco_core.bench.judging import TOLERANCE, Result
 from lisco_core.bench.measuring import Contender, route
 from lisco_core.problems.nlp import Vector
 

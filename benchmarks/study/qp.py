@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.study import quoted
 from benchmarks.study.common import Study, beside_quoted, draw, error_percentiles, time_row, time_table
-from lisco_core.bench.judging import Result
+from lisco_core.bench.certification import Result
 from lisco_core.bench.measuring import route, sample
 from lisco_core.problems.nlp import Vector
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lisco_core.bench import measuring
-from lisco_core.bench.judging import Result, judge_answer, point_of
+from lisco_core.bench.certification import Result, judge_answer, point_of
 from lisco_core.bench.measuring import Measurement
 from lisco_core.problems.inputs.values import unflatten
 from lisco_core.problems.nlp import Nlp, Vector

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from lisco_core.bench.judging import Result, judge, judge_answer, point_of
+from lisco_core.bench.certification import Result, judge, judge_answer, point_of
 from lisco_core.bench.native import compiler
 from lisco_core.bench.peers import Peer, SetupError
 from lisco_core.bench.program import Point

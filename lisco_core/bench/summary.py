@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lisco_core import __version__
-from lisco_core.bench.judging import OBJECTIVE_SLACK, TOLERANCE, Result, is_no_worse
+from lisco_core.bench.certification import OBJECTIVE_SLACK, TOLERANCE, Result, is_no_worse
 from lisco_core.bench.measuring import Measurement
 from lisco_core.problems.nlp import Vector
 from lisco_core.results.report import FEWEST_POINTS, share_text

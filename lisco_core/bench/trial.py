@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lisco_core.bench.certification import TOLERANCE, Result, judge
 from lisco_core.bench.child import Outcome
-from lisco_core.bench.judging import TOLERANCE, Result, judge
 from lisco_core.bench.peers import Peer, SetupError
 from lisco_core.bench.setups import KNOBS, PREVIOUS, Setup
 from lisco_core.problems.nlp import Vector

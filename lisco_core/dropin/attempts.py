@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lisco_core.dropin.arguments import Call
-from lisco_core.dropin.form import Form
+from lisco_core.dropin.bounds_encoding import Form
 from lisco_core.dropin.outcome import Evaluator, Outcome, recertified
 from lisco_core.problems.nlp import Nlp, Vector
 from lisco_core.solving import Answer, Solver

@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from lisco_core.dropin.arguments import OUTPUTS, Call
-from lisco_core.dropin.form import Form
+from lisco_core.dropin.bounds_encoding import Form
 from lisco_core.dropin.options import Settings
 from lisco_core.dropin.problem import expressions
 from lisco_core.options import DEFAULT_TOLERANCE

@@ -15,8 +15,8 @@ import numpy as np
 
 from lisco_core.dropin.arguments import INPUTS, OUTPUTS, Call, Shape, read_call
 from lisco_core.dropin.attempts import Attempts, Built
+from lisco_core.dropin.bounds_encoding import Form, Limits
 from lisco_core.dropin.derivatives import Supplied
-from lisco_core.dropin.form import Form, Limits
 from lisco_core.dropin.nonfinite import HUGE, NonFinite
 from lisco_core.dropin.options import Settings, read_options
 from lisco_core.dropin.outcome import Evaluator, Outcome, statistics

@@ -11,8 +11,8 @@ import safetensors.numpy
 
 from lisco_core.errors import LiscoError, NotFoundError, UnavailableError
 from lisco_core.jobs.coverage import plan_coverage
-from lisco_core.jobs.judging import Candidate, solvable
 from lisco_core.jobs.leases import Lease, LeaseLostError, Leases, Verdict
+from lisco_core.jobs.promotion import Candidate, solvable
 from lisco_core.problems.build import build_nlp
 from lisco_core.registry.bundle import Bundle, read_bundle
 from lisco_core.registry.database import Database

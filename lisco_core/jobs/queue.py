@@ -10,8 +10,8 @@ import sqlalchemy as sa
 
 from lisco_core.errors import ConflictError, NotFoundError
 from lisco_core.jobs import workers
-from lisco_core.jobs.orders import Order, digest
 from lisco_core.jobs.records import Job, JobState, QueueFullError, TrainingNotInstalledError
+from lisco_core.jobs.submission import Order, digest
 from lisco_core.registry import rows
 from lisco_core.registry.cache import SolverCache
 from lisco_core.registry.database import Database

@@ -7,10 +7,10 @@ from lisco_core.errors import UnavailableError
 from lisco_core.jobs.broker import Broker
 from lisco_core.jobs.leases import Leases
 from lisco_core.jobs.loop import Loop
+from lisco_core.jobs.maintenance import UPKEEP_S, Upkeep
 from lisco_core.jobs.queue import JobQueue, can_train
 from lisco_core.jobs.recorder import FLUSH_S, Recorder
 from lisco_core.jobs.runner import Runner, tick_s
-from lisco_core.jobs.upkeep import UPKEEP_S, Upkeep
 from lisco_core.registry.cache import SolverCache
 from lisco_core.registry.database import Database
 from lisco_core.registry.store import Registry

@@ -18,6 +18,7 @@ from lisco_core.registry.bundle import Bundle, read_bundle
 from lisco_core.registry.database import Database
 from lisco_core.registry.faults import DamagedError
 from lisco_core.registry.loading import builtin_names, read_source
+from lisco_core.registry.model_reuse import is_same_program, uncovered_ranges
 from lisco_core.registry.records import (
     ALIAS_PATTERN,
     DEFAULT_ALIAS,
@@ -27,7 +28,6 @@ from lisco_core.registry.records import (
     VersionKey,
 )
 from lisco_core.registry.rows import NewVersion
-from lisco_core.registry.succession import is_same_program, uncovered_ranges
 from lisco_core.registry.tables import aliases, bundles, jobs, versions
 from lisco_core.solving import Solver
 

@@ -11,8 +11,8 @@ import lisco_core
 from app.cli import cli
 from benchmarks.problems import double_integrator
 from lisco_core.bench import loop, native
+from lisco_core.bench.certification import Result, point_of
 from lisco_core.bench.child import Outcome
-from lisco_core.bench.judging import Result, point_of
 from lisco_core.bench.measuring import Measurement, take_turns
 from lisco_core.bench.program import Point, Program
 from lisco_core.bench.setups import Setup

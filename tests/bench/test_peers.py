@@ -9,8 +9,8 @@ import pytest
 
 import lisco_core
 from benchmarks.problems import double_integrator, problem
+from lisco_core.bench.certification import judge
 from lisco_core.bench.child import Outcome, _Call
-from lisco_core.bench.judging import judge
 from lisco_core.bench.native import compiler
 from lisco_core.bench.peers import Peer, SetupError
 from lisco_core.bench.program import Point, Program

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from lisco_core.bench.certification import Result
 from lisco_core.bench.child import Outcome
-from lisco_core.bench.judging import Result
 from lisco_core.bench.measuring import Measurement
 from lisco_core.bench.setups import Setup
 from lisco_core.bench.summary import describe, summarise

@@ -5,7 +5,7 @@ import pytest
 import sqlalchemy as sa
 
 from lisco_core.errors import ConflictError
-from lisco_core.jobs import attempt, judging
+from lisco_core.jobs import attempt, promotion
 from lisco_core.jobs import leases as leases_module
 from lisco_core.jobs.leases import LeaseLostError, Leases, Verdict
 from lisco_core.problems.document import dump_document, parse_document
@@ -153,9 +153,9 @@ def test_promotion(
             registry.register(clip(2))
         return is_better
 
-    monkeypatch.setattr(judging, "is_no_worse", compare)
+    monkeypatch.setattr(promotion, "is_no_worse", compare)
     trainer = attempt.Attempt(leases.claim(job, "runner"), settings)
-    trainer.publish(judging.Candidate(new, read_bundle(trained_bundle()).solver(), {"points": np.zeros((1, 1))}))
+    trainer.publish(promotion.Candidate(new, read_bundle(trained_bundle()).solver(), {"points": np.zeros((1, 1))}))
     ended = jobs.get(job)
     assert (ended.state, registry.problem("clip").version) == ("succeeded", default)
     assert ended.promoted == (ended.version == default)
@@ -202,10 +202,10 @@ def test_a_jobs_own_document_is_registered_with_its_result(
     assert registry.problem("clip").versions == [1]
     if is_overtaken:
         registry.register(clip(7))
-    monkeypatch.setattr(judging, "is_no_worse", lambda *_: is_better)
+    monkeypatch.setattr(promotion, "is_no_worse", lambda *_: is_better)
     bundle = Bundle(dump_document(parse_document(clip())), trained_clip().model)
     tests = {"points": np.zeros((1, 1))}
-    candidate = judging.Candidate(NewVersion.of(bundle, "trained"), bundle.solver(), tests, bundle.document, 1)
+    candidate = promotion.Candidate(NewVersion.of(bundle, "trained"), bundle.solver(), tests, bundle.document, 1)
     attempt.Attempt(leases.claim(job, "runner"), settings).publish(candidate)
     problem = registry.problem("clip")
     assert (problem.version, problem.trained, jobs.get(job).promoted) == (default, trained, trained)
@@ -220,7 +220,7 @@ def test_a_disk_that_stays_too_full_for_the_version_fails_the_job_by_name(
     trainer = attempt.Attempt(leases.claim(job, "runner"), settings)
     with trainer._leases._database.autocommit() as connection:
         connection.exec_driver_sql("PRAGMA max_page_count = 1").close()  # no more pages than it has
-    candidate = judging.Candidate(new, read_bundle(trained_bundle()).solver(), {})
+    candidate = promotion.Candidate(new, read_bundle(trained_bundle()).solver(), {})
     with pytest.raises(LeaseLostError):
         trainer.publish(candidate)
     assert jobs.get(job).state == "failed" and "disk is full" in jobs.get(job).error

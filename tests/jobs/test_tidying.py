@@ -4,7 +4,7 @@ import pytest
 import sqlalchemy as sa
 
 from lisco_core.errors import ConflictError
-from lisco_core.jobs.upkeep import Upkeep
+from lisco_core.jobs.maintenance import Upkeep
 from lisco_core.registry import rows, tables
 from lisco_core.registry.bundle import Bundle
 from lisco_core.training.options import TrainingOptions

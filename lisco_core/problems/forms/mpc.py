@@ -15,7 +15,7 @@ from lisco_core.problems.forms import explicit, guesses
 from lisco_core.problems.forms.assembly import Assembly, Box, Constraint, check_distinct
 from lisco_core.problems.forms.collocation import Collocation
 from lisco_core.problems.forms.horizon import Horizon, equal, rows, zero
-from lisco_core.problems.forms.lifting import Lifting
+from lisco_core.problems.forms.redundant_rows import Lifting
 from lisco_core.problems.language.algebra import Shape, Symbolic, Value, broadcast, column, reshape
 from lisco_core.problems.language.expressions import Scope, Unavailable
 from lisco_core.problems.messages import shape_text, unknown

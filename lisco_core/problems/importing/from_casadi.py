@@ -15,8 +15,8 @@ from lisco_core.problems.fields import NO_BOUND
 from lisco_core.problems.importing.arrays import Entry
 from lisco_core.problems.importing.graph import Graph, Ids
 from lisco_core.problems.importing.printing import Writer
-from lisco_core.problems.importing.reading import Reader
 from lisco_core.problems.importing.refusals import reason
+from lisco_core.problems.importing.to_graph import Reader
 from lisco_core.problems.language.budget import Budget
 from lisco_core.problems.messages import listing, shape_text, unknown
 from lisco_core.problems.nlp import Vector

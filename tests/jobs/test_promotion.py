@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lisco_core.jobs import attempt, judging
+from lisco_core.jobs import attempt, promotion
 from lisco_core.jobs.leases import Leases
 from lisco_core.registry.bundle import read_bundle
 from lisco_core.registry.rows import NewVersion
@@ -29,7 +29,7 @@ def finish(make_service, registry, database, settings):
 
 @pytest.fixture(autouse=True)
 def untimed(monkeypatch):
-    monkeypatch.setattr(judging, "is_no_worse", lambda *_: True)
+    monkeypatch.setattr(promotion, "is_no_worse", lambda *_: True)
 
 
 def test_a_budget_too_short_to_train_makes_no_version(finish, registry):
@@ -63,6 +63,6 @@ def test_a_verdict_says_what_it_rests_on(finish, registry, monkeypatch, is_train
         assert finish(TrainingOptions()).promoted
     new = NewVersion.of(registry.bundle("clip", 1)._replace(model=trained_clip().model), "trained")
     tests = {f"set {k}": np.zeros((count, 1)) for k, count in enumerate(counts)}
-    verdict = judging.Candidate(new, read_bundle(trained_bundle()).solver(), tests).judge(registry)
+    verdict = promotion.Candidate(new, read_bundle(trained_bundle()).solver(), tests).judge(registry)
     assert verdict.promoted == promoted
     assert words in verdict.reason
