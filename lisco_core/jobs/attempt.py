@@ -23,7 +23,7 @@ from lisco_core.results.progress import Progress
 from lisco_core.results.report import FEWEST_POINTS
 from lisco_core.settings import Settings
 from lisco_core.solving import Solver
-from lisco_core.training.data.sampling import Source
+from lisco_core.training.data.sampling import ParameterSource
 from lisco_core.training.options import TrainingOptions
 
 log = logging.getLogger(__name__)
@@ -98,7 +98,7 @@ class Attempt:
         solvers = solver, solver.with_model(source.model)
         if coverage is None:
             if len(held_out) < FEWEST_POINTS:  # the budget may have had no time for more
-                drawn = Source(nlp, samples, options.seed).held_out[: 2 * FEWEST_POINTS]
+                drawn = ParameterSource(nlp, samples, options.seed).held_out[: 2 * FEWEST_POINTS]
                 held_out = max(held_out, solvable(drawn, solvers, self._save_history), key=len)
             tests = {"held-out parameters": held_out}
         else:

@@ -1,4 +1,4 @@
-"""A run's time and steps, and the spells that they are divided into."""
+"""A run's time and steps, and the slices that they are divided into."""
 
 import math
 import time
@@ -60,13 +60,13 @@ class Budget:
             self.seconds = max(self.seconds, self.elapsed + _RESERVED_SHARE * self._given_s + self.evaluation_s)
         return is_owed
 
-    def allows_step(self, spell: "Spell") -> bool:
-        """A spell's seconds do not run until training is under way, as its own set-up could use them up."""
+    def allows_step(self, time_slice: "TimeSlice") -> bool:
+        """A slice's seconds do not run until training is under way, as its own set-up could use them up."""
         if self.step and self._grace_ends_s == math.inf:
             self._grace_ends_s = self.elapsed + self._given_s
         if self._extend():
-            spell.restart_clock()
-        return not spell.over
+            time_slice.restart_clock()
+        return not time_slice.over
 
     def check_trained(self) -> None:
         """Fail a run that its seconds ended before it was under way."""
@@ -81,13 +81,13 @@ class Budget:
         """Keep less back for the evaluation if solves are so quick that it would run out of points."""
         self.evaluation_s = min(self.evaluation_s, max(self.evaluation_s / 2, _SOLVES_WORTH * solve_s))
 
-    def spell(self, share: float) -> "Spell":
+    def time_slice(self, share: float) -> "TimeSlice":
         """That share of what is left before the evaluation."""
         self._extend()
-        return Spell(share * (self.seconds - self.evaluation_s - self.elapsed), share * (self.steps - self.step))
+        return TimeSlice(share * (self.seconds - self.evaluation_s - self.elapsed), share * (self.steps - self.step))
 
 
-class Spell:
+class TimeSlice:
     """A part of a run, which begins now. Work other than an optimiser's is ``spent`` as its worth in steps."""
 
     def __init__(self, seconds: float, steps: float = math.inf) -> None:

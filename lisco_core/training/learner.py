@@ -14,14 +14,14 @@ from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model, ModelSettings
 from lisco_core.training.conditions import Conditions
 from lisco_core.training.data.calibration import Calibration
-from lisco_core.training.data.dataset import Answers
-from lisco_core.training.data.sampling import Source
+from lisco_core.training.data.dataset import Dataset
+from lisco_core.training.data.sampling import ParameterSource
 from lisco_core.training.loss import FactorLoss, Loss
 from lisco_core.training.options import Recipe, TrainingOptions
 from lisco_core.training.predictor.fitting import Fit, whitening
 from lisco_core.training.predictor.network import Predictor
 from lisco_core.training.step import preconditioning
-from lisco_core.training.step.loop import Parameters, SolverLoop, predictor_step
+from lisco_core.training.step.loop import Sampler, SolverLoop, predictor_step
 from lisco_core.training.step.network import FactorStep, Step
 
 _HESSIAN_SHIFT = 1e-3
@@ -36,7 +36,7 @@ class Learner(torch.nn.Module):
         self,
         kkt: Kkt,
         calibration: Calibration,
-        source: Source,
+        source: ParameterSource,
         options: TrainingOptions,
         recipe: Recipe,
         device: torch.device,
@@ -61,9 +61,7 @@ class Learner(torch.nn.Module):
 
         self._tensor = tensor = partial(torch.tensor, device=device)
         rows = np.zeros((0, kkt.np)) if pool is None else pool
-        self.sampler = Parameters(
-            *map(tensor, (source.lower, source.upper, rows, arrays["p_center"], arrays["p_gain"]))
-        )
+        self.sampler = Sampler(*map(tensor, (source.lower, source.upper, rows, arrays["p_center"], arrays["p_gain"])))
         unit, hessian = arrays["z_unit"], None
         if recipe.convexify:
             in_units = self.factor * calibration.hessian * unit[: kkt.nw] * unit[: kkt.nw, None]
@@ -103,7 +101,7 @@ class Learner(torch.nn.Module):
         assert self.predictor is not None
         return partial(predictor_step, self.predictor, self.loss, self.sampler, self.recipe)
 
-    def fit(self, answers: Answers) -> Fit:
+    def fit(self, answers: Dataset) -> Fit:
         """The first call sets the predictor's basis, and later ones go on in it."""
         assert self.predictor is not None
         inputs = self.sampler.as_input(self._tensor(answers.p))
@@ -123,7 +121,7 @@ class Learner(torch.nn.Module):
             if ours.weight.shape == theirs.weight.shape:
                 ours.load_state_dict(theirs.state_dict())
 
-    def store_answers(self, answers: Answers) -> None:
+    def store_answers(self, answers: Dataset) -> None:
         """A bounded set, for the model to keep as further starts."""
         kept, kkt = self.arrays["kept"], self.kkt
         room = min(_MOST_STORED, _MOST_STORED_NUMBERS // len(kept), _MOST_LOOKUP_NUMBERS // kkt.np)

@@ -19,7 +19,7 @@ from lisco_core.training.budget import Budget
 from lisco_core.training.checkpoint import Checkpoint, read_checkpoint
 from lisco_core.training.data.calibration import Calibration, calibrate, calibrate_for_paper
 from lisco_core.training.data.collecting import Collector, solve_pilots
-from lisco_core.training.data.sampling import Source
+from lisco_core.training.data.sampling import ParameterSource
 from lisco_core.training.device import quickest, usable_devices
 from lisco_core.training.evaluate.evaluation import evaluate
 from lisco_core.training.evaluate.plain_ipopt import time_ipopt
@@ -64,14 +64,14 @@ def train(
     convexify, devices = convexifies(options, int(nlp.w.numel())), usable_devices(options.device)
     tracker = Tracker(budget, on_progress)
     tracker.enter("calibrating")
-    solver, source = Solver(nlp), Source(nlp, samples, options.seed, budget.step)
-    set_up_s = _SET_UP_SHARE * budget.spell(1).seconds if budget.timed else 1 + 0.002 * budget.steps
+    solver, source = Solver(nlp), ParameterSource(nlp, samples, options.seed, budget.step)
+    set_up_s = _SET_UP_SHARE * budget.time_slice(1).seconds if budget.timed else 1 + 0.002 * budget.steps
     fewest = 0 if budget.timed else _FEWEST_UNTIMED
     ipopt = time_ipopt(solver, source.held_out, 0.4 * budget.evaluation_s, set_up_s, fewest, tracker.tick)
     if ipopt.points and budget.timed:
         budget.expect(float(ipopt.seconds.mean()))
     solver.kkt.wait_for_machine_code(
-        max(_SET_UP_SHARE * budget.spell(1).seconds, 0) if budget.timed else None, whole=False
+        max(_SET_UP_SHARE * budget.time_slice(1).seconds, 0) if budget.timed else None, whole=False
     )
 
     with _torch_settings(options.seed + budget.step, devices):
@@ -123,7 +123,7 @@ def _torch_settings(seed: int, devices: list[torch.device]) -> Iterator[None]:
 
 def _prepare(
     solver: Solver,
-    source: Source,
+    source: ParameterSource,
     options: TrainingOptions,
     convexify: bool,
     saved: Checkpoint | None,
@@ -136,15 +136,15 @@ def _prepare(
         calibration = saved.calibration
     elif options.recipe == "paper":
         calibration = calibrate_for_paper(
-            solver, *solve_pilots(solver, source, budget.spell(0.02), tracker.tick)[:2], convexify
+            solver, *solve_pilots(solver, source, budget.time_slice(0.02), tracker.tick)[:2], convexify
         )
     else:
         collector = Collector(
-            solver, source, solve_pilots(solver, source, budget.spell(0.02), tracker.tick), tracker.tick
+            solver, source, solve_pilots(solver, source, budget.time_slice(0.02), tracker.tick), tracker.tick
         )
-        collector.tune(budget.spell(0.01))
-        collector.collect(budget.spell(0.04))
-        collector.collect(budget.spell(0.15), enough=_FEWEST_TO_FIT)
+        collector.tune(budget.time_slice(0.01))
+        collector.collect(budget.time_slice(0.04))
+        collector.collect(budget.time_slice(0.15), enough=_FEWEST_TO_FIT)
         calibration = saved.calibration if saved else calibrate(solver, source, collector, convexify)
 
     def recipe_for(calibration: Calibration, dense: bool | None = None) -> Recipe:

@@ -15,7 +15,7 @@ from torch import Tensor
 from lisco_core.errors import TrainingError
 from lisco_core.results.report import FEWEST_POINTS
 from lisco_core.solving import Solver, routes
-from lisco_core.training.budget import Spell
+from lisco_core.training.budget import TimeSlice
 from lisco_core.training.data.collecting import Collector
 from lisco_core.training.evaluate.measuring import Outcomes, run_route
 from lisco_core.training.learner import Learner
@@ -67,7 +67,7 @@ class Schedule:
             if predictor := self.learner.predictor:
                 self.tracker.enter("predictor")
                 if self.learner.paper:
-                    self._descend(predictor, self.learner.predictor_loop, self.budget.spell(share))
+                    self._descend(predictor, self.learner.predictor_loop, self.budget.time_slice(share))
                 else:
                     self._fit(0.0 if self.learner.is_fitted else _FIRST_FIT * share)
                     self._collect_and_fit(1 - (1 - share) / (1 - _FIRST_FIT * share), recalibrate=True)
@@ -82,11 +82,11 @@ class Schedule:
 
     def _fit(self, share: float) -> None:
         assert self.collector is not None and self.learner.predictor is not None
-        spell, recipe = self.budget.spell(share), self.learner.recipe
+        time_slice, recipe = self.budget.time_slice(share), self.learner.recipe
         self.learner.store_answers(self.collector.answers)
-        if not (spell.over and self.learner.is_fitted):
+        if not (time_slice.over and self.learner.is_fitted):
             fit = self.learner.fit(self.collector.answers)
-            self._descend(self.learner.predictor, lambda: partial(fit.step, recipe.fit_batch_size), spell)
+            self._descend(self.learner.predictor, lambda: partial(fit.step, recipe.fit_batch_size), time_slice)
             self._overfit = fit.overfit()
 
     def _collect_and_fit(self, share: float, recalibrate: bool = False) -> None:
@@ -96,12 +96,12 @@ class Schedule:
         """
         assert self.collector is not None
         old, collecting = self.learner, share * (0.55 if self._overfit > _OVERFIT else 0.25)
-        if self.budget.spell(1).over:
+        if self.budget.time_slice(1).over:
             return
         if recalibrate:
-            self.collector.tune(self.budget.spell(0.1 * collecting), old.predict)
+            self.collector.tune(self.budget.time_slice(0.1 * collecting), old.predict)
         predicts = self.collector.prefers_predictor or not recalibrate  # a later fit has had far more answers
-        self.collector.collect(self.budget.spell(collecting), old.predict if predicts else None)
+        self.collector.collect(self.budget.time_slice(collecting), old.predict if predicts else None)
         if recalibrate:
             self.learner = self._recalibrate()
             self.learner.take_hidden_layers(old)
@@ -113,7 +113,7 @@ class Schedule:
         learner, answers, best = self.learner, self.collector.answers, (np.inf, self.learner.stored)
         operations = _FACTOR_OPERATIONS_PER_S * min(self.budget.seconds, 0.02 * self.budget.steps + 10)
         most = factor_points.affordable(answers, self.learner.calibration.kept, learner.recipe.factors, operations)
-        counts = [1] if self.budget.timed and self.budget.spell(1).over else sorted({1, most})
+        counts = [1] if self.budget.timed and self.budget.time_slice(1).over else sorted({1, most})
         for count in counts:
             placed = factor_points.place_factors(
                 answers, self.learner.calibration, learner.arrays["p_gain"], count, operations
@@ -142,16 +142,16 @@ class Schedule:
         corrects = isinstance(step, FactorStep)  # its factors work without it, so it has to earn its place
         if corrects and not learner.recipe.gated_layers:
             return self._give_back()
-        if budget.spell(1).over:
+        if budget.time_slice(1).over:
             return None
         bare = self._mean_steps() if corrects and not step.is_used else np.inf
         if not learner.paper:
-            self._descend(step, learner.solver_loop, trial := budget.spell(_TRIAL), watch=True)
+            self._descend(step, learner.solver_loop, trial := budget.time_slice(_TRIAL), watch=True)
             useless = self._mean_steps() > _PROMISING * bare or self._certified < _HOPELESS
             if useless and (corrects or trial.spent >= _FEWEST_TRIAL_STEPS) and self.collector and learner.predictor:
                 return self._give_back()
-        before = self._judge().certified.mean() if not budget.spell(1).over else 0.0
-        self._descend(step, learner.solver_loop, budget.spell(1), watch=True)
+        before = self._judge().certified.mean() if not budget.time_slice(1).over else 0.0
+        self._descend(step, learner.solver_loop, budget.time_slice(1), watch=True)
         if isinstance(step, FactorStep) and self._mean_steps() > _WORTH_IT * bare:
             step.discard()
         self.was_improving = bool(self._judge().certified.mean() > before + 0.03)
@@ -165,27 +165,31 @@ class Schedule:
             self._collect_and_fit(1.0)
 
     def _descend(
-        self, network: torch.nn.Module, make_loop: Callable[[], Callable[[], Tensor]], spell: Spell, watch: bool = False
+        self,
+        network: torch.nn.Module,
+        make_loop: Callable[[], Callable[[], Tensor]],
+        time_slice: TimeSlice,
+        watch: bool = False,
     ) -> None:
         """The paper keeps the rate constant. The default warms it up, lowers it to zero, and clips gradients."""
-        if not self.budget.allows_step(spell):
+        if not self.budget.allows_step(time_slice):
             return
         recipe, weights, backward = self.learner.recipe, list(network.parameters()), make_loop()
         optimizer = make_optimizer(network, recipe)
         rates, next_look = [group["lr"] for group in optimizer.param_groups], self.budget.elapsed + 1
-        while self.budget.allows_step(spell):
+        while self.budget.allows_step(time_slice):
             network.zero_grad()
             self.tracker.loss = backward()
             if not self.learner.paper:
-                warmth = min((spell.spent + 1) / min(_WARM_UP_STEPS, spell.steps / 4 + 1), 1.0)
+                warmth = min((time_slice.spent + 1) / min(_WARM_UP_STEPS, time_slice.steps / 4 + 1), 1.0)
                 for group, rate in zip(optimizer.param_groups, rates, strict=True):
-                    group["lr"] = rate * warmth * (1 - spell.fraction)
+                    group["lr"] = rate * warmth * (1 - time_slice.fraction)
                 torch.nn.utils.clip_grad_norm_(weights, 1.0, foreach=True)
             for weight in weights:
                 assert weight.grad is not None
                 weight.grad.nan_to_num_(0, 0, 0)
             optimizer.step()
-            spell.spent += 1
+            time_slice.spent += 1
             self.budget.step += 1
             if watch and self.tracker.is_watched and (before := self.budget.elapsed) > next_look:
                 self._judge()

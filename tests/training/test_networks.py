@@ -14,7 +14,7 @@ from lisco_core.solving.points import warm_start
 from lisco_core.training.conditions import Conditions
 from lisco_core.training.optimizers import make_optimizer
 from lisco_core.training.products import linear
-from lisco_core.training.step.loop import Parameters, SolverLoop
+from lisco_core.training.step.loop import Sampler, SolverLoop
 from tests.support.problems import mixed_points
 
 
@@ -109,7 +109,7 @@ def test_whole_step_stays_on_the_device(solver, make_learner, recipe):
     loss.conditions = Conditions(solver.kkt, arrays["kept"], arrays["z_unit"], learner.factor, hessian, meta)
     loss.conditions._product  # noqa: B018  (made on first use, from arrays on the host)
     loss.metric = None if loss.metric is None else loss.metric.to(meta)
-    learner.sampler = Parameters(*(tensor.to(meta) for tensor in vars(learner.sampler).values()))
+    learner.sampler = Sampler(*(tensor.to(meta) for tensor in vars(learner.sampler).values()))
     learner.to(meta)
     with NoHostTensors():
         loop = SolverLoop(learner.step, loss, learner.sampler, learner.start, learner.recipe)

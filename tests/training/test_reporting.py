@@ -152,7 +152,7 @@ def test_a_budget_that_is_enough_is_kept(trained, clock):
 
 
 def test_a_resumed_run_gets_no_more_time(clock):
-    assert budget.Budget(TrainingOptions(time_budget_s=20), spent_s=25, step=500).spell(1).over
+    assert budget.Budget(TrainingOptions(time_budget_s=20), spent_s=25, step=500).time_slice(1).over
 
 
 @pytest.mark.parametrize("steps", [None, 5])

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lisco_core
 from lisco_core.errors import InvalidInputError, TrainingError
 from lisco_core.solving import routes
-from lisco_core.training.budget import Spell
+from lisco_core.training.budget import TimeSlice
 from lisco_core.training.checkpoint import read_checkpoint
 from lisco_core.training.data.collecting import solve_pilots
-from lisco_core.training.data.sampling import Source
+from lisco_core.training.data.sampling import ParameterSource
 from lisco_core.training.data.scaling import conditioned_units
 from lisco_core.training.evaluate.evaluation import is_no_worse
 from lisco_core.training.options import TrainingOptions
@@ -134,7 +134,7 @@ def test_samples_stand_in_for_ranges():
     samples = np.linspace(5, 6, 50)[:, None]
     result = train(solver.nlp, TrainingOptions(steps=60), samples=samples)
     assert len(result.held_out) == 10
-    assert not np.isin(result.held_out, Source(solver.nlp, samples, 0).samples).any()
+    assert not np.isin(result.held_out, ParameterSource(solver.nlp, samples, 0).samples).any()
     trained = solver.with_model(result.model)
     assert trained.solve({"p": 5.5}, method="learned").status == "solved"
     assert "outside its training range" in trained.solve({"p": 7}).warnings[0]
@@ -180,7 +180,7 @@ def test_scaled_problem_is_the_same_in_any_units(solver):
     )
     matrices = []
     for each in (solver, other):
-        p, z, _ = solve_pilots(each, Source(each.nlp, None, 0), Spell(float("inf")), tick)
+        p, z, _ = solve_pilots(each, ParameterSource(each.nlp, None, 0), TimeSlice(float("inf")), tick)
         unit, factor = conditioned_units(each.kkt, z, p)
         matrices.append(factor * each.kkt.symmetric(each.kkt.entries(z[:1], p[:1])[0]).toarray() * unit * unit[:, None])
     assert_allclose(*matrices, atol=0.02)

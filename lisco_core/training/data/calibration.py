@@ -8,8 +8,8 @@ from lisco_core.arrays import Array, Integers
 from lisco_core.solving import Solver
 from lisco_core.solving.kkt import Kkt
 from lisco_core.training.data.collecting import Collector
-from lisco_core.training.data.dataset import Answers, nearest_rows
-from lisco_core.training.data.sampling import Source
+from lisco_core.training.data.dataset import Dataset, nearest_rows
+from lisco_core.training.data.sampling import ParameterSource
 from lisco_core.training.data.scaling import Units
 from lisco_core.training.recipes import MOST_CONVEXIFIED
 
@@ -30,7 +30,7 @@ class Calibration:
     validation: Array  # feasible parameters, for the share certified so far
 
 
-def calibrate(solver: Solver, source: Source, collector: Collector, convexify: bool) -> Calibration:
+def calibrate(solver: Solver, source: ParameterSource, collector: Collector, convexify: bool) -> Calibration:
     """From the answers so far, and in the units that the collector has found quickest."""
     kkt, answers, units = solver.kkt, collector.answers, collector.units
     rows, scaled = answers.spread(32), (answers.p[:4096] - source.center) * source.gain
@@ -54,7 +54,7 @@ def calibrate_for_paper(solver: Solver, p: Array, z: Array, convexify: bool) -> 
     return Calibration(np.ones(kkt.nz), np.array(1.0), np.zeros(kkt.nz), np.arange(kkt.nz), hessian, p[:0], p)
 
 
-def _come_near(answers: Answers, units: Units) -> Array:
+def _come_near(answers: Dataset, units: Units) -> Array:
     """For each inequality, whether it binds or may bind somewhere in the ranges."""
     first = answers.kkt.first_lam
     values = answers.values[:, first:]

@@ -15,9 +15,9 @@ from lisco_core.solving.engine import Compiled, plan_of
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.points import warm_start
 from lisco_core.solving.untrained import untrained_route
-from lisco_core.training.budget import Spell
-from lisco_core.training.data.dataset import Answers
-from lisco_core.training.data.sampling import Source
+from lisco_core.training.budget import TimeSlice
+from lisco_core.training.data.dataset import Dataset
+from lisco_core.training.data.sampling import ParameterSource
 from lisco_core.training.data.scaling import Units, conditioned_units, spread_units
 from lisco_core.training.evaluate.choosing import FINISHES
 from lisco_core.training.evaluate.measuring import Tick, is_worse, minimised
@@ -34,7 +34,9 @@ _OTHER_UNITS_GAIN = 0.9  # at a near tie, conditioned units win: steps are learn
 _FAILURE_STEPS = 100  # what a failure of continuation is charged
 
 
-def solve_pilots(solver: Solver, source: Source, spell: Spell, tick: Tick) -> tuple[Array, Array, bool]:
+def solve_pilots(
+    solver: Solver, source: ParameterSource, time_slice: TimeSlice, tick: Tick
+) -> tuple[Array, Array, bool]:
     """p and z of a few instances solved untrained, and whether any needed IPOPT."""
     solved: list[tuple[Array, Array]] = []
     failures: list[Answer] = []
@@ -50,8 +52,8 @@ def solve_pilots(solver: Solver, source: Source, spell: Spell, tick: Tick) -> tu
         else:
             failures.append(answer)
         tick()
-        late = spell.seconds_left < -3 * abs(spell.seconds)
-        if len(solved) >= (2 if late else _FEWEST_PILOTS if spell.over else _PILOTS):
+        late = time_slice.seconds_left < -3 * abs(time_slice.seconds)
+        if len(solved) >= (2 if late else _FEWEST_PILOTS if time_slice.over else _PILOTS):
             break
     else:
         if len(solved) < _FEWEST_PILOTS:
@@ -67,13 +69,13 @@ def solve_pilots(solver: Solver, source: Source, spell: Spell, tick: Tick) -> tu
 class Collector:
     """Counts its effort in Newton steps, never in seconds, so that a run can be repeated."""
 
-    def __init__(self, solver: Solver, source: Source, pilots: tuple[Array, Array, bool], tick: Tick) -> None:
+    def __init__(self, solver: Solver, source: ParameterSource, pilots: tuple[Array, Array, bool], tick: Tick) -> None:
         self._solver, self._source, self._tick = solver, source, tick
         p, z, self._needs_ipopt = pilots
         self._compiled, self._finish, self.prefers_predictor = solver.untrained, FINISHES[0], False
         self._plain = Units(solver.untrained.system.z_unit, solver.untrained.settings.objective_factor)
         self.units = self._plain
-        self.answers = Answers(solver.kkt, z[0], source.gain)
+        self.answers = Dataset(solver.kkt, z[0], source.gain)
         self.answers.add(p, z, self._compiled)
         self.tried = len(p)
         self._steps: Counter[str] = Counter()  # by purpose
@@ -92,12 +94,12 @@ class Collector:
             found = [conditioned_units(kkt, z, p), spread_units(kkt, z, p, self._plain.z_unit)]
         return [*(units for units in found if units.is_usable), self._plain]
 
-    def tune(self, spell: Spell, predictor: Starts | None = None) -> None:
+    def tune(self, time_slice: TimeSlice, predictor: Starts | None = None) -> None:
         """Take up the units, the start and the finish that need the fewest steps."""
-        if spell.over:
+        if time_slice.over:
             return
         kkt, candidates = self._solver.kkt, self._candidates()
-        plain, spell = Model.plain(kkt).arrays, Spell(spell.seconds, spell.steps)
+        plain, time_slice = Model.plain(kkt).arrays, TimeSlice(time_slice.seconds, time_slice.steps)
         engines = [
             Compiled(kkt, Model(ModelSettings(objective_factor=factor), plain | {"z_unit": unit}))
             for unit, factor in candidates
@@ -108,7 +110,7 @@ class Collector:
             p = self._source.draw(self._chunk(min(turn + 1, 4)))
             z = {start: start(p) for start in starts}
             tables = {
-                (k, start, finish): self._run(engines[k], (routes.GIVEN, *finish), p, z[start], "tuning", spell)
+                (k, start, finish): self._run(engines[k], (routes.GIVEN, *finish), p, z[start], "tuning", time_slice)
                 for k, start, finish in costs
             }
             feasible = np.any([table[:, Column.CERTIFIED] for table in tables.values()], axis=0)
@@ -119,30 +121,30 @@ class Collector:
                 costs[k, start, finish] += cost / (_OTHER_UNITS_GAIN if k else 1)
             bar = 1.5 * min(costs.values()) + _FAILURE_STEPS
             costs = {key: cost for key, cost in costs.items() if cost <= bar}
-            if spell.over or len(costs) == 1:
+            if time_slice.over or len(costs) == 1:
                 break
         best, start, finish = min(costs, key=costs.__getitem__)
         self._compiled, self.units, self._finish = engines[best], candidates[best], finish
         self.prefers_predictor = start is predictor
 
-    def collect(self, spell: Spell, predictor: Starts | None = None, enough: float = np.inf) -> None:
-        """Until the spell is over, there are ``enough`` answers, or everything that was stored has been replaced."""
+    def collect(self, time_slice: TimeSlice, predictor: Starts | None = None, enough: float = np.inf) -> None:
+        """Until the slice is over, there are ``enough`` answers, or everything that was stored has been replaced."""
         answers, compiled = self.answers, self._compiled
         enough = min(enough, answers.found + answers.room)
-        while not spell.over and answers.found < enough:
+        while not time_slice.over and answers.found < enough:
             audit = self.has_several_minima or self._is_below("audit", _AUDIT_SHARE * (1 + self._is_early))
             p = self._source.draw(self._chunk(max(len(answers) // 3, 2), 8 if audit else 1))
             table = self._run(
-                compiled, (routes.GIVEN, *self._finish), p, (predictor or answers.nearest)(p), "first", spell
+                compiled, (routes.GIVEN, *self._finish), p, (predictor or answers.nearest)(p), "first", time_slice
             )
             if (failed := table[:, Column.CERTIFIED] == 0).any():
                 z = answers.nearest(p[failed])
-                table[failed] = self._run(compiled, (routes.GIVEN, *routes.WARM), p[failed], z, "second", spell)
+                table[failed] = self._run(compiled, (routes.GIVEN, *routes.WARM), p[failed], z, "second", time_slice)
             if audit:
-                self._audit(table, spell)
+                self._audit(table, time_slice)
             for i in np.flatnonzero(table[:, Column.CERTIFIED] == 0):
-                if self._is_below("rescue", _RESCUE_SHARE) and not spell.over:
-                    self._rescue(table[i], spell)
+                if self._is_below("rescue", _RESCUE_SHARE) and not time_slice.over:
+                    self._rescue(table[i], time_slice)
             table = table[table[:, Column.CERTIFIED] == 1]
             answers.add(table[:, compiled.p], table[:, compiled.z], compiled)
             self.tried += len(p)
@@ -158,38 +160,38 @@ class Collector:
         """Few enough points that the clock is read often."""
         return int(np.clip(_OPERATIONS_PER_CHUNK / (8 * dearer * self._operations), 1, min(most, 512 // dearer)))
 
-    def _spend(self, steps: float, purpose: str, spell: Spell) -> None:
+    def _spend(self, steps: float, purpose: str, time_slice: TimeSlice) -> None:
         self._steps[purpose] += int(steps)
-        spell.spent += steps * self._operations / _OPERATIONS_PER_STEP
+        time_slice.spent += steps * self._operations / _OPERATIONS_PER_STEP
         self._tick()
 
     def _run(
-        self, compiled: Compiled, route: routes.Route, p: Array, z: Array | None, purpose: str, spell: Spell
+        self, compiled: Compiled, route: routes.Route, p: Array, z: Array | None, purpose: str, time_slice: TimeSlice
     ) -> Array:
         table = compiled.table(p, z)
         compiled.run(table, plan_of(route, DEFAULT_TOLERANCE))
-        self._spend(table[:, Column.NEWTON].sum() + len(table), purpose, spell)
+        self._spend(table[:, Column.NEWTON].sum() + len(table), purpose, time_slice)
         return table
 
-    def _run_cold(self, p: Array, purpose: str, spell: Spell) -> Array:
+    def _run_cold(self, p: Array, purpose: str, time_slice: TimeSlice) -> Array:
         kkt = self._solver.kkt
-        return self._run(self._solver.untrained, untrained_route(kkt), p, kkt.starts(p), purpose, spell)
+        return self._run(self._solver.untrained, untrained_route(kkt), p, kkt.starts(p), purpose, time_slice)
 
-    def _audit(self, table: Array, spell: Spell) -> None:
+    def _audit(self, table: Array, time_slice: TimeSlice) -> None:
         """Solve the certified rows from the guess too, and keep the lower minimum."""
         untrained, rows = self._solver.untrained, np.flatnonzero(table[:, Column.CERTIFIED])
-        cold = self._run_cold(table[rows, untrained.p], "audit", spell)
+        cold = self._run_cold(table[rows, untrained.p], "audit", time_slice)
         better = is_worse(minimised(untrained, table)[rows], minimised(untrained, cold))
         table[rows[better]] = cold[better]
         self._audited, self._improved = self._audited + len(rows), self._improved + int(better.sum())
 
-    def _rescue(self, row: Array, spell: Spell) -> None:
+    def _rescue(self, row: Array, time_slice: TimeSlice) -> None:
         """Solve a row that continuation did not. Those are the hard instances, which training needs most."""
         untrained = self._solver.untrained
         if not self._needs_ipopt:
-            row[:] = self._run_cold(row[None, untrained.p], "rescue", spell)[0]
+            row[:] = self._run_cold(row[None, untrained.p], "rescue", time_slice)[0]
             return
         answer = self._solver.solve(row[untrained.p].copy(), max_iterations=1000)
-        self._spend(answer.iterations["newton"] + _IPOPT_COST * answer.iterations["ipopt"], "rescue", spell)
+        self._spend(answer.iterations["newton"] + _IPOPT_COST * answer.iterations["ipopt"], "rescue", time_slice)
         if answer.status == "solved":
             row[Column.CERTIFIED], row[untrained.z] = 1, warm_start(self._solver.kkt, answer)

@@ -13,7 +13,7 @@ _MOST_NUMBERS, _MOST_ANSWERS = 120_000_000, 200_000
 _MOST_SEARCHED = 4096  # for the nearest
 
 
-class Answers:
+class Dataset:
     """Rows of p and of z in the user's units. When they are full, new ones replace the oldest.
 
     In place of each λ a row of ``values`` holds λ where the inequality binds and g where it does not. That says

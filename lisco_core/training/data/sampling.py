@@ -11,7 +11,7 @@ HELD_OUT = 1000
 _NEIGHBOURS_AMONG = 256
 
 
-class Source:
+class ParameterSource:
     """Draws parameters for training, and keeps others back for the report."""
 
     def __init__(self, nlp: Nlp, samples: Array | None, seed: int, resumed_at: int = 0) -> None:

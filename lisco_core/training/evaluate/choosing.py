@@ -12,7 +12,7 @@ from lisco_core.arrays import Array, Mask
 from lisco_core.solving import Solver, routes
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.routes import Route, Stage
-from lisco_core.training.budget import Spell
+from lisco_core.training.budget import TimeSlice
 from lisco_core.training.evaluate.measuring import Outcomes, Tick, is_worse, run_steadily
 
 _POLISH = Stage("semismooth", 6)
@@ -80,17 +80,17 @@ class Race:
         self._results = dict.fromkeys(attempts, Outcomes.of([]))
         self._count = 0
 
-    def run(self, spell: Spell, tick: Tick) -> None:
+    def run(self, time_slice: TimeSlice, tick: Tick) -> None:
         """Successive halving: twice the points for the better two thirds, until the points or the time run out."""
         while self._count < len(self._points):
-            end, before = min(max(2 * self._count, _FIRST_POINTS), len(self._points)), spell.seconds_left
+            end, before = min(max(2 * self._count, _FIRST_POINTS), len(self._points)), time_slice.seconds_left
             if self._count:
                 each = sum(outcomes.seconds.mean() for outcomes in self._results.values())
                 end = min(end, self._count + int(before / (1.2 * each + 1e-4)))
             if end <= self._count:
                 return
             for k, attempt in enumerate(list(self._results)):
-                if not self._count and k >= _FEWEST_ATTEMPTS and spell.over:
+                if not self._count and k >= _FEWEST_ATTEMPTS and time_slice.over:
                     del self._results[attempt]
                     continue
                 more = run_steadily(self._compiled, attempt, self._points[self._count : end])

@@ -11,7 +11,7 @@ from lisco_core.options import Method
 from lisco_core.solving import Model, Solver, routes
 from lisco_core.solving.request import first_route
 from lisco_core.solving.untrained import untrained_route
-from lisco_core.training.budget import Spell
+from lisco_core.training.budget import TimeSlice
 from lisco_core.training.evaluate.choosing import Race
 from lisco_core.training.evaluate.measuring import FEWEST_SOLVED, Outcomes, Tick, run_method, run_route
 
@@ -36,7 +36,7 @@ class Evaluation(NamedTuple):
 def evaluate(solver: Solver, held_out: Array, ipopt: Outcomes, seconds: float, fewest: int, tick: Tick) -> Evaluation:
     """Choose `auto`'s route and measure every method. ``ipopt`` covers the first of the held-out points."""
     assert solver.model is not None
-    spell, model = Spell(seconds), solver.model.changed(route=())
+    time_slice, model = TimeSlice(seconds), solver.model.changed(route=())
     untrained = run_method(solver.with_model(None), held_out, "auto", 0.3 * seconds, fewest, tick)
     refusal: str | None = "too few held-out points were solved in the time to show that another is quicker"
     if untrained.certified.sum() >= min(FEWEST_SOLVED, len(held_out)):
@@ -44,12 +44,14 @@ def evaluate(solver: Solver, held_out: Array, ipopt: Outcomes, seconds: float, f
         for outcomes in (untrained, ipopt):
             known[: outcomes.points] = np.minimum(known[: outcomes.points], outcomes.objective)
         race = Race(solver, held_out, untrained, known)
-        race.run(Spell(0.55 * spell.seconds_left), tick)
+        race.run(TimeSlice(0.55 * time_slice.seconds_left), tick)
         route, rivals = race.best()
         model, refusal = model.changed(route=route, rivals=rivals), None if route else "the others miss better minima"
 
     solver = solver.with_model(model)
-    auto = run_method(solver, held_out, "auto", 0.45 * spell.seconds_left, fewest, tick) if not refusal else untrained
+    auto = (
+        run_method(solver, held_out, "auto", 0.45 * time_slice.seconds_left, fewest, tick) if not refusal else untrained
+    )
     if not refusal and (refusal := _shortfall(solver, held_out, auto, untrained)):
         solver, auto = solver.with_model(model := model.changed(route=(), rivals=())), untrained
 
@@ -60,7 +62,7 @@ def evaluate(solver: Solver, held_out: Array, ipopt: Outcomes, seconds: float, f
     shares: dict[Method, float] = {"learned": 0.7, "newton": 0.9}
     rows: dict[str, Outcomes] = {}
     for method, share in shares.items():
-        rows[method] = run_method(solver, points, method, share * spell.seconds_left, fewest, tick)
+        rows[method] = run_method(solver, points, method, share * time_slice.seconds_left, fewest, tick)
     rows["auto"] = auto.at(solved)
     for name, outcomes in (("untrained", untrained), ("ipopt", ipopt)):
         count = min(outcomes.points, auto.points)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lisco_core.arrays import Array, Integers
-from lisco_core.training.data.dataset import Answers
+from lisco_core.training.data.dataset import Dataset
 from lisco_core.training.predictor.network import Predictor
 
 _MOST_LINEAR_ENTRIES = 16_000_000
@@ -22,7 +22,7 @@ class Fit:
     """Sets the predictor's fixed parts from the answers, and then gives its perceptron gradients."""
 
     def __init__(
-        self, predictor: Predictor, answers: Answers, inputs: Tensor, kept: Integers, unit: Array, factor: float
+        self, predictor: Predictor, answers: Dataset, inputs: Tensor, kept: Integers, unit: Array, factor: float
     ) -> None:
         """``inputs`` are the answers' parameters as the predictor takes them."""
         self._predictor, self._kept, first = predictor, kept, answers.kkt.first_lam
@@ -56,23 +56,23 @@ class Fit:
         predictor.set_basis(origin + self._mean, size[:, None] * basis * weights, self._slope.T)
         self.take(answers, inputs)
 
-    def take(self, answers: Answers, inputs: Tensor) -> None:
+    def take(self, answers: Dataset, inputs: Tensor) -> None:
         """Go on with these answers, in the same basis."""
         x, order = inputs.cpu(), torch.randperm(len(inputs)).to(inputs.device)
         y = torch.cat([self._rest(answers, x, rows) @ self._projection for rows in _blocks(answers)])
         self._x, self._y = self._predictor.whitened(inputs)[order], y.to(inputs.device)[order]
         self._held = min(int(_VALIDATION_SHARE * len(y)), _MOST_VALIDATION)
 
-    def _in_units(self, answers: Answers, rows: Integers | slice) -> Tensor:
+    def _in_units(self, answers: Dataset, rows: Integers | slice) -> Tensor:
         return torch.from_numpy(answers.values[rows].take(self._kept, axis=1)).div_(self._unit)
 
-    def _targets(self, answers: Answers, rows: Integers | slice) -> Tensor:
+    def _targets(self, answers: Dataset, rows: Integers | slice) -> Tensor:
         y = self._in_units(answers, rows)
         d = y[:, answers.kkt.first_lam :]
         d.copy_(torch.where(d > 0, d, d * self._slack_scale))
         return y
 
-    def _rest(self, answers: Answers, x: Tensor, rows: Integers | slice) -> Tensor:
+    def _rest(self, answers: Dataset, x: Tensor, rows: Integers | slice) -> Tensor:
         """What the trend leaves."""
         return self._targets(answers, rows).sub_(self._mean).addmm_(x[rows, : len(self._slope)], self._slope, alpha=-1)
 
@@ -107,7 +107,7 @@ def whitening(inputs: Array) -> Array | None:
     return (vectors / np.sqrt(values.clip(min=0) + floor)) @ vectors.T
 
 
-def _blocks(answers: Answers) -> list[slice]:
+def _blocks(answers: Dataset) -> list[slice]:
     """So that no second copy of all the answers is made."""
     step = max(_BLOCK_NUMBERS // answers.kkt.nz, 1)
     return [slice(first, first + step) for first in range(0, len(answers), step)]

@@ -10,7 +10,7 @@ from scipy.cluster.vq import kmeans2
 from lisco_core.arrays import Array, Integers
 from lisco_core.solving.factors import LEAST_ACTIVITY, StoredFactors
 from lisco_core.training.data.calibration import Calibration
-from lisco_core.training.data.dataset import Answers
+from lisco_core.training.data.dataset import Dataset
 
 _MOST_ANSWERS, _FEWEST_IN_CLUSTER = 4096, 8
 _FROM_ALL = 0.1  # of a cluster's activities: a row that binds elsewhere may bind here too
@@ -18,7 +18,7 @@ _COMPLIANCE = 1e-4, 1e4  # beyond these a row is all but implied by others, or a
 _MOST_ENTRIES = 2_000_000  # in all the factors together
 
 
-def affordable(answers: Answers, kept: Integers, most: int, operations: float) -> int:
+def affordable(answers: Dataset, kept: Integers, most: int, operations: float) -> int:
     """How many factors fit the memory, the answers, and that many operations on their compliances."""
     kkt = answers.kkt
     entries = kkt.nz + len(kkt.pattern.row)
@@ -27,7 +27,7 @@ def affordable(answers: Answers, kept: Integers, most: int, operations: float) -
 
 
 def place_factors(
-    answers: Answers, calibration: Calibration, gain: Array, count: int, operations: float
+    answers: Dataset, calibration: Calibration, gain: Array, count: int, operations: float
 ) -> dict[str, NDArray[Any]]:
     """The model's ``factor_`` arrays, for at most ``count`` factors."""
     kkt, kept, unit = answers.kkt, calibration.kept, calibration.z_unit

@@ -22,7 +22,7 @@ _PREDICTOR_OFFSET = 30  # σ, as a multiple of the batch's median ½‖r‖²
 
 
 @dataclass
-class Parameters:
+class Sampler:
     """Draws p on the device: rows of ``pool`` if there are any, and otherwise from the box."""
 
     lower: Tensor
@@ -49,7 +49,7 @@ def _mean_loss(size: Tensor, sigma: float) -> Tensor:
     return (size + sigma).log().nan_to_num(torch.nan, torch.nan).nanmean()
 
 
-def predictor_step(network: Predictor, loss: Loss, parameters: Parameters, recipe: Recipe) -> Tensor:
+def predictor_step(network: Predictor, loss: Loss, parameters: Sampler, recipe: Recipe) -> Tensor:
     """Leave the gradient for a fresh batch in the network, and return the loss."""
     p = parameters.draw(recipe.batch_size)
     prediction = network(parameters.as_input(p))
@@ -82,7 +82,7 @@ class SolverLoop:
         self,
         network: Step,
         loss: Loss,
-        parameters: Parameters,
+        parameters: Sampler,
         start: Callable[[Tensor], Tensor],
         recipe: Recipe,
     ) -> None:
