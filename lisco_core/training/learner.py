@@ -27,6 +27,8 @@ from lisco_core.training.step.network import FactorStep, Step
 _HESSIAN_SHIFT = 1e-3
 _MOST_STORED, _FEWEST_STORED, _MOST_STORED_NUMBERS, _MOST_LOOKUP_NUMBERS = 1024, 16, 500_000, 100_000
 _STORED = "stored."  # in a state, before the names of the model's arrays that are no weights
+_SAVED_AS = {"predictor.basis": "predictor.outer", "step.preconditioner": "step.outer"}  # in a checkpoint's format
+_RESTORED_AS = {saved: name for name, saved in _SAVED_AS.items()}
 
 
 class Learner(torch.nn.Module):
@@ -80,7 +82,7 @@ class Learner(torch.nn.Module):
 
     @property
     def is_fitted(self) -> bool:
-        return self.predictor is not None and self.predictor.outer is not None
+        return self.predictor is not None and self.predictor.basis is not None
 
     @torch.no_grad()
     def start(self, p: Tensor) -> Tensor:
@@ -139,27 +141,30 @@ class Learner(torch.nn.Module):
         entries = np.nan_to_num(kkt.entries(self.predict(some), some), posinf=0, neginf=0).mean(axis=0)
         matrix = self.factor * kkt.symmetric(entries)[kept][:, kept].toarray() * unit[kept] * unit[kept, None]
         activity = self.loss.residual(self.start(p), p).activity.nanmean(0).nan_to_num(0.5).cpu().numpy()
-        self.step.outer.copy_(torch.tensor(preconditioning.preconditioner(matrix, kkt.nw, activity, _HESSIAN_SHIFT)))
+        self.step.preconditioner.copy_(
+            torch.tensor(preconditioning.preconditioner(matrix, kkt.nw, activity, _HESSIAN_SHIFT))
+        )
 
     def solver_loop(self) -> Callable[[], Tensor]:
-        loss, outer = self.loss, self.step.outer
+        loss = self.loss
+        preconditioner = self.step.preconditioner
         if isinstance(self.step, FactorStep):
-            loss = FactorLoss(loss.conditions, self.kkt, self.arrays | self.stored, self.factor, outer.device)
+            loss = FactorLoss(loss.conditions, self.kkt, self.arrays | self.stored, self.factor, preconditioner.device)
             p = self.sampler.draw(4 * self.recipe.batch_size)
             self.step.prepare(loss.centers, loss.activity, loss.residual(self.start(p), p).r)
-        elif len(outer) and self.recipe.metric_power:
-            metric = preconditioning.metric(outer.double().cpu().numpy(), self.recipe.metric_power)
-            loss.metric = outer.new_tensor(metric)
+        elif len(preconditioner) and self.recipe.metric_power:
+            metric = preconditioning.metric(preconditioner.double().cpu().numpy(), self.recipe.metric_power)
+            loss.metric = preconditioner.new_tensor(metric)
         return SolverLoop(self.step, loss, self.sampler, self.start, self.recipe).step
 
     def state(self) -> dict[str, NDArray[Any]]:
-        weights = {name: tensor.cpu().numpy() for name, tensor in self.state_dict().items()}
+        weights = {_SAVED_AS.get(name, name): tensor.cpu().numpy() for name, tensor in self.state_dict().items()}
         return weights | {_STORED + name: array for name, array in self.stored.items()}
 
     def restore(self, state: dict[str, NDArray[Any]]) -> None:
         """Unlike ``load_state_dict`` it takes the shapes too, which depend on how far the run had come."""
         for name, array in state.items():
-            path, _, leaf = name.rpartition(".")
+            path, _, leaf = _RESTORED_AS.get(name, name).rpartition(".")
             if name.startswith(_STORED):
                 self.stored[leaf] = array
             elif isinstance(old := getattr(self.get_submodule(path), leaf), torch.nn.Parameter):

@@ -17,7 +17,7 @@ def make_optimizer(network: torch.nn.Module, recipe: Recipe) -> torch.optim.Opti
     if recipe.optimizer == "adam":
         return torch.optim.Adam(network.parameters(), recipe.learning_rate, amsgrad=True)
     groups: list[dict[str, Any]] = [{"params": list(network.parameters())}]
-    if isinstance(network, Predictor) and network.outer is not None:  # known targets bear a bolder rate
+    if isinstance(network, Predictor) and network.basis is not None:  # known targets bear a bolder rate
         groups[0]["lr"] = _FIT_RATE * recipe.learning_rate
     if isinstance(network, FactorStep):  # each entry moves by the rate, so a long row must move more gently
         gentle = recipe.learning_rate * min(1.0, _LONG_ROW / len(network.nominal) ** 0.5)

@@ -15,7 +15,7 @@ class Predictor(nn.Module):
     """
 
     nominal: Tensor
-    outer: Tensor | None
+    basis: Tensor | None
     whitening: Tensor | None  # symmetric
     slope: Tensor
 
@@ -24,15 +24,15 @@ class Predictor(nn.Module):
         self.core = Perceptron(parameters, recipe.predictor_width, recipe.predictor_depth, outputs)
         self.clamp_from = clamp_from
         self.register_buffer("nominal", nominal)
-        self.register_buffer("outer", None)
+        self.register_buffer("basis", None)
         self.register_buffer("whitening", None)
         self.register_buffer("slope", torch.zeros(len(nominal), 0))
 
     @torch.no_grad()
-    def set_basis(self, nominal: Tensor, outer: Tensor, slope: Tensor) -> None:
+    def set_basis(self, nominal: Tensor, basis: Tensor, slope: Tensor) -> None:
         """The hidden layers keep what they have learned. S may have no columns."""
         weight, bias = self.core.layers()[-1]
-        self.nominal, self.outer, self.slope = nominal.to(self.nominal), outer.to(weight), slope.to(weight).contiguous()
+        self.nominal, self.basis, self.slope = nominal.to(self.nominal), basis.to(weight), slope.to(weight).contiguous()
         weight.zero_()
         bias.zero_()
 
@@ -41,8 +41,8 @@ class Predictor(nn.Module):
 
     def forward(self, p: Tensor) -> Tensor:
         x = self.core(self.whitened(p))
-        if self.outer is not None:
-            x = torch.addmm(linear(x, self.outer), p[:, : self.slope.shape[1]], self.slope.T)
+        if self.basis is not None:
+            x = torch.addmm(linear(x, self.basis), p[:, : self.slope.shape[1]], self.slope.T)
         z = self.nominal + x
         z[:, self.clamp_from :].clamp_(min=0)
         return z
@@ -51,6 +51,6 @@ class Predictor(nn.Module):
         """For z − origin: the perceptron's, with W and B folded in, and the linear term."""
         *hidden, (weight, bias) = self.core.layers()
         hidden[0] = self.whitened(hidden[0][0]), hidden[0][1]
-        if self.outer is not None:
-            weight, bias = self.outer @ weight, self.outer @ bias
+        if self.basis is not None:
+            weight, bias = self.basis @ weight, self.basis @ bias
         return [*hidden, (weight, (self.nominal - origin + bias).float())], [(self.slope, None)]

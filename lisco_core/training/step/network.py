@@ -20,7 +20,7 @@ class Step(nn.Module):
     """
 
     nominal: Tensor
-    outer: Tensor
+    preconditioner: Tensor
 
     def __init__(self, recipe: Recipe, parameters: int, nominal: Tensor, first_lam: int) -> None:
         super().__init__()
@@ -32,7 +32,7 @@ class Step(nn.Module):
         self.down = nn.ParameterList(nn.Linear(size, rank, bias=False).weight for _ in range(count))
         self.up = nn.ParameterList(torch.zeros(size, rank) for _ in range(count))
         self.register_buffer("nominal", nominal)
-        self.register_buffer("outer", torch.eye(size if count and not recipe.factors else 0))
+        self.register_buffer("preconditioner", torch.eye(size if count and not recipe.factors else 0))
 
     def forward(self, z: Tensor, at: Residual, p: Tensor) -> Tensor:
         norm = torch.linalg.vector_norm(at.r, dim=1, keepdim=True) + 1e-30
@@ -43,7 +43,7 @@ class Step(nn.Module):
             x[:, self.first_lam :] /= (at.dphi_dlam - at.dphi_dg).float()
             offset = softsign((z - self.nominal).float())
             gates = self.core(torch.cat([offset, at.activity.float(), 0.1 * size, p], 1))
-            x = linear(self._corrected(x, gates), self.outer)
+            x = linear(self._corrected(x, gates), self.preconditioner)
         return x * (self.gamma * norm.clamp(max=self.clip)).float()
 
     def _corrected(self, x: Tensor, gates: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ class Step(nn.Module):
 
     def layers(self) -> list[Layer]:
         gated = [(weight, None) for pair in zip(self.down, self.up, strict=True) for weight in pair]
-        return [*self.core.layers(), *gated, *([(self.outer, None)] if len(self.outer) else [])]
+        return [*self.core.layers(), *gated, *([(self.preconditioner, None)] if len(self.preconditioner) else [])]
 
 
 class FactorStep(Step):
