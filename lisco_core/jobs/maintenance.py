@@ -17,13 +17,13 @@ from lisco_core.training.options import TrainingOptions
 
 log = logging.getLogger(__name__)
 
-UPKEEP_S = 2.0
+MAINTENANCE_S = 2.0
 _DAY_S = 86_400.0
 _TIDY_EVERY_S = 600.0
 _FEWEST_OUTSIDE = 10
 
 
-class Upkeep:
+class Maintenance:
     def __init__(self, database: Database, queue: JobQueue, traffic: TrafficStore, settings: Settings) -> None:
         self._database = database
         self._queue = queue

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from lisco_core.errors import ConflictError, NotFoundError
 from lisco_core.jobs import workers
 from lisco_core.jobs.records import Job, JobState, QueueFullError, TrainingNotInstalledError
-from lisco_core.jobs.submission import Order, digest
+from lisco_core.jobs.submission import Submission, digest
 from lisco_core.registry import rows
 from lisco_core.registry.cache import SolverCache
 from lisco_core.registry.database import Database
@@ -43,10 +43,13 @@ class JobQueue:
     def submit(
         self, problem: str, options: TrainingOptions, *, idempotency_key: str | None = None, **fields: Any
     ) -> Job:
-        """Queue a job, or return the one that the same key and request queued before. ``fields`` are an ``Order``'s."""
-        order, key_hash = Order(problem, options, **fields), digest(idempotency_key) if idempotency_key else None
-        request_hash = order.digest()
-        return self._submit(order, key_hash, request_hash, lambda c: self._submitted_before(c, key_hash, request_hash))
+        """Queue a job, or return the one that the same key and request queued. ``fields`` are a ``Submission``'s."""
+        submission = Submission(problem, options, **fields)
+        key_hash = digest(idempotency_key) if idempotency_key else None
+        request_hash = submission.digest()
+        return self._submit(
+            submission, key_hash, request_hash, lambda c: self._submitted_before(c, key_hash, request_hash)
+        )
 
     def retrain(self, problem: str, options: TrainingOptions) -> Job:
         """Queue a job on traffic, or return the one that stands in its way: it is unfinished, or a recent such job."""
@@ -57,10 +60,14 @@ class JobQueue:
             row = connection.execute(query).first()
             return None if row is None else self._describe(connection, row)
 
-        return self._submit(Order(problem, options, traffic=True), None, "", in_the_way)
+        return self._submit(Submission(problem, options, traffic=True), None, "", in_the_way)
 
     def _submit(
-        self, order: Order, key_hash: str | None, request_hash: str, find_earlier: Callable[[sa.Connection], Job | None]
+        self,
+        submission: Submission,
+        key_hash: str | None,
+        request_hash: str,
+        find_earlier: Callable[[sa.Connection], Job | None],
     ) -> Job:
         if not self._settings.broker_url and not can_train():
             raise TrainingNotInstalledError(
@@ -70,8 +77,8 @@ class JobQueue:
         with self._database.read() as connection:
             if earlier := find_earlier(connection):
                 return earlier
-            source = order.source_version(connection)
-        files, warnings = order.prepare(
+            source = submission.source_version(connection)
+        files, warnings = submission.prepare(
             source, self._cache, TrafficStore(self._database, self._settings), self._settings
         )
 
@@ -80,31 +87,31 @@ class JobQueue:
             if earlier := find_earlier(connection):
                 return earlier
             if source:
-                rows.find(connection, order.problem, source)  # it may have been deleted meanwhile
+                rows.find(connection, submission.problem, source)  # it may have been deleted meanwhile
             self._check_room(connection)
             connection.execute(
                 jobs.insert().values(
                     id=job_id,
-                    problem=order.problem,
+                    problem=submission.problem,
                     source_version=source,
                     state="queued",
-                    needs_gpu=order.options.device == "cuda",
+                    needs_gpu=submission.options.device == "cuda",
                     idempotency_hash=key_hash,
                     request_hash=request_hash,
                     attempt=0,
                     failures=0,
                     created_at=Now(),
-                    options=order.chosen,
+                    options=submission.chosen,
                     history=[],
-                    traffic=order.traffic,
-                    promote=order.promote,
+                    traffic=submission.traffic,
+                    promote=submission.promote,
                     warnings=warnings,
                 )
             )
             for kind, data in files.items():
                 connection.execute(job_files.insert().values(job=job_id, kind=kind, data=data))
             job = self._find(connection, job_id)
-        log.info("Queued a job", extra={"job": job_id, "problem": order.problem})
+        log.info("Queued a job", extra={"job": job_id, "problem": submission.problem})
         self.on_submit()
         return job
 

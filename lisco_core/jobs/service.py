@@ -7,7 +7,7 @@ from lisco_core.errors import UnavailableError
 from lisco_core.jobs.broker import Broker
 from lisco_core.jobs.leases import Leases
 from lisco_core.jobs.loop import Loop
-from lisco_core.jobs.maintenance import UPKEEP_S, Upkeep
+from lisco_core.jobs.maintenance import MAINTENANCE_S, Maintenance
 from lisco_core.jobs.queue import JobQueue, can_train
 from lisco_core.jobs.recorder import FLUSH_S, Recorder
 from lisco_core.jobs.runner import Runner, tick_s
@@ -47,7 +47,7 @@ class Service:
         self._loops = [
             Loop("poller", self.cache.poll, POLL_S),
             Loop("recorder", self.recorder.flush, FLUSH_S),
-            Loop("upkeep", Upkeep(self._database, self.jobs, self.traffic, settings).step, UPKEEP_S),
+            Loop("upkeep", Maintenance(self._database, self.jobs, self.traffic, settings).step, MAINTENANCE_S),
         ]
         self._dispatcher = Loop("dispatcher", self._dispatch, tick_s(settings))
         self.registry.on_change = self.cache.refresh

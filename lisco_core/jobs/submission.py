@@ -26,7 +26,7 @@ def digest(value: Any) -> str:
     return hashlib.sha256(canonical_json(value)).hexdigest()
 
 
-class Order(NamedTuple):
+class Submission(NamedTuple):
     """The fields of ``POST /train``."""
 
     problem: str

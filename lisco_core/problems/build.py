@@ -22,16 +22,16 @@ def build_nlp(document: Document | Mapping[str, Any], limits: Limits | None = No
     limits = limits or Limits()
     document = parse_document(document, limits)
     library = Library(document, limits)
-    rehearsal = Assembly(document, library, limits, rehearsal=True)
+    shape_pass = Assembly(document, library, limits, shape_pass=True)
     try:
-        _assemble(rehearsal)
+        _assemble(shape_pass)
     except InvalidInputError as error:
-        if isinstance(error, LimitError) or rehearsal.whole_scope is None:
+        if isinstance(error, LimitError) or shape_pass.whole_scope is None:
             raise
-        rehearsal.budget.repeats = 1
-        raise mistakes([*error.details, *rehearsal.whole_scope.mistakes()]) from None
+        shape_pass.budget.repeats = 1
+        raise mistakes([*error.details, *shape_pass.whole_scope.mistakes()]) from None
     with symbolic.LOCK:
-        assembly = Assembly(document, library, limits, rehearsal=False)
+        assembly = Assembly(document, library, limits, shape_pass=False)
         _assemble(assembly)
         nlp = assembly.finish()
         check_derivatives(nlp, assembly.budget)

@@ -4,7 +4,7 @@ import pytest
 import sqlalchemy as sa
 
 from lisco_core.errors import ConflictError
-from lisco_core.jobs.maintenance import Upkeep
+from lisco_core.jobs.maintenance import Maintenance
 from lisco_core.registry import rows, tables
 from lisco_core.registry.bundle import Bundle
 from lisco_core.training.options import TrainingOptions
@@ -65,7 +65,7 @@ def test_retention_spares_what_is_named_needed_used_or_lately_left(make_service,
     registry.register(clip(7))
 
     def tidy(days):
-        Upkeep(database, jobs, service.traffic, settings.model_copy(update={"retention_days": days})).tidy()
+        Maintenance(database, jobs, service.traffic, settings.model_copy(update={"retention_days": days})).tidy()
         return registry.problem("clip").versions, len(jobs.list())
 
     assert tidy(None) == tidy(50) == ([1, 2, 3, 4, 5, 6, 7], 2)

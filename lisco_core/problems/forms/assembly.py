@@ -45,10 +45,10 @@ class Constraint(NamedTuple):
 
 
 class Assembly:
-    def __init__(self, document: Document, library: Library, limits: Limits, *, rehearsal: bool) -> None:
-        library.begin(rehearsal=rehearsal)
+    def __init__(self, document: Document, library: Library, limits: Limits, *, shape_pass: bool) -> None:
+        library.begin(shape_pass=shape_pass)
         self.document, self.library = document, library
-        self.rehearsal = rehearsal
+        self.shape_pass = shape_pass
         self.budget = Budget(limits)
         self.variables: dict[str, tuple[Symbolic, Box]] = {}
         self.parameters: dict[str, tuple[Symbolic, Box]] = {}
@@ -74,7 +74,7 @@ class Assembly:
         return Scope(self.library, self.budget, {**self.constants, **names})
 
     def symbol(self, name: str, shape: Shape) -> Symbolic:
-        return Symbolic(shape, None if self.rehearsal else ca.SX.sym(name, math.prod(shape)))
+        return Symbolic(shape, None if self.shape_pass else ca.SX.sym(name, math.prod(shape)))
 
     def variable_box(self, field: str, variable: Variable, shape: Shape) -> Box:
         """Also counts the variable's entries, since they are about to be allocated."""

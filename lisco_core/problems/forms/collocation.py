@@ -49,7 +49,7 @@ class Collocation:
             initial = (ends[:-1] + self._inner_times[:, None] * (ends[1:] - ends[:-1])).reshape(-1, *path.shape[1:])
             free = np.full(initial.shape, np.inf)
             inner = add(f"states.{name}", f"{name}_collocation", Box(-free, free, initial))
-            entries = None if self.assembly.rehearsal else ca.vec(ca.vertcat(*map(self._by_step, (inner, following))))
+            entries = None if self.assembly.shape_pass else ca.vec(ca.vertcat(*map(self._by_step, (inner, following))))
             self.at_points[name] = Symbolic((self.count, *path.shape[1:]), entries)
         for name in sorted(document.algebraic):
             path, box = self.assembly.variables[name]
@@ -64,7 +64,7 @@ class Collocation:
         lengths, *values = self.horizon.at(steps, [step, *rates.values(), *equations.values()], self.at_points)
         for name, slopes in zip(rates, values, strict=False):
             self.assembly.budget.spend_at("substeps", 3 * (self.degree + 1) * slopes.size)
-            inner, last = (None, None) if self.assembly.rehearsal else self._defects(name, slopes, lengths)
+            inner, last = (None, None) if self.assembly.shape_pass else self._defects(name, slopes, lengths)
             if self.points > 1:
                 shape = (self.count - len(self.horizon.steps), *slopes.shape[1:])
                 yield f"{name}_collocation", zero(Symbolic(shape, inner))

@@ -32,7 +32,7 @@ class Horizon:
         """
         symbolic = [value for value in values if isinstance(value, Symbolic)]
         columns: list[ca.SX | None] = [None] * len(symbolic)
-        if symbolic and not self.assembly.rehearsal:
+        if symbolic and not self.assembly.shape_pass:
             # Only what changes is an input; the parameters stay in the expressions as they are.
             paths = {n: rows(path, steps) for n, path in self.paths.items() if path.shape[0] > steps[-1]}
             paths.update(given or {})

@@ -15,7 +15,7 @@ from lisco_core.problems.forms import explicit, guesses
 from lisco_core.problems.forms.assembly import Assembly, Box, Constraint, check_distinct
 from lisco_core.problems.forms.collocation import Collocation
 from lisco_core.problems.forms.horizon import Horizon, equal, rows, zero
-from lisco_core.problems.forms.redundant_rows import Lifting
+from lisco_core.problems.forms.redundant_rows import RedundantRows
 from lisco_core.problems.language.algebra import Shape, Symbolic, Value, broadcast, column, reshape
 from lisco_core.problems.language.expressions import Scope, Unavailable
 from lisco_core.problems.messages import shape_text, unknown
@@ -59,9 +59,9 @@ class Shooting:
         self._add_stages(step)
         self._add_end(step)
         written = {name: self._guess(name, field) for name, field in document.guess_fields().items()}
-        if not assembly.rehearsal:
+        if not assembly.shape_pass:
             assembly.guesses = self.collocation.guesses(written) if self.collocation else [written]
-        if not assembly.rehearsal:
+        if not assembly.shape_pass:
             with as_written():
                 assembly.objective = Symbolic((), ca.sum1(ca.SX(ca.vertcat(*map(column, self.costs)))))
             is_held = (document.control_horizon or len(self.steps)) < len(self.steps)
@@ -118,7 +118,7 @@ class Shooting:
         self.horizon.add_path(name, path)
         if is_delayed:
             before = self._add_measurement(f"{name}_previous", box)
-            entries = None if self.assembly.rehearsal else ca.vertcat(before.column, path.column)
+            entries = None if self.assembly.shape_pass else ca.vertcat(before.column, path.column)
             self.horizon.add_path(f"previous({name})", Symbolic((len(self.steps) + 1, *before.shape), entries))
 
     def _add_measurement(self, name: str, box: Box) -> Symbolic:
@@ -197,7 +197,7 @@ class Shooting:
                 f"must be one number at each step, or a vector of all {count} that no stage's own values enter, "
                 f"but has shape {shape_text(step.shape)}",
             )
-        entries = None if self.assembly.rehearsal else ca.SX(column(step))
+        entries = None if self.assembly.shape_pass else ca.SX(column(step))
         self.horizon.add_path("time step", Symbolic((count,), entries))
         return self.stage["time step"]
 
@@ -219,7 +219,7 @@ class Shooting:
         if collocation and step is not None:
             for name, constraint in collocation.constraints(dynamics, step, equations):
                 self._add_generated(name, constraint, steps)
-            if not assembly.rehearsal:
+            if not assembly.shape_pass:
                 assembly.step_check = collocation.check(dynamics, step, equations)
             dynamics = {}
         elif step is not None:
@@ -240,10 +240,10 @@ class Shooting:
             self._add_generated(f"{name}_dynamics", equal(following, next(mapped)), steps)
         for name in equations:
             assembly.constraints[name], self.constraint_steps[name] = zero(next(mapped)), steps
-        lifting = None if assembly.rehearsal else Lifting(self.horizon, list(equations.values()))
+        redundant = None if assembly.shape_pass else RedundantRows(self.horizon, list(equations.values()))
         for name, one in constraints.items():
             every = Constraint(next(mapped), next(mapped), next(mapped))
-            assembly.constraints[name] = self._softened(name, lifting(one, every) if lifting else every, steps)
+            assembly.constraints[name] = self._softened(name, redundant(one, every) if redundant else every, steps)
             self.constraint_steps[name] = steps
 
     def _equations(self, scope: Scope) -> dict[str, Value]:
@@ -267,7 +267,7 @@ class Shooting:
     def _explicit_step(self, rates: dict[str, Value], step: Value, operations: int) -> dict[str, Value]:
         sizes, substeps = [value.size for value in rates.values()], self.document.substeps or 1
         self.assembly.budget.spend_at("substeps", explicit.RK4_OPERATIONS * sum(sizes) * substeps * len(self.steps))
-        if self.assembly.rehearsal:
+        if self.assembly.shape_pass:
             return {name: Symbolic(value.shape, None) for name, value in rates.items()}
         x, slope = self.horizon.symbols(list(rates)), ca.SX(ca.vertcat(*map(column, rates.values())))
         self.assembly.answer_warnings += explicit.warnings(self.horizon, slope, ca.SX(column(step)), operations)
@@ -325,7 +325,7 @@ class Shooting:
             box = self.assembly.variable_box(field, Variable(lower=0), body.shape)
             slack = self._add_generated_variable(field, slack_name, box).column
             self.variable_steps[slack_name] = steps
-            if not self.assembly.rehearsal:
+            if not self.assembly.shape_pass:
                 body = Symbolic(body.shape, column(body) + slack if sign > 0 else column(body) - slack)
                 self.costs.append(Symbolic((), self.document.soft[name] * ca.sum1(slack + slack**2)))
         return Constraint(low, body, high)

@@ -1,4 +1,4 @@
-"""Which entries of a stage's constraints are lifted at some steps, because no choice is left to meet them there."""
+"""Which entries of a stage's constraints are dropped at some steps, because no choice is left to meet them there."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +15,7 @@ from lisco_core.problems.language.algebra import Symbolic, Value, column
 from lisco_core.problems.nlp import take
 
 
-class Lifting:
+class RedundantRows:
     def __init__(self, horizon: Horizon, equations: Sequence[Value]) -> None:
         document = horizon.assembly.document
         self._held_from = document.control_horizon or len(horizon.steps)
@@ -38,15 +38,15 @@ class Lifting:
         def depends(symbols: Any) -> Any:
             return _depends(sides, symbols).reshape(3, -1).any(axis=0)
 
-        lifted = np.zeros((every.body.shape[0], one.body.size), dtype=bool)
-        lifted[0] = depends(self._measured) & ~depends(self._chosen)
-        if self._held_from < len(lifted):
+        dropped = np.zeros((every.body.shape[0], one.body.size), dtype=bool)
+        dropped[0] = depends(self._measured) & ~depends(self._chosen)
+        if self._held_from < len(dropped):
             # While the controls are held, a limit on them alone would only repeat itself.
             is_delayed = depends(self._delayed)
             repeats = (depends(self._controls) | is_delayed) & ~depends(self._moving)
-            lifted[self._held_from] |= repeats & ~is_delayed
-            lifted[self._held_from + 1 :] |= repeats
-        places, fillers = np.flatnonzero(lifted).tolist(), (-np.inf, 0.0, np.inf)
+            dropped[self._held_from] |= repeats & ~is_delayed
+            dropped[self._held_from + 1 :] |= repeats
+        places, fillers = np.flatnonzero(dropped).tolist(), (-np.inf, 0.0, np.inf)
         return Constraint(*(_filled(side, places, filler) for side, filler in zip(every, fillers, strict=True)))
 
 

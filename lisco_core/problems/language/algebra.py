@@ -1,6 +1,6 @@
 """NumPy's array operations, on constants and on CasADi expressions.
 
-Every document is evaluated twice. In the rehearsal a symbolic array has a shape but no entries, so that
+Every document is evaluated twice. In the shape pass a symbolic array has a shape but no entries, so that
 mistakes and excess are found before any graph is built. Each operation pays the budget before it works.
 """
 
@@ -26,7 +26,7 @@ class Symbolic(NamedTuple):
     """An array that depends on variables or parameters."""
 
     shape: Shape
-    column: Any  # the entries row by row, as a dense ca.SX column; None in the rehearsal
+    column: Any  # the entries row by row, as a dense ca.SX column; None in the shape pass
 
     @property
     def size(self) -> int:
@@ -113,7 +113,7 @@ ELEMENTWISE: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
 }
 _SCALAR = {"-": _binary(ca.OP_SUB), "*": _binary(ca.OP_MUL)}
 _DENSE_SPEED = 16  # how many operations of a dense product cost as much as one in a graph
-_REHEARSED_SCALAR = Symbolic((), None)
+_SHAPE_PASS_SCALAR = Symbolic((), None)
 
 
 def column(value: Value) -> Any:
@@ -175,7 +175,7 @@ class Algebra:
         fold: Callable[..., Any],
         build: Callable[[], Any],
     ) -> Value:
-        """Pays, and then folds constants, passes the shape on in a rehearsal, or builds the expression."""
+        """Pays, and then folds constants, passes the shape on in the shape pass, or builds the expression."""
         if len(shape) > 2:
             raise InvalidInputError(f"arrays have at most two axes, but this has shape {shape_text(shape)}")
         symbolic = [value for value in values if isinstance(value, Symbolic)]
@@ -204,7 +204,7 @@ class Algebra:
             self.budget.spend_on_derivatives(1)
         self.budget.spend(1)
         if column(left if has_left else right) is None:
-            return _REHEARSED_SCALAR
+            return _SHAPE_PASS_SCALAR
         a, b = self._scalar(left), self._scalar(right)
         if (name == "*" and (a.is_zero() or b.is_zero())) or (name == "-" and a.element_hash() == b.element_hash()):
             return Symbolic((), ca.SX(0))

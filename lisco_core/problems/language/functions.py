@@ -29,7 +29,7 @@ _REREAD_STEP = 50  # operations that take as long as one step of a body that is 
 
 class _Instance(NamedTuple):
     result: Value  # on the stand-ins
-    subroutine: Subroutine | None  # None in the rehearsal, and for a constant result
+    subroutine: Subroutine | None  # None in the shape pass, and for a constant result
     operations: int  # of one call
 
 
@@ -43,11 +43,11 @@ class Library:
             self._tables[name] = Lookup(name, table)
             entries += self._tables[name].size
             check_table_entries(name, entries, limits)
-        self.begin(rehearsal=True)
+        self.begin(shape_pass=True)
 
-    def begin(self, *, rehearsal: bool) -> None:
+    def begin(self, *, shape_pass: bool) -> None:
         """Starts a pass over the document."""
-        self._rehearsal, self._reread = rehearsal, 0
+        self._shape_pass, self._reread = shape_pass, 0
         self._instances: dict[str, dict[Hashable, _Instance]] = {name: {} for name in self.source.functions}
 
     def __contains__(self, name: str) -> bool:
@@ -119,7 +119,7 @@ class Library:
         budget.spend(own.folded, once=True)
         budget.spend_on_derivatives(own.nonlinear)
         subroutine = None
-        if isinstance(result, Symbolic) and not self._rehearsal:
+        if isinstance(result, Symbolic) and not self._shape_pass:
             symbols = [v.column for v in (*arguments.values(), *outer.values()) if isinstance(v, Symbolic)]
             subroutine = Subroutine(ca.vertcat(*symbols), result.column)
         known[key] = _Instance(result, subroutine, own.operations - own.folded)
@@ -127,7 +127,7 @@ class Library:
 
     def _stand_ins(self, values: Mapping[str, Value]) -> dict[str, Value]:
         def symbol(name: str, size: int) -> Any:
-            return None if self._rehearsal else ca.SX.sym(name, size)
+            return None if self._shape_pass else ca.SX.sym(name, size)
 
         return {n: Symbolic(v.shape, symbol(n, v.size)) if isinstance(v, Symbolic) else v for n, v in values.items()}
 
