@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
 
 from lisco_core.options import DEFAULT_TOLERANCE, Method
-from lisco_core.results.answer import SecondOrder, Stage, Status
+from lisco_core.results.answer import SecondOrder, SolvedBy, Status
 
 
 def _array_of(number: dict[str, Any]) -> WithJsonSchema:
@@ -121,7 +121,7 @@ class Answer(BaseModel):
     primal: dict[str, ArrayWithNulls]
     dual: AnswerDual | None = Field(None, description="Absent when `outputs` is given.")
     certificate: Certificate
-    solved_by: Stage | None
+    solved_by: SolvedBy | None
     stages: list[str] | None = Field(
         None, description="The starts and the methods that ran, in order. Later releases may add names."
     )

@@ -52,7 +52,7 @@ def refuse_selection(path: str, version: int | None, alias: str | None) -> None:
         raise InvalidInputError(f"--version and --alias are for registered problems, and {path} is a file.")
 
 
-class Columns(NamedTuple):
+class ParameterShapes(NamedTuple):
     """What reading a table has to know of a problem's parameters."""
 
     shapes: dict[str, tuple[int, ...]]

@@ -104,11 +104,11 @@ def solve(
 def _solve_here(
     problem: str, version: int | None, alias: str | None, parameters: str, options: dict[str, Any]
 ) -> tuple[Any, Answer | list[Answer]]:
-    from app.cli.lookup import Columns, find
+    from app.cli.lookup import ParameterShapes, find
     from lisco_core.problems.inputs.files import read_parameters
 
     solver = find(problem, version, alias).solver()
-    given = read_parameters(parameters, *Columns.of(solver.nlp))
+    given = read_parameters(parameters, *ParameterShapes.of(solver.nlp))
     if isinstance(given, list):
         return given, list(solver.solve_batch(given, **options))
     return given, solver.solve(given, **options)
@@ -117,7 +117,7 @@ def _solve_here(
 def _solve_on_server(
     url: str, problem: str, version: int | None, alias: str | None, parameters: str, options: dict[str, Any]
 ) -> tuple[Any, Answer | list[Answer]]:
-    from app.cli.lookup import Columns, is_name
+    from app.cli.lookup import ParameterShapes, is_name
     from lisco_core.client import Client
     from lisco_core.problems.inputs.files import read_parameters
 
@@ -125,13 +125,13 @@ def _solve_on_server(
         raise InvalidInputError(f"With --url, give the name of a problem on that server, not {problem!r}.")
     with Client(url) as client:
         try:
-            columns = Columns.on_server(client, problem, version, alias)
+            columns = ParameterShapes.on_server(client, problem, version, alias)
         except LiscoError as error:
             # The solve key cannot read the shapes, and only a table needs them.
             is_json = parameters.lstrip().startswith(("{", "[")) or parameters.lower().endswith(".json")
             if error.code != "forbidden" or not is_json:
                 raise
-            columns = Columns({}, [])
+            columns = ParameterShapes({}, [])
         given = read_parameters(parameters, *columns)
         if isinstance(given, list):
             return given, client.solve_batch(problem, given, check=False, version=version, alias=alias, **options)

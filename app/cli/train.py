@@ -124,7 +124,7 @@ def _train_here(run: _Run, began: float) -> None:
 
 def _train_on_server(url: str, run: _Run) -> None:
     """No alias moves before the last request, so a command that ends any earlier has changed none."""
-    from app.cli.lookup import Columns, is_name, refuse_selection
+    from app.cli.lookup import ParameterShapes, is_name, refuse_selection
     from lisco_core.client import Client
     from lisco_core.problems.build import build_nlp
     from lisco_core.registry.loading import read_source
@@ -138,9 +138,9 @@ def _train_on_server(url: str, run: _Run) -> None:
             name = fields["document"]["name"]
         if run.samples is not None:
             if "document" in fields:
-                shapes = Columns.of(build_nlp(fields["document"])).shapes
+                shapes = ParameterShapes.of(build_nlp(fields["document"])).shapes
             else:
-                shapes = Columns.on_server(client, name, run.version, run.alias).shapes
+                shapes = ParameterShapes.on_server(client, name, run.version, run.alias).shapes
             fields["samples"] = _read_samples(run.samples, shapes)
         job = client.train(name, version=run.version, alias=run.alias, traffic=run.traffic, promote=False, **fields)
         _warn(job.record["warnings"])

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.study import baseline, quoted
 from benchmarks.study.common import Study, beside_quoted, draw, error_percentiles, time_row, time_table
 from lisco_core.bench.certification import TOLERANCE, Result
-from lisco_core.bench.child import Outcome
+from lisco_core.bench.child import PeerResult
 from lisco_core.bench.measuring import Contender, route
 from lisco_core.problems.nlp import Vector
 
@@ -27,7 +27,7 @@ def _timed(control: Callable[[Vector], float]) -> Contender:
         began = time.perf_counter()
         control(x)
         seconds = time.perf_counter() - began
-        return Result(Outcome(seconds, seconds, steps=0), math.inf)  # one control is no point to certify
+        return Result(PeerResult(seconds, seconds, steps=0), math.inf)  # one control is no point to certify
 
     return lambda points: [one(x) for x in points]
 

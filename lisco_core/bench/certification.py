@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lisco_core.bench.child import Outcome
+from lisco_core.bench.child import PeerResult
 from lisco_core.bench.program import Point
 from lisco_core.problems.blocks import Block
 from lisco_core.problems.inputs.values import unflatten
@@ -20,7 +20,7 @@ OBJECTIVE_SLACK = 1e-5
 class Result(NamedTuple):
     """One solver at one point."""
 
-    outcome: Outcome
+    outcome: PeerResult
     kkt_error: float
     solved_by: str | None = None
 
@@ -29,7 +29,7 @@ class Result(NamedTuple):
         return self.kkt_error <= TOLERANCE
 
 
-def judge(solver: Solver, p: Vector, outcome: Outcome, solved_by: str | None = None) -> Result:
+def judge(solver: Solver, p: Vector, outcome: PeerResult, solved_by: str | None = None) -> Result:
     """In a loop, the previous solution follows the parameters in ``p``."""
     nlp, point, p = solver.nlp, outcome.point, p[: solver.kkt.np]
     if point is None or not all(np.isfinite(part).all() for part in point):
@@ -44,7 +44,7 @@ def judge(solver: Solver, p: Vector, outcome: Outcome, solved_by: str | None = N
 def judge_answer(solver: Solver, p: Vector, answer: Answer, seconds: float = math.nan) -> Result:
     objective = -answer.objective if solver.nlp.maximize else answer.objective
     steps, claimed = sum(answer.iterations.values()), answer.status == "solved"
-    outcome = Outcome(seconds, seconds, point_of(solver.nlp, answer), objective, steps, claimed)
+    outcome = PeerResult(seconds, seconds, point_of(solver.nlp, answer), objective, steps, claimed)
     return judge(solver, p, outcome, answer.solved_by)
 
 

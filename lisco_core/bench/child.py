@@ -27,7 +27,7 @@ from lisco_core.problems.nlp import Vector
 _BUILD_LIMIT_S = 600
 
 
-class Outcome(NamedTuple):
+class PeerResult(NamedTuple):
     seconds: float
     cpu_seconds: float
     point: Point | None = None  # None if the process died
@@ -55,7 +55,7 @@ class _Call:
         for index, array in enumerate(self.results.values()):
             self.buffer.set_res(index, array.data)
 
-    def solve(self, row: Vector, limit_s: float) -> Outcome:
+    def solve(self, row: Vector, limit_s: float) -> PeerResult:
         """``row`` has the parameters and, in a loop, the previous solution."""
         p, previous = np.split(row, [self.program.nlp.p.numel()])
         start = self.program.previous(previous, self.shifts) if len(previous) else self.start
@@ -76,7 +76,9 @@ class _Call:
             stats = self.buffer.stats()
         point = self.program.point(*(self.results[name] for name in ("x", "lam_g", "lam_x")))
         objective = self.program.objective(point.w, p)
-        return Outcome(seconds, cpu, point, objective, stats.get("iter_count", math.nan), stats.get("success", False))
+        return PeerResult(
+            seconds, cpu, point, objective, stats.get("iter_count", math.nan), stats.get("success", False)
+        )
 
 
 def serve(outcomes_descriptor: int) -> None:

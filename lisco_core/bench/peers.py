@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from lisco_core.bench.child import Outcome
+from lisco_core.bench.child import PeerResult
 from lisco_core.bench.program import Point
 from lisco_core.bench.setups import Setup
 from lisco_core.problems.nlp import Vector
@@ -34,18 +34,20 @@ class Peer:
         self._process: subprocess.Popen[bytes] | None = None
         self._built: Setup | None = None
 
-    def solve(self, setup: Setup, points: Vector, limit_s: float = 30.0, budget_s: float = math.inf) -> list[Outcome]:
+    def solve(
+        self, setup: Setup, points: Vector, limit_s: float = 30.0, budget_s: float = math.inf
+    ) -> list[PeerResult]:
         """An outcome for each point, or for the first ones if they use up ``budget_s`` of processor time.
 
         A solve that crashes or passes ``limit_s`` has no point, and only a hang has a time.
         """
-        done: list[Outcome] = []
+        done: list[PeerResult] = []
         while len(done) < len(points) and (left := budget_s - sum(o.cpu_seconds for o in done)) > 0:
             self.build(setup)
             outcomes, ending = self._order(setup, points[len(done) :], limit_s, left)
             done += outcomes
             if ending is not None and len(done) < len(points):
-                done.append(Outcome(limit_s if ending == -signal.SIGALRM else math.nan, limit_s))
+                done.append(PeerResult(limit_s if ending == -signal.SIGALRM else math.nan, limit_s))
         return done
 
     def build(self, setup: Setup) -> None:
@@ -54,7 +56,7 @@ class Peer:
                 raise SetupError("its process ended while the solver was built")
             self._built = setup
 
-    def _order(self, *order: Any) -> tuple[list[Outcome], int | None]:
+    def _order(self, *order: Any) -> tuple[list[PeerResult], int | None]:
         """The outcomes, and the exit status if the process ended."""
         self._outcomes.seek(0)
         self._outcomes.truncate()

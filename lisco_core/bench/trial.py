@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lisco_core.bench.certification import TOLERANCE, Result, judge
-from lisco_core.bench.child import Outcome
+from lisco_core.bench.child import PeerResult
 from lisco_core.bench.peers import Peer, SetupError
 from lisco_core.bench.setups import KNOBS, PREVIOUS, Setup
 from lisco_core.problems.nlp import Vector
@@ -133,7 +133,7 @@ class Trial:
         is_new, results = setup not in self._results, self._results.setdefault(setup, {})
         missing = [i for i in indices if i not in results]
         left = _BUDGET_S - sum(result.outcome.cpu_seconds for result in results.values())
-        outcomes = [Outcome(math.nan, _BUDGET_S)] * len(missing)
+        outcomes = [PeerResult(math.nan, _BUDGET_S)] * len(missing)
         try:
             if is_new:
                 self._peer.solve(setup, self._points[:1], self._limit_s)

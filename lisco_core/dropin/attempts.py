@@ -28,7 +28,7 @@ class Built:
     last: Answer | None = None  # that was solved
 
 
-class Attempts:
+class CallAttempts:
     """The limits on steps and time hold for all attempts together."""
 
     def __init__(self, built: Built, call: Call, options: dict[str, Any], evaluator: Evaluator) -> None:

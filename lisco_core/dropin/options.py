@@ -39,7 +39,7 @@ _UNREAD = ("alpaqa", "fatrop", "knitro", "madnlp", "sleqp", "snopt", "uno", "wor
 
 
 @dataclass(frozen=True)
-class Settings:
+class NlpsolSettings:
     solve: dict[str, Any]  # the options of ``Solver.solve``
     aim: float  # the KKT error to go on to, if that is below the tolerance
     objective_scale: float  # negative to maximise
@@ -51,7 +51,7 @@ class Settings:
     calc_lam_p: bool
 
 
-def read_options(layers: Iterable[Mapping[str, Any]], keywords: Mapping[str, Any]) -> Settings:
+def read_options(layers: Iterable[Mapping[str, Any]], keywords: Mapping[str, Any]) -> NlpsolSettings:
     """Each dict of CasADi's options overrides those before it, and our own keywords override them all."""
     opts = {name: value for layer in layers for name, value in _dotted(layer).items()}
     ipopt = _under("bonmin.", opts) | _under("ipopt.", opts)  # Bonmin hands its options on to IPOPT
@@ -70,7 +70,7 @@ def read_options(layers: Iterable[Mapping[str, Any]], keywords: Mapping[str, Any
         solve["time_limit_ms"] = 1e3 * seconds
     factor = numbers["obj_scaling_factor"]
     supplied = {f"nlp_{name}": opts[name] for name in ("grad_f", "jac_g", "jac_fg") if name in opts}
-    return Settings(
+    return NlpsolSettings(
         solve=solve | dict(keywords),
         aim=math.inf if "tolerance" in keywords else min(numbers[name] for name in _TOLERANCES),
         objective_scale=math.copysign(max(abs(factor), 1.0), factor),  # a smaller one would loosen the certificate

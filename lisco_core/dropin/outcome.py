@@ -13,7 +13,7 @@ import numpy as np
 
 from lisco_core.dropin.arguments import OUTPUTS, Call
 from lisco_core.dropin.bounds_encoding import Form
-from lisco_core.dropin.options import Settings
+from lisco_core.dropin.options import NlpsolSettings
 from lisco_core.dropin.problem import expressions
 from lisco_core.options import DEFAULT_TOLERANCE
 from lisco_core.problems.nlp import Vector
@@ -63,7 +63,7 @@ class Evaluator:
         multipliers = form.multipliers(call, answer) / form.scale
         return Outcome(self._results(answer.primal["x"], call.p, multipliers), answer)
 
-    def invalid(self, call: Call, problem: str, message: str, settings: Settings) -> Outcome:
+    def invalid(self, call: Call, problem: str, message: str, settings: NlpsolSettings) -> Outcome:
         """Of a call that cannot be evaluated. As from CasADi, its start comes back, without multipliers."""
         body = {
             "status": "numerical_error",
@@ -118,7 +118,7 @@ def recertified(outcome: Outcome, form: Form, call: Call, tolerance: float) -> O
     return Outcome(results, answer)
 
 
-def _return_status(answer: Answer, settings: Settings) -> str:
+def _return_status(answer: Answer, settings: NlpsolSettings) -> str:
     error = answer.certificate.kkt_error
     if answer.status == "solved" and error > settings.aim:
         return "Solved_To_Acceptable_Level"
@@ -130,7 +130,7 @@ def _return_status(answer: Answer, settings: Settings) -> str:
 
 
 def statistics(
-    answer: Answer, steps: Counter[str], trained: bool, settings: Settings, began: tuple[float, float]
+    answer: Answer, steps: Counter[str], trained: bool, settings: NlpsolSettings, began: tuple[float, float]
 ) -> dict[str, Any]:
     """``began`` has the wall clock and the processor's."""
     return {

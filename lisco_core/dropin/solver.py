@@ -14,11 +14,11 @@ import casadi as ca
 import numpy as np
 
 from lisco_core.dropin.arguments import INPUTS, OUTPUTS, Call, Shape, read_call
-from lisco_core.dropin.attempts import Attempts, Built
+from lisco_core.dropin.attempts import Built, CallAttempts
 from lisco_core.dropin.bounds_encoding import Form, Limits
 from lisco_core.dropin.derivatives import Supplied
 from lisco_core.dropin.nonfinite import HUGE, NonFinite
-from lisco_core.dropin.options import Settings, read_options
+from lisco_core.dropin.options import NlpsolSettings, read_options
 from lisco_core.dropin.outcome import Evaluator, Outcome, statistics
 from lisco_core.dropin.problem import read_problem
 from lisco_core.dropin.ready import options_of
@@ -68,7 +68,7 @@ def nlpsol(*arguments: Any, bundle: FilePath | None = None, predict: bool = True
 class Nlpsol:
     """Called like CasADi's solvers. Calls from several threads take turns, and ``stats`` tells of the latest."""
 
-    def __init__(self, name: str, function: Any, settings: Settings) -> None:
+    def __init__(self, name: str, function: Any, settings: NlpsolSettings) -> None:
         self._name, self._function = name, function
         self._problem = re.sub(r"^[^A-Za-z0-9]+|[^\w-]", "", name, flags=re.ASCII)[:64] or "solver"
         self._settings = settings
@@ -185,7 +185,7 @@ class Nlpsol:
         """The outcome, the steps of each stage, and whether the trained solver took the call."""
         call = self._nonfinite.replaced(given)
         built = self._built_for(call)
-        attempts = Attempts(built, call, self._settings.solve, self._evaluator)
+        attempts = CallAttempts(built, call, self._settings.solve, self._evaluator)
         if not (fault := self._nonfinite.fault_at_start(given, call)):
             outcome = attempts.solve(self.predict, self._settings.aim)
             fault = self._nonfinite.fault_at_end(given, call, outcome)

@@ -13,7 +13,7 @@ from lisco_core.results import plots, tables
 from lisco_core.results.files import FilePath
 
 Status = Literal["solved", "infeasible", "diverged", "iteration_limit", "time_limit", "numerical_error"]
-Stage = Literal["predictor", "learned", "newton", "ipopt", "initial"]
+SolvedBy = Literal["predictor", "learned", "newton", "ipopt", "initial"]
 SecondOrder = Literal["minimum", "not_minimum", "inconclusive"]
 Arrays = dict[str, Any]  # by name: a NumPy array, or a float for a scalar
 
@@ -92,7 +92,7 @@ class Answer(Shown):
     primal: Arrays
     dual: dict[str, Arrays] | None
     certificate: Certificate
-    solved_by: Stage | None
+    solved_by: SolvedBy | None
     stages: list[str] | None = None  # None from a server that is too old to tell
     learned_step: str | None = None
     iterations: dict[str, int]

@@ -10,7 +10,7 @@ from lisco_core.arrays import Array
 from lisco_core.core.layout import HEAD, Column
 from lisco_core.problems.blocks import Block
 from lisco_core.problems.inputs.values import entry_name
-from lisco_core.results.answer import Answer, AnswerList, Arrays, Certificate, Shown, Stage, Status
+from lisco_core.results.answer import Answer, AnswerList, Arrays, Certificate, Shown, SolvedBy, Status
 from lisco_core.solving.engine import Compiled
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.request import Request
@@ -25,12 +25,12 @@ _FOUND = {
 _OBJECTIVE, _LEARNED, _NEWTON, _FOUND_BY, _SECONDS, _OUTSIDE = range(Column.OBJECTIVE, Column.OUTSIDE + 1)
 
 
-def solved_message(stage: Stage) -> str:
+def solved_message(stage: SolvedBy) -> str:
     return f"{_FOUND[stage]} the KKT conditions within the tolerance."
 
 
-def found_by(row: Sequence[float] | Array, start: Stage) -> Stage:
-    stages: tuple[Stage, ...] = (start, "learned", "newton")
+def found_by(row: Sequence[float] | Array, start: SolvedBy) -> SolvedBy:
+    stages: tuple[SolvedBy, ...] = (start, "learned", "newton")
     return stages[int(row[_FOUND_BY])]
 
 
@@ -38,7 +38,7 @@ def certificate_of(head: Sequence[float], tolerance: float) -> Certificate:
     return Certificate(head[0] == 1, tolerance, head[1], head[2], head[3], head[4], head[5])
 
 
-class Layout:
+class RowLayout:
     """Where each named array lies in a row of one solver's table."""
 
     def __init__(self, compiled: Compiled, version: int | None) -> None:
@@ -109,7 +109,7 @@ class RowAnswer(Answer):
     status: Status = "solved"
     explanation: str | Callable[[], str] | None = None  # the message of any other outcome
 
-    def __init__(self, layout: Layout, row: Array, request: Request) -> None:
+    def __init__(self, layout: RowLayout, row: Array, request: Request) -> None:
         self._layout, self._row, self._request = layout, row, request
 
     def point(self, kkt: Kkt) -> Array | None:
@@ -149,7 +149,7 @@ class RowAnswer(Answer):
         return certificate_of(self._row[:HEAD].tolist(), self._request.tolerance)
 
     @_lazy
-    def solved_by(self) -> Stage:
+    def solved_by(self) -> SolvedBy:
         return found_by(self._row, self._request.start)
 
     @_lazy
@@ -200,7 +200,7 @@ def is_outside_range(answer: Answer) -> bool:
 class Answers(Shown, Sequence[Answer]):
     """The answers of a batch, in order."""
 
-    def __init__(self, layout: Layout, table: Array, request: Request, finished: dict[int, Answer]) -> None:
+    def __init__(self, layout: RowLayout, table: Array, request: Request, finished: dict[int, Answer]) -> None:
         self._layout, self._table, self._request, self._made = layout, table, request, finished
 
     def __len__(self) -> int:

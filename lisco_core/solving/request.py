@@ -12,7 +12,7 @@ from lisco_core.core.layout import Plan
 from lisco_core.errors import InvalidInputError
 from lisco_core.options import DEFAULTS, Method, Options
 from lisco_core.problems.messages import unknown
-from lisco_core.results.answer import Answer, Stage
+from lisco_core.results.answer import Answer, SolvedBy
 from lisco_core.solving import routes
 from lisco_core.solving.engine import Compiled, plan_of
 from lisco_core.solving.model import ModelSettings
@@ -31,7 +31,7 @@ class Request:
     quick_plan: Plan  # the same, cut short after a millisecond
     given: bool  # it begins at a given point, not at the predictor's
     is_warm: bool  # and that point is the caller's
-    start: Stage  # who gets the credit if the first point is already certified
+    start: SolvedBy  # who gets the credit if the first point is already certified
     outputs: tuple[str, ...] | None
     trace: bool
     second_order: bool

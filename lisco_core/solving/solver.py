@@ -28,7 +28,7 @@ from lisco_core.solving.engine import Compiled
 from lisco_core.solving.fallback.ipopt import Ipopt
 from lisco_core.solving.fallback.policy import Search
 from lisco_core.solving.kkt import Kkt
-from lisco_core.solving.lazy_answer import Answers, Layout, RowAnswer
+from lisco_core.solving.lazy_answer import Answers, RowAnswer, RowLayout
 from lisco_core.solving.model import Model
 from lisco_core.solving.points import read_dual, verify, warm_start
 from lisco_core.solving.request import Request, check_tolerance, make_request, spelt_out
@@ -62,7 +62,7 @@ class Solver:
             self.compiled = Compiled(self.kkt, model)
             ranges = {name: model.arrays[name] for name in ("p_lower", "p_upper")}  # which it warns about too
             self.untrained = Compiled(self.kkt, Model(plain.settings, plain.arrays | ranges))
-        self._layout = Layout(self.compiled, self.version)
+        self._layout = RowLayout(self.compiled, self.version)
         self._request = lru_cache(64)(partial(make_request, self.compiled, self.untrained))
         self._usual = self._request(False)
         self._bundle: bytes | None = None

@@ -12,7 +12,7 @@ from app.cli import cli
 from benchmarks.problems import double_integrator
 from lisco_core.bench import loop, native
 from lisco_core.bench.certification import Result, point_of
-from lisco_core.bench.child import Outcome
+from lisco_core.bench.child import PeerResult
 from lisco_core.bench.measuring import Measurement, take_turns
 from lisco_core.bench.program import Point, Program
 from lisco_core.bench.setups import Setup
@@ -119,7 +119,7 @@ def test_turns_rotate_and_cover_every_point():
 
 def test_the_fastest_peer_must_certify_and_a_failure_is_never_no_worse():
     def results(seconds, errors, objectives=(1, 1)):
-        return [Result(Outcome(seconds, seconds, None, f), e) for e, f in zip(errors, objectives, strict=True)]
+        return [Result(PeerResult(seconds, seconds, None, f), e) for e, f in zip(errors, objectives, strict=True)]
 
     measured = {
         "auto": results(1, [0, 0], [0.5, 1.1]),
@@ -138,6 +138,6 @@ def test_the_fastest_peer_must_certify_and_a_failure_is_never_no_worse():
 
 @pytest.mark.parametrize(("running", "warnings"), [(0.99, 0), (0.5, 1)])
 def test_a_busy_machine_is_reported(running, warnings):
-    results = {"ipopt": [Result(Outcome(1, running, Point(*np.zeros((3, 1)))), 0)]}
+    results = {"ipopt": [Result(PeerResult(1, running, Point(*np.zeros((3, 1)))), 0)]}
     choices = {"ipopt": Choice(Setup.first("ipopt"), 1, [])}
     assert len(summarise(Measurement(np.zeros((1, 1)), 0, 1, results, choices))["notes"]) == warnings

@@ -10,7 +10,7 @@ import pytest
 import lisco_core
 from benchmarks.problems import double_integrator, problem
 from lisco_core.bench.certification import judge
-from lisco_core.bench.child import Outcome, _Call
+from lisco_core.bench.child import PeerResult, _Call
 from lisco_core.bench.native import compiler
 from lisco_core.bench.peers import Peer, SetupError
 from lisco_core.bench.program import Point, Program
@@ -87,7 +87,7 @@ def test_fatrop_is_not_failed_for_widening_the_limits(control):
 
 def test_a_claim_of_success_counts_for_nothing(band):
     wrong = Point(np.array([1.5, 2]), np.array([3.0, 0]), np.array([0, 5.001]))
-    assert not judge(band, np.array([3.0]), Outcome(1, 1, wrong, claimed=True)).certified
+    assert not judge(band, np.array([3.0]), PeerResult(1, 1, wrong, claimed=True)).certified
 
 
 def test_a_peer_survives_a_kill_a_hang_and_a_refusal(control, capfd):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lisco_core.bench.certification import Result
-from lisco_core.bench.child import Outcome
+from lisco_core.bench.child import PeerResult
 from lisco_core.bench.measuring import Measurement
 from lisco_core.bench.setups import Setup
 from lisco_core.bench.summary import describe, summarise
@@ -15,7 +15,7 @@ from lisco_core.bench.trial import Choice
 )
 def test_printed_shares_and_ratios_need_twenty_points(points, row):
     def results(seconds, errors):
-        return [Result(Outcome(seconds, seconds, None, 1), error) for error in errors]
+        return [Result(PeerResult(seconds, seconds, None, 1), error) for error in errors]
 
     measured = {"auto": results(1, [0] * points), "ipopt": results(8, [1] + [0] * (points - 1))}
     choices = {"ipopt": Choice(Setup.first("ipopt"), 1, [])}

@@ -14,7 +14,7 @@ from lisco_core.problems.document import Document, Parameter, Variable
 from lisco_core.problems.fields import NO_BOUND
 from lisco_core.problems.forms import guesses
 from lisco_core.problems.language.algebra import Shape, Symbolic, Value, broadcast, column, common_shape
-from lisco_core.problems.language.budget import Budget
+from lisco_core.problems.language.budget import SizeBudget
 from lisco_core.problems.language.expressions import RESERVED, Scope, Unavailable
 from lisco_core.problems.language.functions import Library
 from lisco_core.problems.messages import shape_text
@@ -49,7 +49,7 @@ class Assembly:
         library.begin(shape_pass=shape_pass)
         self.document, self.library = document, library
         self.shape_pass = shape_pass
-        self.budget = Budget(limits)
+        self.budget = SizeBudget(limits)
         self.variables: dict[str, tuple[Symbolic, Box]] = {}
         self.parameters: dict[str, tuple[Symbolic, Box]] = {}
         self.constraints: dict[str, Constraint] = {}

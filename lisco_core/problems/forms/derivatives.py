@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from lisco_core.problems.language.budget import Budget
+from lisco_core.problems.language.budget import SizeBudget
 from lisco_core.problems.nlp import Nlp, take
 
 _SAMPLE = 128
@@ -21,7 +21,7 @@ _FREE = frozenset((ca.OP_ADD, ca.OP_SUB, ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT)
 _OUTLIERS = 2  # a variable that touches everything, such as a free final time, does not stand for the others
 
 
-def check_derivatives(nlp: Nlp, budget: Budget) -> None:
+def check_derivatives(nlp: Nlp, budget: SizeBudget) -> None:
     """Refuses a problem whose Jacobian and Hessian would take more than the limit on operations."""
     count, limit = nlp.w.numel(), budget.limits.max_operations
     if (4 * budget.operations + count + nlp.body.numel()) * count <= limit:

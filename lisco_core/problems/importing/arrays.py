@@ -39,7 +39,7 @@ class Entry(NamedTuple):
 _Place = tuple[int, int | None]  # a node of the new graph, and the entry if that is a vector
 
 
-class Arrays:
+class Vectoriser:
     def __init__(
         self,
         scalars: Graph,

@@ -14,10 +14,10 @@ from lisco_core.problems.document import dump_document, parse_document
 from lisco_core.problems.fields import NO_BOUND
 from lisco_core.problems.importing.arrays import Entry
 from lisco_core.problems.importing.graph import Graph, Ids
-from lisco_core.problems.importing.printing import Writer
+from lisco_core.problems.importing.printing import Printer
 from lisco_core.problems.importing.refusals import reason
 from lisco_core.problems.importing.to_graph import Reader
-from lisco_core.problems.language.budget import Budget
+from lisco_core.problems.language.budget import SizeBudget
 from lisco_core.problems.messages import listing, shape_text, unknown
 from lisco_core.problems.nlp import Vector
 
@@ -111,7 +111,7 @@ def from_casadi(
     data: dict[str, Any] = {"name": name, "description": description}
     data["variables"] = _declarations(read.variables, x_fields)
     data["parameters"] = _declarations(read.parameters, p_fields)
-    implicit, writer = _IMPLICIT, Writer([*read.variables, *read.parameters], reader.constants)
+    implicit, writer = _IMPLICIT, Printer([*read.variables, *read.parameters], reader.constants)
     if rows.graph.equations:
         implicit = writer.reserve(_IMPLICIT, read.constraints)
     expressions, guess = _expressions(read, rows, writer, implicit)
@@ -123,7 +123,7 @@ def from_casadi(
 
 def check_size(variables: int, parameters: int, rows: int = 0) -> None:
     """Refuses, from these counts alone, a problem whose document would be refused."""
-    budget = Budget(Limits())
+    budget = SizeBudget(Limits())
     budget.add_unknowns("x", variables)
     budget.add_unknowns("g", rows)
     budget.spend_at("p", parameters)
@@ -314,7 +314,7 @@ def _limits(graph: Graph, low: int, body: int, high: int) -> tuple[int, int, int
     return low if has_low else graph.constant(-_NO_LIMIT), body, high if has_high else graph.constant(_NO_LIMIT)
 
 
-def _expressions(problem: _Problem, rows: _Rows, writer: Writer, implicit: str) -> tuple[dict[str, Any], str]:
+def _expressions(problem: _Problem, rows: _Rows, writer: Printer, implicit: str) -> tuple[dict[str, Any], str]:
     """The document's fields, and the ``initial`` of the implicit variable."""
     graph, sides = rows.graph, {}
     for name, places in problem.constraints.items():

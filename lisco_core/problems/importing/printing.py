@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from lisco_core.errors import InvalidInputError
-from lisco_core.problems.importing.arrays import Arrays, Entry
+from lisco_core.problems.importing.arrays import Entry, Vectoriser
 from lisco_core.problems.importing.graph import (
     CALL,
     CONCAT,
@@ -86,7 +86,7 @@ _DEEPEST = 120  # well within the default limit on nesting
 _Text = tuple[list[str], int, int]
 
 
-class Writer:
+class Printer:
     """Collects the constants, tables and functions that the texts use, under names that the document has free."""
 
     def __init__(self, taken: Iterable[str], constants: Constants) -> None:
@@ -108,9 +108,11 @@ class Writer:
         self._taken.add(name)
         return name
 
-    def arrays(self, graph: Graph, outputs: Ids, inputs: Mapping[int, Entry], implicit: Mapping[int, int]) -> Arrays:
+    def arrays(
+        self, graph: Graph, outputs: Ids, inputs: Mapping[int, Entry], implicit: Mapping[int, int]
+    ) -> Vectoriser:
         restore_products(graph, self._constants)
-        return Arrays(graph, outputs, inputs, implicit, self._constants)
+        return Vectoriser(graph, outputs, inputs, implicit, self._constants)
 
     def write(self, graph: Graph, outputs: Ids) -> tuple[list[str], dict[str, str]]:
         """The text of each output, and the definitions that those texts use.

@@ -20,7 +20,7 @@ from lisco_core.problems.importing.graph import PRODUCT, Constants, Graph, Ids, 
 from lisco_core.problems.importing.integrators import Integrator
 from lisco_core.problems.importing.interpolants import Tables, read_linear, read_spline
 from lisco_core.problems.importing.refusals import refused_expansion, refused_function
-from lisco_core.problems.language.budget import Budget
+from lisco_core.problems.language.budget import SizeBudget
 from lisco_core.problems.language.solves import MAX_ROWS, factorised_solve
 from lisco_core.problems.language.source import MAX_CALL_DEPTH
 from lisco_core.problems.nlp import Vector
@@ -187,7 +187,7 @@ class Reader:
             with as_written():
                 outputs = ca.graph_substitute(outputs, results, symbols)
         between = ca.Function("between", [*function.mx_in(), *symbols], outputs)
-        Budget(Limits()).spend(max(products, between.sz_w() - between.nnz_in()))
+        SizeBudget(Limits()).spend(max(products, between.sz_w() - between.nnz_in()))
         try:
             with as_written():
                 expanded = between.expand()

@@ -12,7 +12,7 @@ import numpy as np
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems.blocks import Vector
 from lisco_core.problems.inputs.labels import by_name, in_order, labelled
-from lisco_core.problems.inputs.order import Order
+from lisco_core.problems.inputs.order import LabelOrder
 from lisco_core.problems.inputs.values import as_array, entry_name, flatten, flatten_many, unflatten
 from lisco_core.problems.messages import listing, printable, shape_text
 
@@ -55,11 +55,11 @@ class InstanceReader:
         return read_instance(self._nlp, given)
 
 
-def read_instance(nlp: Nlp, given: Any, field: str = "parameters", order: Order | None = None) -> Vector:
+def read_instance(nlp: Nlp, given: Any, field: str = "parameters", order: LabelOrder | None = None) -> Vector:
     """One flat vector. If it was given as one, its numbers are left for ``require_finite`` to check."""
     if type(given) is dict or given is None or isinstance(given, Mapping) or labelled(given):
         return flatten(nlp.parameters, {} if given is None else given, field, nlp.parameter_default, order)
-    array = _numbers(in_order(given, "", field, order or Order()))
+    array = _numbers(in_order(given, "", field, order or LabelOrder()))
     length = len(nlp.parameter_default)
     if array is None or array.size != length or array.ndim > 2 or max(array.shape, default=1) != length:
         raise _wrong_form(nlp, field, "a flat vector", array)
@@ -69,7 +69,7 @@ def read_instance(nlp: Nlp, given: Any, field: str = "parameters", order: Order 
 def read_instances(nlp: Nlp, given: Any, field: str = "parameters") -> Vector:
     """A row for each instance: from a matrix, a data frame, columns by name, or a sequence of instances."""
     table, length = labelled(given), len(nlp.parameter_default)
-    order = Order()
+    order = LabelOrder()
     if table and table.is_table:
         given = by_name(nlp.parameters, table, field, order)
     if isinstance(given, Mapping):
@@ -97,7 +97,7 @@ def require_finite(nlp: Nlp, p: Vector, field: str = "parameters") -> None:
         raise InvalidInputError.at(field, f"{entry_name(nlp.parameters, index)} is {p[index]}, not finite.")
 
 
-def checked_columns(columns: Mapping[str, Any], field: str, order: Order) -> dict[str, Any]:
+def checked_columns(columns: Mapping[str, Any], field: str, order: LabelOrder) -> dict[str, Any]:
     """A batch's columns without labels, provided that they have the same rows."""
     arrays = {
         name: as_array(in_order(column, name, f"{field}.{printable(name)}", order, is_batch=True))
@@ -120,7 +120,7 @@ def checked_columns(columns: Mapping[str, Any], field: str, order: Order) -> dic
     return arrays
 
 
-def _from_columns(nlp: Nlp, arrays: dict[str, Any], field: str, order: Order) -> Vector:
+def _from_columns(nlp: Nlp, arrays: dict[str, Any], field: str, order: LabelOrder) -> Vector:
     count = len(next(iter(arrays.values())))
 
     def instance(number: int) -> Vector:

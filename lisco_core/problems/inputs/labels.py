@@ -12,7 +12,7 @@ import numpy as np
 
 from lisco_core.errors import InvalidInputError, LiscoWarning
 from lisco_core.problems.blocks import Block
-from lisco_core.problems.inputs.order import Order
+from lisco_core.problems.inputs.order import LabelOrder
 from lisco_core.problems.inputs.titles import Match, Names, as_titles
 from lisco_core.problems.messages import listing, quote
 
@@ -47,7 +47,7 @@ def labelled(value: Any) -> Labelled | None:
     return None
 
 
-def by_name(blocks: Sequence[Block], given: Labelled, field: str, order: Order) -> dict[str, Any]:
+def by_name(blocks: Sequence[Block], given: Labelled, field: str, order: LabelOrder) -> dict[str, Any]:
     """The value of each block that has its labels. From a table, each value has a first axis for the rows."""
     try:
         match = _match(tuple(blocks), given.titles)
@@ -61,7 +61,7 @@ def by_name(blocks: Sequence[Block], given: Labelled, field: str, order: Order) 
     return {name: _gather(given, places) for name, places in match.columns.items()}
 
 
-def one_by_name(blocks: Sequence[Block], given: Any, field: str, order: Order) -> dict[str, Any]:
+def one_by_name(blocks: Sequence[Block], given: Any, field: str, order: LabelOrder) -> dict[str, Any]:
     """``by_name`` for one instance, which may be a table of one row."""
     found = labelled(given)
     if found is None:
@@ -74,7 +74,7 @@ def one_by_name(blocks: Sequence[Block], given: Any, field: str, order: Order) -
     return by_name(blocks, found, field, order)
 
 
-def in_order(value: Any, name: str, field: str, order: Order, is_batch: bool = False) -> Any:
+def in_order(value: Any, name: str, field: str, order: LabelOrder, is_batch: bool = False) -> Any:
     """The value of ``name`` without labels, with its entries where they put them. In a batch, rows stay as they are."""
     if type(value) in (list, tuple) and not is_batch and not _PLAIN.issuperset(map(type, value)):
         return [row if type(row) in (list, tuple) else in_order(row, name, field, order) for row in value]

@@ -16,7 +16,7 @@ _NUMBERED = re.compile(r"(\D*)([0-9]{1,18})[\])]?")
 _ADVICE = "Sort them (sort_index), or give a plain array (to_numpy) to go by position"
 
 
-class Order:
+class LabelOrder:
     """For the arrays of one request. It remembers labels that name no entry, since those must agree throughout."""
 
     def __init__(self) -> None:

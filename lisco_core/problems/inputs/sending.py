@@ -7,7 +7,7 @@ from typing import Any
 from lisco_core.problems.blocks import Block
 from lisco_core.problems.inputs.instances import checked_columns
 from lisco_core.problems.inputs.labels import by_name, in_order, labelled, one_by_name
-from lisco_core.problems.inputs.order import Order
+from lisco_core.problems.inputs.order import LabelOrder
 from lisco_core.problems.messages import printable
 
 
@@ -19,7 +19,7 @@ class Sender:
 
     def __init__(self, describe: Callable[[], Mapping[str, Any]]) -> None:
         self._describe = cache(describe)
-        self._order = Order()
+        self._order = LabelOrder()
 
     def values(self, given: Any, field: str, kind: str = "parameters") -> Any:
         """``kind`` is the list in the description that holds their names."""

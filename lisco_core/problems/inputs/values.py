@@ -12,7 +12,7 @@ import numpy as np
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems.blocks import Block, Vector
 from lisco_core.problems.inputs.labels import in_order, one_by_name
-from lisco_core.problems.inputs.order import Order
+from lisco_core.problems.inputs.order import LabelOrder
 from lisco_core.problems.messages import listing, printable, quote, shape_text, unknown
 
 _NUMBERS = frozenset((float, int))
@@ -25,11 +25,11 @@ def flatten(
     given: Mapping[str, Any],
     field: str,
     default: Vector | None = None,
-    order: Order | None = None,
+    order: LabelOrder | None = None,
 ) -> Vector:
     """Checks names, shapes and numbers. A missing block comes from ``default``, unless that is NaN there."""
     flat = np.empty(_length(blocks))
-    _fill(flat, blocks, given, field, default, order or Order())
+    _fill(flat, blocks, given, field, default, order or LabelOrder())
     return flat
 
 
@@ -38,7 +38,7 @@ def flatten_many(
 ) -> Vector:
     """One row of the result for each mapping. Errors name the row, as in ``parameters[3].x_init``."""
     flat = np.empty((len(rows), _length(blocks)))
-    order = Order()
+    order = LabelOrder()
     for number, given in enumerate(rows):
         _fill(flat[number], blocks, given, f"{field}[{number}]", default, order)
     return flat
@@ -71,7 +71,12 @@ def _length(blocks: Sequence[Block]) -> int:
 
 
 def _fill(
-    flat: Vector, blocks: Sequence[Block], given: Mapping[str, Any], field: str, default: Vector | None, order: Order
+    flat: Vector,
+    blocks: Sequence[Block],
+    given: Mapping[str, Any],
+    field: str,
+    default: Vector | None,
+    order: LabelOrder,
 ) -> None:
     if type(given) is not dict and not isinstance(given, Mapping):
         given = one_by_name(blocks, given, field, order)
@@ -117,7 +122,7 @@ def _are_finite_numbers(values: list[Any]) -> bool:
         return False
 
 
-def _checked(block: Block, value: Any, field: str, order: Order) -> Vector:
+def _checked(block: Block, value: Any, field: str, order: LabelOrder) -> Vector:
     value = as_array(in_order(value, block.name, field, order))
     if not (isinstance(value, np.ndarray) and value.dtype.kind in "fiu"):
         value = _plain_numbers(value, field, max(len(block.shape), 2))

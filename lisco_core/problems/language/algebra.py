@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.problems import calls
-from lisco_core.problems.language.budget import Budget
+from lisco_core.problems.language.budget import SizeBudget
 from lisco_core.problems.messages import shape_text
 from lisco_core.problems.symbolic import as_written, simplified
 
@@ -163,7 +163,7 @@ def whole_number(value: Value, role: str) -> int:
 
 
 class Algebra:
-    def __init__(self, budget: Budget) -> None:
+    def __init__(self, budget: SizeBudget) -> None:
         self.budget = budget
         self._numbers: dict[float, Any] = {}
 

@@ -6,7 +6,7 @@ from lisco_core.limits import Limits
 _DERIVATIVE_OPERATIONS = 4
 
 
-class Budget:
+class SizeBudget:
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.operations = 0

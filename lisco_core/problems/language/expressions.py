@@ -8,9 +8,9 @@ import numpy as np
 
 from lisco_core.errors import Detail, InvalidInputError, LimitError
 from lisco_core.problems.language.algebra import ELEMENTWISE, Algebra, Value, reshape, whole_number, whole_numbers
-from lisco_core.problems.language.budget import Budget
+from lisco_core.problems.language.budget import SizeBudget
 from lisco_core.problems.language.functions import Library
-from lisco_core.problems.language.parser import Program, Step
+from lisco_core.problems.language.parser import Instruction, Program
 from lisco_core.problems.language.solves import inverse, solve
 from lisco_core.problems.language.source import Body, named
 from lisco_core.problems.messages import MAX_MISTAKES, shape_text, unknown
@@ -58,7 +58,7 @@ class Unavailable(NamedTuple):
 class Scope:
     """Values for names. A definition is evaluated once, when it is first needed."""
 
-    def __init__(self, library: Library, budget: Budget, names: Mapping[str, Value | Unavailable]) -> None:
+    def __init__(self, library: Library, budget: SizeBudget, names: Mapping[str, Value | Unavailable]) -> None:
         self.library, self.source = library, library.source
         self.algebra = Algebra(budget)
         self.names = dict(names)
@@ -118,7 +118,7 @@ class Scope:
                     break
         return details
 
-    def inside(self, body: Body, budget: Budget, values: Mapping[str, Value], outer: Mapping[str, Value]) -> Value:
+    def inside(self, body: Body, budget: SizeBudget, values: Mapping[str, Value], outer: Mapping[str, Value]) -> Value:
         """What a function returns for these values of its arguments and of the document's names."""
         scope = Scope(self.library, budget, {})
         scope.outer, scope.definitions = outer, body.definitions
@@ -178,7 +178,7 @@ class Scope:
                 raise program.error(position, error.message, type(error)) from None
         return stack
 
-    def _apply(self, step: Step, values: list[Value]) -> Value:
+    def _apply(self, step: Instruction, values: list[Value]) -> Value:
         algebra = self.algebra
         match step.kind:
             case "index":

@@ -16,7 +16,7 @@ from lisco_core.limits import Limits
 from lisco_core.problems.calls import Subroutine
 from lisco_core.problems.document import Document, check_table_entries
 from lisco_core.problems.language.algebra import Symbolic, Value, column
-from lisco_core.problems.language.budget import Budget
+from lisco_core.problems.language.budget import SizeBudget
 from lisco_core.problems.language.lookups import Lookup
 from lisco_core.problems.language.source import Source
 from lisco_core.problems.messages import shape_text, unknown
@@ -113,7 +113,7 @@ class Library:
                     f"{name} is called with too many different constants or shapes (LISCO_MAX_OPERATIONS); "
                     f"put the constants in the rows of an array, and write map({name}, ...)"
                 )
-        own = Budget(self._limits)
+        own = SizeBudget(self._limits)
         arguments, outer = self._stand_ins(arguments), self._stand_ins(outer)
         result = scope.inside(body, own, arguments, outer)
         budget.spend(own.folded, once=True)

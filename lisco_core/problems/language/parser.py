@@ -40,7 +40,7 @@ _ADVICE = {
 Rule = Generator["Rule", None, None]
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """Takes ``arity`` values off the stack and puts one back."""
 
     kind: str  # number, name, entry, previous, negate, binary, call, map, list, index or transpose
@@ -54,7 +54,7 @@ class Program:
 
     def __init__(self, field: str, text: str) -> None:
         self.field, self.text = field, text
-        self.steps: list[Step] = []
+        self.steps: list[Instruction] = []
         self.relations: list[str] = []
         self.mentions: list[tuple[str, int]] = []  # each name, and how deep it is nested
         self.calls: list[tuple[str, int]] = []  # each function, and its position
@@ -102,7 +102,7 @@ class _Parser:
         return found
 
     def emit(self, kind: str, detail: Any, count: int, position: int) -> None:
-        self.program.steps.append(Step(kind, detail, count, position))
+        self.program.steps.append(Instruction(kind, detail, count, position))
 
     def fail(self, message: str, position: int | None = None) -> NoReturn:
         raise self.program.error(self.position if position is None else position, message)
@@ -150,7 +150,7 @@ class _Parser:
             yield self.value(depth + (self.token in ("-", "+")), _UNARY)
             steps = self.program.steps
             if token == "-" and steps[-1].kind == "number":
-                steps[-1] = Step("number", -steps[-1].detail, 0, position)
+                steps[-1] = Instruction("number", -steps[-1].detail, 0, position)
             elif token == "-":
                 self.emit("negate", None, 1, position)
         else:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from lisco_core.errors import Detail, InvalidInputError, LimitError
 from lisco_core.limits import Limits
 from lisco_core.problems.document import Document
-from lisco_core.problems.language.budget import Budget
+from lisco_core.problems.language.budget import SizeBudget
 from lisco_core.problems.language.parser import Program, parse
 from lisco_core.problems.messages import MAX_MISTAKES, listing, mistakes, too_deep
 
@@ -126,7 +126,7 @@ def _texts(document: Document) -> Iterator[tuple[str, str]]:
 def _parsed(texts: Mapping[str, str], limits: Limits) -> dict[str, Program]:
     # Parsing is slow beside counting, and each operator will cost at least one operation.
     if sum(map(len, texts.values())) > limits.max_operations:
-        written = Budget(limits)
+        written = SizeBudget(limits)
         for field, text in texts.items():
             written.spend_at(field, sum(map(text.count, "+-*/@[,")) - sum(map(text.count, ("**", "e-", "e+"))))
     programs, details = {}, list[Detail]()

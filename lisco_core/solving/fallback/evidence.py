@@ -8,7 +8,7 @@ import numpy as np
 
 from lisco_core.arrays import Array
 from lisco_core.core.layout import Column, Ending
-from lisco_core.results.answer import Stage
+from lisco_core.results.answer import SolvedBy
 from lisco_core.solving import routes
 from lisco_core.solving.engine import Compiled, judging, plan_of
 from lisco_core.solving.fallback.ipopt import Ipopt
@@ -71,7 +71,7 @@ class Attempts:
         """The objective, in the sign in which less is better."""
         return float(row[Column.OBJECTIVE]) * (-1 if self.kkt.nlp.maximize else 1)
 
-    def _note(self, row: Array, start: Stage | None) -> None:
+    def _note(self, row: Array, start: SolvedBy | None) -> None:
         learned, newton = int(row.item(_LEARNED)), int(row.item(_NEWTON))
         self.iterations["learned"] += learned
         self.iterations["newton"] += newton
@@ -85,7 +85,7 @@ class Attempts:
         if row.item(_ENDING) == _DEAD_END:
             self.dead_ends.append(row)
 
-    def offer(self, row: Array, stage: Stage) -> None:
+    def offer(self, row: Array, stage: SolvedBy) -> None:
         """Keep the row if it is the best. Without an objective, a feasible point needs no multipliers at all."""
         if violation_of(row) <= self.request.tolerance < error_of(row):
             bare = self.judge(np.pad(row[self.compiled.w], (0, self.kkt.nz - self.kkt.nw)))
@@ -93,7 +93,7 @@ class Attempts:
         if error_of(row) < error_of(self.best):
             self.best, self.stage = row, stage
 
-    def take_if_lower(self, row: Array, stage: Stage, margin: float) -> bool:
+    def take_if_lower(self, row: Array, stage: SolvedBy, margin: float) -> bool:
         """Prefer another certified point if its objective is better."""
         level = self.cost(self.best)
         if not (row[Column.CERTIFIED] and level - self.cost(row) > margin * (1 + abs(level))):

@@ -29,7 +29,7 @@ _NO_WEIGHT = 1e-30  # of the objective, where IPOPT asks for the constraints' He
 Watcher = Callable[[Array], bool]  # sees each iterate z, and returns True to stop
 
 
-class Outcome(NamedTuple):
+class IpoptResult(NamedTuple):
     z: Array
     status: str  # IPOPT's own word
 
@@ -183,7 +183,7 @@ class _Instance:
         z[kkt.nw + self._bounds] = np.maximum(signed, 0)
         return z
 
-    def run(self, p: Array, w: Array, watch: Watcher, relaxation: float) -> Outcome:
+    def run(self, p: Array, w: Array, watch: Watcher, relaxation: float) -> IpoptResult:
         self._p[0], self._watch, is_equality = p, watch, self._general < self._kkt.first_lam
         self._last = {}
         with _holding_interrupts(self._errors), np.errstate(all="ignore"):
@@ -198,7 +198,7 @@ class _Instance:
         if self._errors:
             raise self._errors[0]
         last = self._point(*(result[name].full().ravel() for name in ("x", "lam_x", "lam_g")))
-        return Outcome(last, self._solver.stats()["return_status"])
+        return IpoptResult(last, self._solver.stats()["return_status"])
 
 
 class Ipopt:
@@ -208,7 +208,7 @@ class Ipopt:
         self._kkt = kkt
         self._idle: deque[_Instance] = deque()
 
-    def run(self, p: Array, w: Array, watch: Watcher, relaxation: float) -> Outcome:
+    def run(self, p: Array, w: Array, watch: Watcher, relaxation: float) -> IpoptResult:
         """Solve from w, with each inequality wider by ``relaxation``."""
         try:
             instance = self._idle.pop()

@@ -9,13 +9,13 @@ import numpy as np
 
 from lisco_core.arrays import Array
 from lisco_core.core.layout import Column, InteriorMode
-from lisco_core.results.answer import Answer, SecondOrder, Stage
+from lisco_core.results.answer import Answer, SecondOrder, SolvedBy
 from lisco_core.solving import routes
 from lisco_core.solving.engine import Compiled, plan_of
 from lisco_core.solving.fallback import starts, status
 from lisco_core.solving.fallback.evidence import Attempts, error_of
 from lisco_core.solving.fallback.ipopt import Ipopt
-from lisco_core.solving.lazy_answer import Layout, RowAnswer, found_by, solved_message
+from lisco_core.solving.lazy_answer import RowAnswer, RowLayout, found_by, solved_message
 from lisco_core.solving.request import Request, first_route
 from lisco_core.solving.second_order import LocalModel
 from lisco_core.solving.untrained import untrained_route
@@ -31,13 +31,13 @@ _SMALL = 500  # unknowns, up to which agreeing starts settle a conflict without 
 _TIGHT, _LOOSE = 1e-12, 1e-8  # how far IPOPT relaxes the limits: a loose one helps where they leave no interior
 _MOST_STARTS, _ESCAPES = 48, 8
 
-_Finding = tuple[Array, Stage]  # a row, and who gets the credit for it
+_Finding = tuple[Array, SolvedBy]  # a row, and who gets the credit for it
 
 
 class Search(Attempts):
     """Decides what to try next, and makes the answer."""
 
-    def __init__(self, layout: Layout, untrained: Compiled, ipopt: Ipopt, request: Request, row: Array) -> None:
+    def __init__(self, layout: RowLayout, untrained: Compiled, ipopt: Ipopt, request: Request, row: Array) -> None:
         super().__init__(layout.compiled, untrained, ipopt, request, row)
         self.layout = layout
         self._exhausted = False
