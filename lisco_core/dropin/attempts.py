@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lisco_core.dropin.arguments import Call
-from lisco_core.dropin.bounds_encoding import Form
+from lisco_core.dropin.bounds_encoding import BoundsEncoding
 from lisco_core.dropin.outcome import Evaluator, Outcome, recertified
 from lisco_core.problems.nlp import Nlp, Vector
 from lisco_core.solving import Answer, Solver
@@ -22,7 +22,7 @@ _NEAR = 0.1  # of the training range's width. Further outside, the caller's star
 
 @dataclass(eq=False)
 class Built:
-    form: Form
+    encoding: BoundsEncoding
     solver: Solver
     widenings: int = 0
     last: Answer | None = None  # that was solved
@@ -36,7 +36,7 @@ class CallAttempts:
         self._call = call
         self._options = options
         self._evaluator = evaluator
-        self._p = built.form.parameters(call)
+        self._p = built.encoding.parameters(call)
         self._began = time.perf_counter()
         self.steps = Counter[str]()
         self._stages: list[str] = []
@@ -44,7 +44,7 @@ class CallAttempts:
     def solve(self, predict: bool, aim: float) -> Outcome:
         answer = self._first(predict)
         if answer.status != "solved":
-            return self._evaluator.outcome(self._built.form, self._call, answer)
+            return self._evaluator.outcome(self._built.encoding, self._call, answer)
         tolerance = answer.certificate.tolerance
         if answer.certificate.kkt_error > aim:
             closer = self._attempt(answer, _POLISHING_STEPS, tolerance=aim)
@@ -63,9 +63,9 @@ class CallAttempts:
         return outcome
 
     def _certified(self, answer: Answer, tolerance: float) -> Outcome:
-        form = self._built.form
-        outcome = self._evaluator.outcome(form, self._call, answer)
-        return recertified(outcome, form, self._call, tolerance)
+        encoding = self._built.encoding
+        outcome = self._evaluator.outcome(encoding, self._call, answer)
+        return recertified(outcome, encoding, self._call, tolerance)
 
     def _projected(self, answer: Answer) -> Answer:
         """A bound that moves is a constraint of the document, which an answer may pass by the tolerance."""
@@ -88,7 +88,7 @@ class CallAttempts:
         patience = _patience(built.solver, self._p) if predict else 0
         if patience and (answer := self._attempt(None, patience)).status == "solved":
             return answer
-        return self._attempt(built.form.start(call, built.last))
+        return self._attempt(built.encoding.start(call, built.last))
 
     def _attempt(self, initial: Any, most_steps: int | None = None, **changed: Any) -> Answer:
         options = self._options

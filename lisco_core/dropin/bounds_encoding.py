@@ -2,7 +2,7 @@
 
 A limit that has never changed is a constant of the document. One that moves becomes a parameter, in a constraint
 of its own. If it also comes and goes, a second parameter s, which is 1 or 0, switches that constraint:
-s (value − limit) ≤ 1 − s. Whether a row is an equality cannot be switched, so it takes another form.
+s (value − limit) ≤ 1 − s. Whether a row is an equality cannot be switched, so it takes another encoding.
 """
 
 from collections.abc import Mapping
@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
+from lisco_core.arrays import Mask
 from lisco_core.dropin.arguments import Call
 from lisco_core.dropin.problem import expressions
 from lisco_core.problems.document import NO_BOUND
@@ -20,14 +20,12 @@ from lisco_core.problems.nlp import Vector
 from lisco_core.problems.symbolic import LOCK, as_written
 from lisco_core.solving import Answer
 
-Mask = NDArray[np.bool_]
-
 _SIGNS = np.array([-1.0, 1.0])  # of a multiplier at the low and at the high limit
 _NONE = np.inf * _SIGNS[:, None]
 _STORED = ("call_limits", "call_moves", "call_switches", "call_is_equality")
 
 
-class Limits(NamedTuple):
+class CallLimits(NamedTuple):
     """The limits of the rows of g and then of x. The first three arrays have a row for low and one for high."""
 
     values: Vector
@@ -36,14 +34,14 @@ class Limits(NamedTuple):
     is_equality: Mask
 
     @classmethod
-    def of(cls, call: Call) -> "Limits":
+    def of(cls, call: Call) -> "CallLimits":
         """Entries of x that a call pins are most likely an initial state, so they move from the start."""
         values, is_equality = np.array([call.low, call.high]), call.low == call.high
         is_pinned = is_equality & (np.arange(len(is_equality)) >= len(is_equality) - len(call.x0))
         return cls(values, np.array([is_pinned, is_pinned]), np.zeros(values.shape, bool), is_equality)
 
     @classmethod
-    def stored_in(cls, document: Mapping[str, Any]) -> "Limits | None":
+    def stored_in(cls, document: Mapping[str, Any]) -> "CallLimits | None":
         constants = document.get("constants", {})
         if not all(name in constants for name in _STORED):
             return None
@@ -64,7 +62,7 @@ class Limits(NamedTuple):
         fits = (given == self.values) | self.switches | (self.moves & np.isfinite(given))
         return bool(fits.all()) and self.has_equalities_of(call)
 
-    def widened(self, call: Call) -> "Limits":
+    def widened(self, call: Call) -> "CallLimits":
         """The limits that cover this call too, which must have the same equalities."""
         given = np.array([call.low, call.high])
         return self._replace(
@@ -72,7 +70,7 @@ class Limits(NamedTuple):
             switches=self.switches | (np.isinf(given) != np.isinf(self.values)),
         )
 
-    def loosened(self, ng: int) -> "Limits":
+    def loosened(self, ng: int) -> "CallLimits":
         """Where any limit of one kind moves or switches, all do. That ends a series of small widenings."""
         moves, switches = self.moves.copy(), self.switches.copy()
         is_g = np.arange(len(self.is_equality)) < ng
@@ -84,14 +82,14 @@ class Limits(NamedTuple):
         return self._replace(moves=moves, switches=switches)
 
 
-class Form:
+class BoundsEncoding:
     """The problem for some limits, and the way between its vectors and a call's.
 
     Its objective is ``scale`` times f. Its parameters are p, the limits that move, and the switches. Its constraints
     are the rows of g that have a constant limit, and then one for each limit that moves.
     """
 
-    def __init__(self, limits: Limits, ng: int, scale: float) -> None:
+    def __init__(self, limits: CallLimits, ng: int, scale: float) -> None:
         self.limits = limits
         self.scale = scale
         self._ng = ng

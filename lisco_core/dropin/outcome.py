@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from lisco_core.dropin.arguments import OUTPUTS, Call
-from lisco_core.dropin.bounds_encoding import Form
+from lisco_core.dropin.bounds_encoding import BoundsEncoding
 from lisco_core.dropin.options import NlpsolSettings
 from lisco_core.dropin.problem import expressions
 from lisco_core.options import DEFAULT_TOLERANCE
@@ -59,8 +59,8 @@ class Evaluator:
                 rest = rest.expand() if kind is ca.MX else rest
             return rest
 
-    def outcome(self, form: Form, call: Call, answer: Answer) -> Outcome:
-        multipliers = form.multipliers(call, answer) / form.scale
+    def outcome(self, encoding: BoundsEncoding, call: Call, answer: Answer) -> Outcome:
+        multipliers = encoding.multipliers(call, answer) / encoding.scale
         return Outcome(self._results(answer.primal["x"], call.p, multipliers), answer)
 
     def invalid(self, call: Call, problem: str, message: str, settings: NlpsolSettings) -> Outcome:
@@ -89,16 +89,16 @@ class Evaluator:
         return dict(zip(OUTPUTS, (x, f, g, lam_x, lam_g, lam_p), strict=True))
 
 
-def recertified(outcome: Outcome, form: Form, call: Call, tolerance: float) -> Outcome:
+def recertified(outcome: Outcome, encoding: BoundsEncoding, call: Call, tolerance: float) -> Outcome:
     """A solved outcome, judged by the call's own rows, each of which has one multiplier for both of its limits.
 
     A multiplier that is slightly negative in a one-sided constraint selects the other limit here, which may be far.
     """
     results, answer = outcome
     certificate = answer.certificate
-    if form.has_split_rows:
+    if encoding.has_split_rows:
         values = np.concatenate([results["g"].nonzeros(), answer.primal["x"]])
-        multipliers = form.multipliers(call, answer)
+        multipliers = encoding.multipliers(call, answer)
         limit = np.where(multipliers > 0, call.high, call.low)
         distance = np.where(np.isfinite(limit), abs(values - limit), 0) * (call.low != call.high)
         if (error := float(abs(multipliers * distance).max())) > certificate.complementarity:
@@ -106,7 +106,7 @@ def recertified(outcome: Outcome, form: Form, call: Call, tolerance: float) -> O
             certificate.kkt_error = max(certificate.kkt_error, error)
     certificate.tolerance = tolerance
     certificate.certified = certificate.kkt_error <= tolerance
-    answer.objective = form.scale * float(results["f"])
+    answer.objective = encoding.scale * float(results["f"])
     if not certificate.certified:
         answer = copy.copy(answer)  # a further attempt starts from the original
         answer.status = "numerical_error"

@@ -15,7 +15,7 @@ import numpy as np
 
 from lisco_core.dropin.arguments import INPUTS, OUTPUTS, Call, Shape, read_call
 from lisco_core.dropin.attempts import Built, CallAttempts
-from lisco_core.dropin.bounds_encoding import Form, Limits
+from lisco_core.dropin.bounds_encoding import BoundsEncoding, CallLimits
 from lisco_core.dropin.derivatives import Supplied
 from lisco_core.dropin.nonfinite import HUGE, NonFinite
 from lisco_core.dropin.options import NlpsolSettings, read_options
@@ -33,7 +33,7 @@ from lisco_core.solving import Answer, Solver
 
 _OPTIONS = ("method", "tolerance", "max_iterations", "time_limit_ms", "second_order")
 _MOST_CALLS = 10_000  # that are kept for training
-_MOST_FORMS = 8
+_MOST_ENCODINGS = 8
 _SMALL_WIDENINGS = 2  # each takes a new import, so later ones are generous
 
 
@@ -80,7 +80,7 @@ class Nlpsol:
         self._lock = threading.RLock()
         self._trained: Built | None = None
         self._untrained: list[Built] = []  # the one that was used last comes first
-        self._log: list[tuple[Form, Vector]] = []
+        self._log: list[tuple[BoundsEncoding, Vector]] = []
         self._guess: Vector | None = None  # the start of the first call that was solved
         self._solved, self._random = 0, random.Random(0)
         self._stats: dict[str, Any] | None = None
@@ -123,18 +123,18 @@ class Nlpsol:
             log, guess = list(self._log), self._guess
         if len(log) < 10 or guess is None:
             raise InvalidInputError(f"Training needs at least 10 solved calls, and there were {len(log)}.")
-        [(usual, count)] = Counter(form.limits.is_equality.tobytes() for form, _ in log).most_common(1)
+        [(usual, count)] = Counter(encoding.limits.is_equality.tobytes() for encoding, _ in log).most_common(1)
         if count < len(log):
             message = f"{len(log) - count} of {len(log)} calls are left out: they have other equalities than most."
             warnings.warn(message, LiscoWarning, stacklevel=2)
             log = [entry for entry in log if entry[0].limits.is_equality.tobytes() == usual]
-        limits = Limits.of(log[0][0].call_of(log[0][1]))
-        for form, parameters in log:
-            limits = limits.widened(form.call_of(parameters))
-        form = self._form(limits)
-        samples = np.array([form.parameters(old.call_of(parameters)) for old, parameters in log])
-        solver = train(form.document(self._function, self._problem, guess), samples=samples, **options)
-        self._trained = Built(form, solver)
+        limits = CallLimits.of(log[0][0].call_of(log[0][1]))
+        for encoding, parameters in log:
+            limits = limits.widened(encoding.call_of(parameters))
+        encoding = self._encoding(limits)
+        samples = np.array([encoding.parameters(old.call_of(parameters)) for old, parameters in log])
+        solver = train(encoding.document(self._function, self._problem, guess), samples=samples, **options)
+        self._trained = Built(encoding, solver)
         return self
 
     def save(self, path: FilePath) -> Path:
@@ -142,18 +142,18 @@ class Nlpsol:
         if self._trained is None:
             raise LiscoError("There is no model to save. Call train first.")
         document = self._trained.solver.document
-        document["constants"] = document.get("constants", {}) | self._trained.form.limits.as_constants()
+        document["constants"] = document.get("constants", {}) | self._trained.encoding.limits.as_constants()
         return write_file(path, write_bundle(document, self._trained.solver.model))
 
     def load(self, path: FilePath) -> None:
         """Take a saved model. The equations stay this solver's own, so a stale model can only cost time."""
         document, model = read_source(Path(path))
-        limits = Limits.stored_in(document)
+        limits = CallLimits.stored_in(document)
         if limits is None or model is None or len(limits.is_equality) != self._ng + self._function.numel_in(0):
             raise InvalidInputError.at("bundle", "was not written by `save` of an nlpsol for a problem of this size.")
-        form = self._form(limits)
+        encoding = self._encoding(limits)
         guess = document.get("variables", {}).get("x", {}).get("initial", 0.0)
-        self._trained = Built(form, load(form.document(self._function, self._problem, guess)).with_model(model))
+        self._trained = Built(encoding, load(encoding.document(self._function, self._problem, guess)).with_model(model))
 
     @property
     def solver(self) -> Solver | None:
@@ -192,36 +192,36 @@ class Nlpsol:
         if fault:
             outcome = self._evaluator.invalid(given, self._problem, fault, self._settings)
         elif outcome.answer.status == "solved":
-            self._supplied.check(outcome.answer.primal["x"], given.p, built.form.scale)
+            self._supplied.check(outcome.answer.primal["x"], given.p, built.encoding.scale)
             if HUGE not in abs(call.p):
-                self._remember(built.form, call)
+                self._remember(built.encoding, call)
         return outcome, attempts.steps, built is self._trained
 
-    def _form(self, limits: Limits) -> Form:
-        return Form(limits, self._ng, self._settings.objective_scale)
+    def _encoding(self, limits: CallLimits) -> BoundsEncoding:
+        return BoundsEncoding(limits, self._ng, self._settings.objective_scale)
 
     def _built_for(self, call: Call) -> Built:
-        if self._trained and self._trained.form.limits.covers(call):
+        if self._trained and self._trained.encoding.limits.covers(call):
             return self._trained
-        old = next((built for built in self._untrained if built.form.limits.has_equalities_of(call)), None)
-        if old and old.form.limits.covers(call):
+        old = next((built for built in self._untrained if built.encoding.limits.has_equalities_of(call)), None)
+        if old and old.encoding.limits.covers(call):
             built = old
         else:
             if self._trained:
                 message = "This call changes limits that never changed in training, so it is solved untrained."
                 warnings.warn(message, LiscoWarning, stacklevel=5)
             widenings = old.widenings + 1 if old else 0
-            limits = old.form.limits.widened(call) if old else Limits.of(call)
-            form = self._form(limits.loosened(self._ng) if widenings > _SMALL_WIDENINGS else limits)
-            built = Built(form, load(form.document(self._function, self._problem, call.x0)), widenings)
-        self._untrained = [built, *(other for other in self._untrained if other is not old)][:_MOST_FORMS]
+            limits = old.encoding.limits.widened(call) if old else CallLimits.of(call)
+            encoding = self._encoding(limits.loosened(self._ng) if widenings > _SMALL_WIDENINGS else limits)
+            built = Built(encoding, load(encoding.document(self._function, self._problem, call.x0)), widenings)
+        self._untrained = [built, *(other for other in self._untrained if other is not old)][:_MOST_ENCODINGS]
         return built
 
-    def _remember(self, form: Form, call: Call) -> None:
+    def _remember(self, encoding: BoundsEncoding, call: Call) -> None:
         """Keeps an even sample of all solved calls (Vitter's algorithm R)."""
         self._solved += 1
         self._guess = call.x0 if self._guess is None else self._guess
         if len(self._log) < _MOST_CALLS:
-            self._log.append((form, form.parameters(call)))
+            self._log.append((encoding, encoding.parameters(call)))
         elif (place := self._random.randrange(self._solved)) < _MOST_CALLS:
-            self._log[place] = form, form.parameters(call)
+            self._log[place] = encoding, encoding.parameters(call)
