@@ -7,6 +7,7 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -179,7 +180,19 @@ class Nlpsol:
         return vars(self) | {"_lock": None, "_untrained": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.RLock())
+        vars(self).update(state if "_settings" in state else self._upgraded(state), _lock=threading.RLock())
+
+    @classmethod
+    def _upgraded(cls, old: dict[str, Any]) -> dict[str, Any]:
+        """The state that release 0.2.0 pickled, in today's attributes."""
+        opts = {"error_on_fail": old["_error_on_fail"], "calc_lam_p": old["_evaluator"]._with_lam_p}
+        settings = read_options([opts, {"ipopt.option_file_name": ""}], old["_options"])
+        new = cls(old["_name"], old["_function"], replace(settings, aim=old["_aim"]))
+        encodings = {form: new._encoding(form.limits) for form in {form for form, _ in old["_log"]}}
+        new._log = [(encodings[form], parameters) for form, parameters in old["_log"]]
+        if built := old["_trained"]:
+            new._trained = Built(new._encoding(built.form.limits), built.solver, last=built.last)
+        return vars(new) | {name: old[name] for name in ("_guess", "_solved", "_random", "_stats", "predict", "answer")}
 
     def _solve(self, given: Call) -> tuple[Outcome, Counter[str], bool]:
         """The outcome, the steps of each stage, and whether the trained solver took the call."""

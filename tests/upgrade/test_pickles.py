@@ -33,3 +33,5 @@ def test_stand_in_keeps_its_model():
     stand_in = pickled_by("0.2")["nlpsol"]
     assert stand_in.stats()["success"]
     assert stand_in.solver.report.steps == 30
+    assert float(stand_in(p=0.3, ubg=1)["x"]) == approx(0.3, abs=1e-5)
+    assert repr(stand_in) == "Nlpsol('solver', trained, 32 solved calls)"
