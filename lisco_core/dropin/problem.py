@@ -44,7 +44,7 @@ def _of_dict(problem: Any) -> Any:
         raise InvalidInputError.at("nlp", f"expected a dict of x, p, f and g, not {type(problem).__name__}{advice}")
     for key in problem.keys() - set("xpfg"):
         raise InvalidInputError.at("nlp", unknown("key", key, "xpfg"))
-    parts = {key: getattr(part, "cat", part) for key, part in problem.items()}  # of a structure, its vector
+    parts: dict[str, Any] = {key: getattr(part, "cat", part) for key, part in problem.items()}  # a structure's vector
     kind: Any = type(parts.get("x"))
     if kind not in (ca.SX, ca.MX):
         raise InvalidInputError.at("nlp", "the dict needs x, as SX or MX symbols")
