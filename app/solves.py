@@ -12,10 +12,12 @@ from app.pool import Pool
 from app.schemas import BatchRequest, SolveOptions, SolveRequest, VerifyRequest
 from lisco_core.errors import LimitError
 from lisco_core.jobs.service import Service
+from lisco_core.options import DEFAULTS
 from lisco_core.problems.inputs.values import flatten_many
 from lisco_core.problems.nlp import Vector
 from lisco_core.settings import Settings
 from lisco_core.solving import Answer, Solver
+from lisco_core.solving.lazy_answer import is_outside_range
 
 # A batch is solved and sent in parts of about this many numbers. That bounds the memory it takes, and other
 # requests get their turn between the parts.
@@ -23,7 +25,6 @@ _NUMBERS_PER_PART = 50_000
 _MAX_ROWS_PER_PART = 256
 # What an instance gets when its batch has used up its time: enough to report the starting point.
 _LEAST_TIME_MS = 1e-3
-_OUTSIDE = "outside its training range"  # in the warning about a parameter
 
 
 class Solves:
@@ -106,21 +107,12 @@ class Solves:
         initial: dict[str, Any] | None = None
         if (start := request.initial) is not None:
             initial = {"primal": start.primal} | ({"dual": dict(start.dual)} if start.dual else {})
-        return {
-            "method": request.method,
-            "tolerance": request.tolerance,
-            "max_iterations": request.max_iterations,
-            "time_limit_ms": time_limit_ms,
-            "initial": initial,
-            "outputs": request.outputs,
-            "trace": request.trace,
-            "second_order": request.second_order,
-            "sensitivities": request.sensitivities,
-        }
+        options = {name: getattr(request, name) for name in DEFAULTS}
+        return options | {"time_limit_ms": time_limit_ms, "initial": initial}
 
     def _report(self, solver: Solver, parameters: Any, answer: Answer, request: SolveOptions) -> bytes:
         self._metrics.count_solve(answer.problem, answer.status, answer.solved_by, answer.solve_time_ms / 1000)
-        is_outside = any(_OUTSIDE in warning for warning in answer.warnings) if answer.warnings else False
+        is_outside = is_outside_range(answer)
         if is_outside:
             self._metrics.count_outside(answer.problem)
         if self._record is not None and request.record:

@@ -12,6 +12,7 @@ import typer
 from app.cli.options import Alias, Url, Version
 from app.cli.output import check_writable, save
 from lisco_core.errors import InvalidInputError, LiscoError
+from lisco_core.options import DEFAULT_TOLERANCE, DEFAULTS, Method
 
 if TYPE_CHECKING:
     from lisco_core.solving import Answer
@@ -22,6 +23,7 @@ _MOST_WARNINGS = 5
 
 
 def solve(
+    context: typer.Context,
     problem: Annotated[
         str,
         typer.Argument(metavar="NAME_OR_BUNDLE", help="A problem's name, a bundle, or a document's file."),
@@ -35,10 +37,8 @@ def solve(
             help="A JSON object. A JSON list, or a CSV, Parquet or Excel file, is a batch.",
         ),
     ] = "{}",
-    method: Annotated[
-        Literal["auto", "learned", "newton", "ipopt"], typer.Option(help="auto is the fastest route.")
-    ] = "auto",
-    tolerance: Annotated[float, typer.Option(help="The largest KKT error that is certified.")] = 1e-6,
+    method: Annotated[Method, typer.Option(help="auto is the fastest route.")] = "auto",
+    tolerance: Annotated[float, typer.Option(help="The largest KKT error that is certified.")] = DEFAULT_TOLERANCE,
     max_iterations: Annotated[int | None, typer.Option(help="Stop there, with the best point so far.")] = None,
     time_limit_ms: Annotated[float | None, typer.Option(help="The same, for each instance's time.")] = None,
     initial: Annotated[
@@ -68,7 +68,7 @@ def solve(
     The exit status is 3 if any answer is not certified.
     """
     from lisco_core.client import UncertifiedError, require_certified
-    from lisco_core.solving.drawing import require_matplotlib
+    from lisco_core.results.plots import require_matplotlib
 
     suffix = "" if output is None else output.suffix.lower().removeprefix(".")
     kind = form or (suffix if suffix in ("csv", *_PICTURES) else "json")
@@ -76,16 +76,9 @@ def solve(
         require_matplotlib()
     if output is not None:
         check_writable(output, problem, parameters)
-    options = {
-        "method": method,
-        "tolerance": tolerance,
-        "max_iterations": max_iterations,
-        "time_limit_ms": time_limit_ms,
+    options = {name: context.params[name] for name in DEFAULTS} | {
         "initial": None if initial is None else _read_start(initial),
         "outputs": [name.strip() for names in outputs for name in names.split(",")] if outputs else None,
-        "trace": trace,
-        "second_order": second_order,
-        "sensitivities": sensitivities,
     }
     if url is None:
         given, result = _solve_here(problem, version, alias, parameters, options)
@@ -111,11 +104,11 @@ def solve(
 def _solve_here(
     problem: str, version: int | None, alias: str | None, parameters: str, options: dict[str, Any]
 ) -> tuple[Any, Answer | list[Answer]]:
-    from app.cli.lookup import Columns, find
+    from app.cli.lookup import ParameterShapes, find
     from lisco_core.problems.inputs.files import read_parameters
 
     solver = find(problem, version, alias).solver()
-    given = read_parameters(parameters, *Columns.of(solver.nlp))
+    given = read_parameters(parameters, *ParameterShapes.of(solver.nlp))
     if isinstance(given, list):
         return given, list(solver.solve_batch(given, **options))
     return given, solver.solve(given, **options)
@@ -124,7 +117,7 @@ def _solve_here(
 def _solve_on_server(
     url: str, problem: str, version: int | None, alias: str | None, parameters: str, options: dict[str, Any]
 ) -> tuple[Any, Answer | list[Answer]]:
-    from app.cli.lookup import Columns, is_name
+    from app.cli.lookup import ParameterShapes, is_name
     from lisco_core.client import Client
     from lisco_core.problems.inputs.files import read_parameters
 
@@ -132,13 +125,13 @@ def _solve_on_server(
         raise InvalidInputError(f"With --url, give the name of a problem on that server, not {problem!r}.")
     with Client(url) as client:
         try:
-            columns = Columns.on_server(client, problem, version, alias)
+            columns = ParameterShapes.on_server(client, problem, version, alias)
         except LiscoError as error:
             # The solve key cannot read the shapes, and only a table needs them.
             is_json = parameters.lstrip().startswith(("{", "[")) or parameters.lower().endswith(".json")
             if error.code != "forbidden" or not is_json:
                 raise
-            columns = Columns({}, [])
+            columns = ParameterShapes({}, [])
         given = read_parameters(parameters, *columns)
         if isinstance(given, list):
             return given, client.solve_batch(problem, given, check=False, version=version, alias=alias, **options)
@@ -158,13 +151,13 @@ def _read_start(json_or_file: str) -> dict[str, Any]:
 
 
 def _render(kind: str, given: Any, result: Answer | list[Answer]) -> bytes:
-    from lisco_core.solving import drawing, export
+    from lisco_core.results import plots, tables
 
     if kind in _PICTURES:
-        return drawing.picture(result, kind)
+        return plots.picture(result, kind)
     if kind == "csv":
-        return export.to_csv(result, parameters=given).encode()
-    return f"{_as_json(result) if kind == 'json' else export.to_text(result, given)}\n".encode()
+        return tables.to_csv(result, parameters=given).encode()
+    return f"{_as_json(result) if kind == 'json' else tables.to_text(result, given)}\n".encode()
 
 
 def _as_json(result: Answer | list[Answer]) -> str:

@@ -14,7 +14,7 @@ from app.cli.output import check_writable, save, unused_path
 from lisco_core.errors import InvalidInputError, LiscoError
 
 if TYPE_CHECKING:
-    from lisco_core.solving.report import Report
+    from lisco_core.results.report import Report
     from lisco_core.training.options import TrainingOptions
 
 
@@ -124,11 +124,11 @@ def _train_here(run: _Run, began: float) -> None:
 
 def _train_on_server(url: str, run: _Run) -> None:
     """No alias moves before the last request, so a command that ends any earlier has changed none."""
-    from app.cli.lookup import Columns, is_name, refuse_selection
+    from app.cli.lookup import ParameterShapes, is_name, refuse_selection
     from lisco_core.client import Client
     from lisco_core.problems.build import build_nlp
     from lisco_core.registry.loading import read_source
-    from lisco_core.solving.report import Report
+    from lisco_core.results.report import Report
 
     name, fields = run.source, run.options.model_dump(exclude_defaults=True)
     with Client(url) as client:
@@ -138,9 +138,9 @@ def _train_on_server(url: str, run: _Run) -> None:
             name = fields["document"]["name"]
         if run.samples is not None:
             if "document" in fields:
-                shapes = Columns.of(build_nlp(fields["document"])).shapes
+                shapes = ParameterShapes.of(build_nlp(fields["document"])).shapes
             else:
-                shapes = Columns.on_server(client, name, run.version, run.alias).shapes
+                shapes = ParameterShapes.on_server(client, name, run.version, run.alias).shapes
             fields["samples"] = _read_samples(run.samples, shapes)
         job = client.train(name, version=run.version, alias=run.alias, traffic=run.traffic, promote=False, **fields)
         _warn(job.record["warnings"])

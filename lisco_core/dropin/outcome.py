@@ -12,13 +12,13 @@ import casadi as ca
 import numpy as np
 
 from lisco_core.dropin.arguments import OUTPUTS, Call
-from lisco_core.dropin.form import Form
-from lisco_core.dropin.options import Settings
+from lisco_core.dropin.bounds_encoding import BoundsEncoding
+from lisco_core.dropin.options import NlpsolSettings
 from lisco_core.dropin.problem import expressions
+from lisco_core.options import DEFAULT_TOLERANCE
 from lisco_core.problems.nlp import Vector
 from lisco_core.problems.symbolic import LOCK, as_written
 from lisco_core.solving import Answer
-from lisco_core.solving.request import DEFAULT_TOLERANCE
 
 # IPOPT's word and CasADi's for each status, since programs compare against them.
 _WORDS = {
@@ -59,11 +59,11 @@ class Evaluator:
                 rest = rest.expand() if kind is ca.MX else rest
             return rest
 
-    def outcome(self, form: Form, call: Call, answer: Answer) -> Outcome:
-        multipliers = form.multipliers(call, answer) / form.scale
+    def outcome(self, encoding: BoundsEncoding, call: Call, answer: Answer) -> Outcome:
+        multipliers = encoding.multipliers(call, answer) / encoding.scale
         return Outcome(self._results(answer.primal["x"], call.p, multipliers), answer)
 
-    def invalid(self, call: Call, problem: str, message: str, settings: Settings) -> Outcome:
+    def invalid(self, call: Call, problem: str, message: str, settings: NlpsolSettings) -> Outcome:
         """Of a call that cannot be evaluated. As from CasADi, its start comes back, without multipliers."""
         body = {
             "status": "numerical_error",
@@ -89,16 +89,16 @@ class Evaluator:
         return dict(zip(OUTPUTS, (x, f, g, lam_x, lam_g, lam_p), strict=True))
 
 
-def recertified(outcome: Outcome, form: Form, call: Call, tolerance: float) -> Outcome:
+def recertified(outcome: Outcome, encoding: BoundsEncoding, call: Call, tolerance: float) -> Outcome:
     """A solved outcome, judged by the call's own rows, each of which has one multiplier for both of its limits.
 
     A multiplier that is slightly negative in a one-sided constraint selects the other limit here, which may be far.
     """
     results, answer = outcome
     certificate = answer.certificate
-    if form.has_split_rows:
+    if encoding.has_split_rows:
         values = np.concatenate([results["g"].nonzeros(), answer.primal["x"]])
-        multipliers = form.multipliers(call, answer)
+        multipliers = encoding.multipliers(call, answer)
         limit = np.where(multipliers > 0, call.high, call.low)
         distance = np.where(np.isfinite(limit), abs(values - limit), 0) * (call.low != call.high)
         if (error := float(abs(multipliers * distance).max())) > certificate.complementarity:
@@ -106,7 +106,7 @@ def recertified(outcome: Outcome, form: Form, call: Call, tolerance: float) -> O
             certificate.kkt_error = max(certificate.kkt_error, error)
     certificate.tolerance = tolerance
     certificate.certified = certificate.kkt_error <= tolerance
-    answer.objective = form.scale * float(results["f"])
+    answer.objective = encoding.scale * float(results["f"])
     if not certificate.certified:
         answer = copy.copy(answer)  # a further attempt starts from the original
         answer.status = "numerical_error"
@@ -118,7 +118,7 @@ def recertified(outcome: Outcome, form: Form, call: Call, tolerance: float) -> O
     return Outcome(results, answer)
 
 
-def _return_status(answer: Answer, settings: Settings) -> str:
+def _return_status(answer: Answer, settings: NlpsolSettings) -> str:
     error = answer.certificate.kkt_error
     if answer.status == "solved" and error > settings.aim:
         return "Solved_To_Acceptable_Level"
@@ -130,7 +130,7 @@ def _return_status(answer: Answer, settings: Settings) -> str:
 
 
 def statistics(
-    answer: Answer, steps: Counter[str], trained: bool, settings: Settings, began: tuple[float, float]
+    answer: Answer, steps: Counter[str], trained: bool, settings: NlpsolSettings, began: tuple[float, float]
 ) -> dict[str, Any]:
     """``began`` has the wall clock and the processor's."""
     return {

@@ -11,20 +11,20 @@ import safetensors.numpy
 
 from lisco_core.errors import LiscoError, NotFoundError, UnavailableError
 from lisco_core.jobs.coverage import plan_coverage
-from lisco_core.jobs.judging import Candidate, solvable
 from lisco_core.jobs.leases import Lease, LeaseLostError, Leases, Verdict
+from lisco_core.jobs.promotion import Candidate, solvable
 from lisco_core.problems.build import build_nlp
 from lisco_core.registry.bundle import Bundle, read_bundle
 from lisco_core.registry.database import Database
 from lisco_core.registry.faults import DamagedError, DiskFullError
 from lisco_core.registry.rows import NewVersion
 from lisco_core.registry.store import Registry
+from lisco_core.results.progress import Progress
+from lisco_core.results.report import FEWEST_POINTS
 from lisco_core.settings import Settings
 from lisco_core.solving import Solver
-from lisco_core.solving.report import FEWEST_POINTS
+from lisco_core.training.data.sampling import ParameterSource
 from lisco_core.training.options import TrainingOptions
-from lisco_core.training.progress import Progress
-from lisco_core.training.sampling import Source
 
 log = logging.getLogger(__name__)
 
@@ -98,7 +98,7 @@ class Attempt:
         solvers = solver, solver.with_model(source.model)
         if coverage is None:
             if len(held_out) < FEWEST_POINTS:  # the budget may have had no time for more
-                drawn = Source(nlp, samples, options.seed).held_out[: 2 * FEWEST_POINTS]
+                drawn = ParameterSource(nlp, samples, options.seed).held_out[: 2 * FEWEST_POINTS]
                 held_out = max(held_out, solvable(drawn, solvers, self._save_history), key=len)
             tests = {"held-out parameters": held_out}
         else:

@@ -13,26 +13,26 @@ import numpy as np
 from lisco_core.arrays import Array
 from lisco_core.errors import LimitError, LiscoError
 from lisco_core.limits import Limits
+from lisco_core.options import DEFAULT_TOLERANCE, Options
 from lisco_core.problems.build import build_nlp
 from lisco_core.problems.document import dump_document
 from lisco_core.problems.inputs.instances import InstanceReader, read_instances, require_finite
 from lisco_core.problems.inputs.values import flatten
 from lisco_core.problems.nlp import Nlp
-from lisco_core.solving.answer import Answer, Certificate
+from lisco_core.results.answer import Answer, Certificate
+from lisco_core.results.files import FilePath, write_file
+from lisco_core.results.report import Report
 from lisco_core.solving.archive import open_bundle, write_bundle
 from lisco_core.solving.batch import solve_rows
 from lisco_core.solving.engine import Compiled
-from lisco_core.solving.ipopt import Ipopt
+from lisco_core.solving.fallback.ipopt import Ipopt
+from lisco_core.solving.fallback.policy import Search
 from lisco_core.solving.kkt import Kkt
+from lisco_core.solving.lazy_answer import Answers, RowAnswer, RowLayout
 from lisco_core.solving.model import Model
-from lisco_core.solving.options import Options, request_for, spelt_out
 from lisco_core.solving.points import read_dual, verify, warm_start
-from lisco_core.solving.reading import Answers, Layout, RowAnswer
-from lisco_core.solving.report import Report
-from lisco_core.solving.request import DEFAULT_TOLERANCE, Request, check_tolerance
-from lisco_core.solving.search import Search
+from lisco_core.solving.request import Request, check_tolerance, make_request, spelt_out
 from lisco_core.solving.untrained import untrained_model
-from lisco_core.solving.writing import FilePath, write_file
 
 Parameters = Mapping[str, Any] | Sequence[float] | Array
 
@@ -62,8 +62,8 @@ class Solver:
             self.compiled = Compiled(self.kkt, model)
             ranges = {name: model.arrays[name] for name in ("p_lower", "p_upper")}  # which it warns about too
             self.untrained = Compiled(self.kkt, Model(plain.settings, plain.arrays | ranges))
-        self._layout = Layout(self.compiled, self.version)
-        self._request = lru_cache(64)(partial(request_for, self.compiled, self.untrained))
+        self._layout = RowLayout(self.compiled, self.version)
+        self._request = lru_cache(64)(partial(make_request, self.compiled, self.untrained))
         self._usual = self._request(False)
         self._bundle: bytes | None = None
         self._is_quick = self.compiled.operations <= _QUICK_OPERATIONS

@@ -12,21 +12,23 @@ from torch import Tensor
 from lisco_core.arrays import Array
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model, ModelSettings
-from lisco_core.training import preconditioning
-from lisco_core.training.answers import Answers
-from lisco_core.training.calibration import Calibration
 from lisco_core.training.conditions import Conditions
-from lisco_core.training.fitting import Fit, whitening
-from lisco_core.training.loops import Parameters, SolverLoop, predictor_step
+from lisco_core.training.data.calibration import Calibration
+from lisco_core.training.data.dataset import Dataset
+from lisco_core.training.data.sampling import ParameterSource
 from lisco_core.training.loss import FactorLoss, Loss
-from lisco_core.training.networks import FactorStep, Predictor, Step
-from lisco_core.training.options import TrainingOptions
-from lisco_core.training.recipes import Recipe
-from lisco_core.training.sampling import Source
+from lisco_core.training.options import Recipe, TrainingOptions
+from lisco_core.training.predictor.fitting import Fit, whitening
+from lisco_core.training.predictor.network import Predictor
+from lisco_core.training.step import preconditioning
+from lisco_core.training.step.loop import Sampler, SolverLoop, predictor_step
+from lisco_core.training.step.network import FactorStep, Step
 
 _HESSIAN_SHIFT = 1e-3
 _MOST_STORED, _FEWEST_STORED, _MOST_STORED_NUMBERS, _MOST_LOOKUP_NUMBERS = 1024, 16, 500_000, 100_000
 _STORED = "stored."  # in a state, before the names of the model's arrays that are no weights
+_SAVED_AS = {"predictor.basis": "predictor.outer", "step.preconditioner": "step.outer"}  # in a checkpoint's format
+_RESTORED_AS = {saved: name for name, saved in _SAVED_AS.items()}
 
 
 class Learner(torch.nn.Module):
@@ -36,7 +38,7 @@ class Learner(torch.nn.Module):
         self,
         kkt: Kkt,
         calibration: Calibration,
-        source: Source,
+        source: ParameterSource,
         options: TrainingOptions,
         recipe: Recipe,
         device: torch.device,
@@ -61,9 +63,7 @@ class Learner(torch.nn.Module):
 
         self._tensor = tensor = partial(torch.tensor, device=device)
         rows = np.zeros((0, kkt.np)) if pool is None else pool
-        self.sampler = Parameters(
-            *map(tensor, (source.lower, source.upper, rows, arrays["p_center"], arrays["p_gain"]))
-        )
+        self.sampler = Sampler(*map(tensor, (source.lower, source.upper, rows, arrays["p_center"], arrays["p_gain"])))
         unit, hessian = arrays["z_unit"], None
         if recipe.convexify:
             in_units = self.factor * calibration.hessian * unit[: kkt.nw] * unit[: kkt.nw, None]
@@ -82,7 +82,7 @@ class Learner(torch.nn.Module):
 
     @property
     def is_fitted(self) -> bool:
-        return self.predictor is not None and self.predictor.outer is not None
+        return self.predictor is not None and self.predictor.basis is not None
 
     @torch.no_grad()
     def start(self, p: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ class Learner(torch.nn.Module):
         assert self.predictor is not None
         return partial(predictor_step, self.predictor, self.loss, self.sampler, self.recipe)
 
-    def fit(self, answers: Answers) -> Fit:
+    def fit(self, answers: Dataset) -> Fit:
         """The first call sets the predictor's basis, and later ones go on in it."""
         assert self.predictor is not None
         inputs = self.sampler.as_input(self._tensor(answers.p))
@@ -123,7 +123,7 @@ class Learner(torch.nn.Module):
             if ours.weight.shape == theirs.weight.shape:
                 ours.load_state_dict(theirs.state_dict())
 
-    def store_answers(self, answers: Answers) -> None:
+    def store_answers(self, answers: Dataset) -> None:
         """A bounded set, for the model to keep as further starts."""
         kept, kkt = self.arrays["kept"], self.kkt
         room = min(_MOST_STORED, _MOST_STORED_NUMBERS // len(kept), _MOST_LOOKUP_NUMBERS // kkt.np)
@@ -141,27 +141,30 @@ class Learner(torch.nn.Module):
         entries = np.nan_to_num(kkt.entries(self.predict(some), some), posinf=0, neginf=0).mean(axis=0)
         matrix = self.factor * kkt.symmetric(entries)[kept][:, kept].toarray() * unit[kept] * unit[kept, None]
         activity = self.loss.residual(self.start(p), p).activity.nanmean(0).nan_to_num(0.5).cpu().numpy()
-        self.step.outer.copy_(torch.tensor(preconditioning.preconditioner(matrix, kkt.nw, activity, _HESSIAN_SHIFT)))
+        self.step.preconditioner.copy_(
+            torch.tensor(preconditioning.preconditioner(matrix, kkt.nw, activity, _HESSIAN_SHIFT))
+        )
 
     def solver_loop(self) -> Callable[[], Tensor]:
-        loss, outer = self.loss, self.step.outer
+        loss = self.loss
+        preconditioner = self.step.preconditioner
         if isinstance(self.step, FactorStep):
-            loss = FactorLoss(loss.conditions, self.kkt, self.arrays | self.stored, self.factor, outer.device)
+            loss = FactorLoss(loss.conditions, self.kkt, self.arrays | self.stored, self.factor, preconditioner.device)
             p = self.sampler.draw(4 * self.recipe.batch_size)
             self.step.prepare(loss.centers, loss.activity, loss.residual(self.start(p), p).r)
-        elif len(outer) and self.recipe.metric_power:
-            metric = preconditioning.metric(outer.double().cpu().numpy(), self.recipe.metric_power)
-            loss.metric = outer.new_tensor(metric)
+        elif len(preconditioner) and self.recipe.metric_power:
+            metric = preconditioning.metric(preconditioner.double().cpu().numpy(), self.recipe.metric_power)
+            loss.metric = preconditioner.new_tensor(metric)
         return SolverLoop(self.step, loss, self.sampler, self.start, self.recipe).step
 
     def state(self) -> dict[str, NDArray[Any]]:
-        weights = {name: tensor.cpu().numpy() for name, tensor in self.state_dict().items()}
+        weights = {_SAVED_AS.get(name, name): tensor.cpu().numpy() for name, tensor in self.state_dict().items()}
         return weights | {_STORED + name: array for name, array in self.stored.items()}
 
     def restore(self, state: dict[str, NDArray[Any]]) -> None:
         """Unlike ``load_state_dict`` it takes the shapes too, which depend on how far the run had come."""
         for name, array in state.items():
-            path, _, leaf = name.rpartition(".")
+            path, _, leaf = _RESTORED_AS.get(name, name).rpartition(".")
             if name.startswith(_STORED):
                 self.stored[leaf] = array
             elif isinstance(old := getattr(self.get_submodule(path), leaf), torch.nn.Parameter):

@@ -13,20 +13,21 @@ from lisco_core.arrays import Array
 from lisco_core.errors import TrainingError
 from lisco_core.limits import Limits
 from lisco_core.problems.nlp import Nlp
+from lisco_core.results.progress import Progress
 from lisco_core.solving import Model, Solver
 from lisco_core.training.budget import Budget
-from lisco_core.training.calibration import Calibration, calibrate, calibrate_for_paper
 from lisco_core.training.checkpoint import Checkpoint, read_checkpoint
-from lisco_core.training.collecting import Collector, solve_pilots
+from lisco_core.training.data.calibration import Calibration, calibrate, calibrate_for_paper
+from lisco_core.training.data.collecting import Collector, solve_pilots
+from lisco_core.training.data.sampling import ParameterSource
 from lisco_core.training.device import quickest, usable_devices
-from lisco_core.training.evaluation import evaluate
+from lisco_core.training.evaluate.evaluation import evaluate
+from lisco_core.training.evaluate.plain_ipopt import time_ipopt
+from lisco_core.training.evaluate.reporting import make_report
 from lisco_core.training.learner import Learner
-from lisco_core.training.options import TrainingOptions, check_trainable
-from lisco_core.training.plain_ipopt import time_ipopt
-from lisco_core.training.progress import Progress, Tracker
-from lisco_core.training.recipes import Recipe, choose_recipe, convexifies
-from lisco_core.training.reporting import make_report
-from lisco_core.training.sampling import Source
+from lisco_core.training.options import Recipe, TrainingOptions, check_trainable
+from lisco_core.training.progress import Tracker
+from lisco_core.training.recipes import choose_recipe, convexifies
 from lisco_core.training.schedule import Schedule
 
 _SET_UP_SHARE = 0.08  # of the budget, at most: for building IPOPT, and again for waiting for machine code
@@ -63,14 +64,14 @@ def train(
     convexify, devices = convexifies(options, int(nlp.w.numel())), usable_devices(options.device)
     tracker = Tracker(budget, on_progress)
     tracker.enter("calibrating")
-    solver, source = Solver(nlp), Source(nlp, samples, options.seed, budget.step)
-    set_up_s = _SET_UP_SHARE * budget.spell(1).seconds if budget.timed else 1 + 0.002 * budget.steps
+    solver, source = Solver(nlp), ParameterSource(nlp, samples, options.seed, budget.step)
+    set_up_s = _SET_UP_SHARE * budget.time_slice(1).seconds if budget.timed else 1 + 0.002 * budget.steps
     fewest = 0 if budget.timed else _FEWEST_UNTIMED
     ipopt = time_ipopt(solver, source.held_out, 0.4 * budget.evaluation_s, set_up_s, fewest, tracker.tick)
     if ipopt.points and budget.timed:
         budget.expect(float(ipopt.seconds.mean()))
     solver.kkt.wait_for_machine_code(
-        max(_SET_UP_SHARE * budget.spell(1).seconds, 0) if budget.timed else None, whole=False
+        max(_SET_UP_SHARE * budget.time_slice(1).seconds, 0) if budget.timed else None, whole=False
     )
 
     with _torch_settings(options.seed + budget.step, devices):
@@ -122,7 +123,7 @@ def _torch_settings(seed: int, devices: list[torch.device]) -> Iterator[None]:
 
 def _prepare(
     solver: Solver,
-    source: Source,
+    source: ParameterSource,
     options: TrainingOptions,
     convexify: bool,
     saved: Checkpoint | None,
@@ -135,15 +136,15 @@ def _prepare(
         calibration = saved.calibration
     elif options.recipe == "paper":
         calibration = calibrate_for_paper(
-            solver, *solve_pilots(solver, source, budget.spell(0.02), tracker.tick)[:2], convexify
+            solver, *solve_pilots(solver, source, budget.time_slice(0.02), tracker.tick)[:2], convexify
         )
     else:
         collector = Collector(
-            solver, source, solve_pilots(solver, source, budget.spell(0.02), tracker.tick), tracker.tick
+            solver, source, solve_pilots(solver, source, budget.time_slice(0.02), tracker.tick), tracker.tick
         )
-        collector.tune(budget.spell(0.01))
-        collector.collect(budget.spell(0.04))
-        collector.collect(budget.spell(0.15), enough=_FEWEST_TO_FIT)
+        collector.tune(budget.time_slice(0.01))
+        collector.collect(budget.time_slice(0.04))
+        collector.collect(budget.time_slice(0.15), enough=_FEWEST_TO_FIT)
         calibration = saved.calibration if saved else calibrate(solver, source, collector, convexify)
 
     def recipe_for(calibration: Calibration, dense: bool | None = None) -> Recipe:

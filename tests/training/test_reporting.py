@@ -8,14 +8,15 @@ import pytest
 import lisco_core
 from app.cli.report import report_text
 from lisco_core.errors import TrainingError
+from lisco_core.results.report import Report
 from lisco_core.solving import Solver
-from lisco_core.solving.report import Report
-from lisco_core.training import budget, sampling, schedule
-from lisco_core.training.evaluation import evaluate
-from lisco_core.training.measuring import Outcomes
+from lisco_core.training import budget, schedule
+from lisco_core.training.data import sampling
+from lisco_core.training.evaluate.evaluation import evaluate
+from lisco_core.training.evaluate.measuring import Outcomes
+from lisco_core.training.evaluate.plain_ipopt import time_ipopt
+from lisco_core.training.evaluate.reporting import make_report
 from lisco_core.training.options import TrainingOptions
-from lisco_core.training.plain_ipopt import time_ipopt
-from lisco_core.training.reporting import make_report
 from lisco_core.training.run import train
 from tests.training.helpers import tick
 
@@ -151,7 +152,7 @@ def test_a_budget_that_is_enough_is_kept(trained, clock):
 
 
 def test_a_resumed_run_gets_no_more_time(clock):
-    assert budget.Budget(TrainingOptions(time_budget_s=20), spent_s=25, step=500).spell(1).over
+    assert budget.Budget(TrainingOptions(time_budget_s=20), spent_s=25, step=500).time_slice(1).over
 
 
 @pytest.mark.parametrize("steps", [None, 5])

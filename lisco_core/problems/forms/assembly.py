@@ -9,15 +9,16 @@ import numpy as np
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.limits import Limits
+from lisco_core.problems.blocks import Block
 from lisco_core.problems.document import Document, Parameter, Variable
 from lisco_core.problems.fields import NO_BOUND
 from lisco_core.problems.forms import guesses
 from lisco_core.problems.language.algebra import Shape, Symbolic, Value, broadcast, column, common_shape
-from lisco_core.problems.language.budget import Budget
+from lisco_core.problems.language.budget import SizeBudget
 from lisco_core.problems.language.expressions import RESERVED, Scope, Unavailable
 from lisco_core.problems.language.functions import Library
 from lisco_core.problems.messages import shape_text
-from lisco_core.problems.nlp import Block, Nlp, Stages, Vector, constants
+from lisco_core.problems.nlp import Nlp, Stages, Vector, constants
 from lisco_core.problems.start import Start
 from lisco_core.problems.step_check import StepCheck
 
@@ -44,11 +45,11 @@ class Constraint(NamedTuple):
 
 
 class Assembly:
-    def __init__(self, document: Document, library: Library, limits: Limits, *, rehearsal: bool) -> None:
-        library.begin(rehearsal=rehearsal)
+    def __init__(self, document: Document, library: Library, limits: Limits, *, shape_pass: bool) -> None:
+        library.begin(shape_pass=shape_pass)
         self.document, self.library = document, library
-        self.rehearsal = rehearsal
-        self.budget = Budget(limits)
+        self.shape_pass = shape_pass
+        self.budget = SizeBudget(limits)
         self.variables: dict[str, tuple[Symbolic, Box]] = {}
         self.parameters: dict[str, tuple[Symbolic, Box]] = {}
         self.constraints: dict[str, Constraint] = {}
@@ -73,7 +74,7 @@ class Assembly:
         return Scope(self.library, self.budget, {**self.constants, **names})
 
     def symbol(self, name: str, shape: Shape) -> Symbolic:
-        return Symbolic(shape, None if self.rehearsal else ca.SX.sym(name, math.prod(shape)))
+        return Symbolic(shape, None if self.shape_pass else ca.SX.sym(name, math.prod(shape)))
 
     def variable_box(self, field: str, variable: Variable, shape: Shape) -> Box:
         """Also counts the variable's entries, since they are about to be allocated."""

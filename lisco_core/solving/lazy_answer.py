@@ -1,0 +1,226 @@
+"""Answers read from the kernels' table, field by field and only when asked for."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, overload
+
+import numpy as np
+
+from lisco_core.arrays import Array
+from lisco_core.core.layout import HEAD, Column
+from lisco_core.problems.blocks import Block
+from lisco_core.problems.inputs.values import entry_name
+from lisco_core.results.answer import Answer, AnswerList, Arrays, Certificate, Shown, SolvedBy, Status
+from lisco_core.solving.engine import Compiled
+from lisco_core.solving.kkt import Kkt
+from lisco_core.solving.request import Request
+
+_FOUND = {
+    "initial": "The starting point already meets",
+    "predictor": "The predictor's point meets",
+    "learned": "Learned steps met",
+    "newton": "Newton's method met",
+    "ipopt": "IPOPT met",
+}
+_OBJECTIVE, _LEARNED, _NEWTON, _FOUND_BY, _SECONDS, _OUTSIDE = range(Column.OBJECTIVE, Column.OUTSIDE + 1)
+
+
+def solved_message(stage: SolvedBy) -> str:
+    return f"{_FOUND[stage]} the KKT conditions within the tolerance."
+
+
+def found_by(row: Sequence[float] | Array, start: SolvedBy) -> SolvedBy:
+    stages: tuple[SolvedBy, ...] = (start, "learned", "newton")
+    return stages[int(row[_FOUND_BY])]
+
+
+def certificate_of(head: Sequence[float], tolerance: float) -> Certificate:
+    return Certificate(head[0] == 1, tolerance, head[1], head[2], head[3], head[4], head[5])
+
+
+class RowLayout:
+    """Where each named array lies in a row of one solver's table."""
+
+    def __init__(self, compiled: Compiled, version: int | None) -> None:
+        nlp = compiled.kkt.nlp
+        self.compiled, self.problem, self.version = compiled, nlp.name, version
+        self.warnings = nlp.answer_warnings
+        self.step_check = nlp.step_check
+        self.variables = _places(nlp.variables, compiled.w.start)
+        self.parameters = _places(nlp.parameters, compiled.p.start)
+        self.constraints = _places(nlp.constraints, compiled.dual.start)
+        self.bounds = _places(nlp.variables, compiled.dual.stop - compiled.kkt.nw)
+
+    def range_warnings(self, row: Array) -> list[str]:
+        """For each parameter that is outside the model's range, the entry that is furthest outside."""
+        nets, p, blocks = self.compiled.nets, row[self.compiled.p], self.compiled.kkt.nlp.parameters
+        excess = np.maximum(nets.p_lower - p, p - nets.p_upper)
+        worst = {block.name: block.start + int(excess[block.span].argmax()) for block in blocks}
+        return [
+            f"The parameter {name} is outside its training range: {entry_name(blocks, i)} is {p[i]:.6g}, "
+            f"and the range is {nets.p_lower[i]:.6g} to {nets.p_upper[i]:.6g}."
+            for name, i in worst.items()
+            if excess[i] > 0
+        ]
+
+
+# A name; the index of a scalar or the slice of an array; a matrix's shape.
+_Place = tuple[str, int | slice, tuple[int, ...] | None]
+
+
+def _places(blocks: Sequence[Block], offset: int) -> list[_Place]:
+    return [
+        (
+            b.name,
+            slice(offset + b.start, offset + b.start + b.size) if b.shape else offset + b.start,
+            b.shape if len(b.shape) > 1 else None,
+        )
+        for b in blocks
+    ]
+
+
+def _read(row: Array, places: list[_Place]) -> Arrays:
+    return {name: row[where].reshape(shape) if shape else row[where] for name, where, shape in places}
+
+
+class _Lazy:
+    """A field that is made when it is first read. Before Python 3.12, ``cached_property`` takes a lock for that."""
+
+    def __init__(self, make: Callable[[Any], Any]) -> None:
+        self._make, self._name = make, make.__name__
+
+    def __get__(self, answer: Any, owner: type) -> Any:
+        if answer is None:
+            return self
+        value = self._make(answer)
+        setattr(answer, self._name, value)
+        return value
+
+
+_lazy: Any = _Lazy
+
+
+class RowAnswer(Answer):
+    """An answer that costs nothing until it is read, and then only what is read.
+
+    Left alone it describes a row that the compiled route certified. Any other outcome sets its own attributes.
+    """
+
+    status: Status = "solved"
+    explanation: str | Callable[[], str] | None = None  # the message of any other outcome
+
+    def __init__(self, layout: RowLayout, row: Array, request: Request) -> None:
+        self._layout, self._row, self._request = layout, row, request
+
+    def point(self, kkt: Kkt) -> Array | None:
+        """z as it lies in the row, if that is a solution of this problem and the fields still say the same."""
+        compiled, fields = self._layout.compiled, vars(self)
+        if compiled.kkt is not kkt or self.status != "solved" or "dual" in fields or self._request.outputs is not None:
+            return None
+        if "primal" in fields:
+            views = fields.get("_views", {})
+            if not views or views.keys() != self.primal.keys() or any(self.primal[n] is not views[n] for n in views):
+                return None
+        return self._row[compiled.z]
+
+    @property
+    def parameters(self) -> Arrays:
+        return _read(self._row, self._layout.parameters)
+
+    @_lazy
+    def primal(self) -> Arrays:
+        views = self._views = _read(self._row, self._layout.variables)
+        outputs = self._request.outputs
+        return views.copy() if outputs is None else {name: views[name] for name in outputs}
+
+    @_lazy
+    def dual(self) -> dict[str, Arrays] | None:
+        if self._request.outputs is not None:
+            return None
+        row, layout = self._row, self._layout
+        return {"constraints": _read(row, layout.constraints), "bounds": _read(row, layout.bounds)}
+
+    @_lazy
+    def objective(self) -> float:
+        return self._row.item(_OBJECTIVE)
+
+    @_lazy
+    def certificate(self) -> Certificate:
+        return certificate_of(self._row[:HEAD].tolist(), self._request.tolerance)
+
+    @_lazy
+    def solved_by(self) -> SolvedBy:
+        return found_by(self._row, self._request.start)
+
+    @_lazy
+    def stages(self) -> list[str]:
+        request = self._request
+        return request.compiled.stages_run(request.route, self._row, request.is_warm)
+
+    @_lazy
+    def learned_step(self) -> str | None:
+        return self._layout.compiled.settings.learned_step if self.iterations["learned"] else None
+
+    @_lazy
+    def message(self) -> str:
+        words = self.explanation or solved_message(found_by(self._row, self._request.start))
+        return words if isinstance(words, str) else words()
+
+    @_lazy
+    def problem(self) -> str:
+        return self._layout.problem
+
+    @_lazy
+    def version(self) -> int | None:
+        return self._layout.version
+
+    @_lazy
+    def iterations(self) -> dict[str, int]:
+        return {"learned": int(self._row.item(_LEARNED)), "newton": int(self._row.item(_NEWTON)), "ipopt": 0}
+
+    @_lazy
+    def solve_time_ms(self) -> float:
+        return 1e3 * self._row.item(_SECONDS)
+
+    @_lazy
+    def warnings(self) -> list[str]:
+        layout, row = self._layout, self._row
+        warnings = [*layout.warnings, *(layout.range_warnings(row) if row.item(_OUTSIDE) else ())]
+        if layout.step_check and self.status in ("solved", "infeasible", "numerical_error"):
+            w, p = row[layout.compiled.w], row[layout.compiled.p]
+            warnings += layout.step_check.warnings(w, p, is_solved=self.status == "solved")
+        return warnings
+
+
+def is_outside_range(answer: Answer) -> bool:
+    """Whether a solver gave this answer for parameters outside its model's training range."""
+    return isinstance(answer, RowAnswer) and answer._row.item(_OUTSIDE) > 0
+
+
+class Answers(Shown, Sequence[Answer]):
+    """The answers of a batch, in order."""
+
+    def __init__(self, layout: RowLayout, table: Array, request: Request, finished: dict[int, Answer]) -> None:
+        self._layout, self._table, self._request, self._made = layout, table, request, finished
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    @overload
+    def __getitem__(self, index: int) -> Answer: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Answer]: ...
+    def __getitem__(self, index: int | slice) -> Answer | list[Answer]:
+        chosen = range(len(self))[index]
+        if isinstance(chosen, range):
+            return [self[i] for i in chosen]
+        if chosen not in self._made:
+            self._made[chosen] = RowAnswer(self._layout, self._table[chosen], self._request)
+        return self._made[chosen]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return AnswerList, (list(self),)
+
+    def __repr__(self) -> str:
+        counts = Counter(answer.status for answer in self)
+        return f"Answers({', '.join(f'{count} {status}' for status, count in counts.most_common())})"
