@@ -1,12 +1,12 @@
 """Chooses the parts of a problem that are worth code of their own."""
 
+import os
 import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lisco_core.arrays import Integers, Mask
-from lisco_core.codegen.elimination import QUAD
 from lisco_core.codegen.jit import native_width
 from lisco_core.codegen.opcodes import PRODUCTS
 from lisco_core.core.structs import Struct
@@ -53,24 +53,12 @@ def for_tape(tape: Struct) -> list[CodegenTask]:
     return orders
 
 
-def for_factor(pattern: Struct, kept: Mask | None = None) -> list[CodegenTask]:
-    """The pattern's code, or its short code, which is for the ``kept`` unknowns alone."""
-    n = pattern.size
-    factorise, substitute = (
-        weakref.ref(getattr(pattern, name + "_reduced" * (kept is not None))) for name in ("factorise", "substitute")
-    )
-    counts = np.ones(n, bool) if kept is None else kept
-    column = np.repeat(pattern.order, np.diff(pattern.column_start))
-    lengths = np.bincount(column[counts[column] & counts[pattern.unknown]], minlength=n).astype(float)
-    squares, entries, columns, orders = lengths @ lengths, lengths.sum(), counts.sum(), list[CodegenTask]()
-    if kept is not None and entries + columns > _WORTH_SHORTENING * (len(column) + n):
+def for_factor(ldl: Struct) -> list[CodegenTask]:
+    """Straight code beats the core's loops while it stays in the nearer caches. Tiles have no use for it."""
+    if ldl.panel_count or ldl.products > int(os.environ.get("MOST", 60000)):
         return []
-    arguments = pattern.column_start, pattern.row, pattern.order, counts
-    if squares <= _LONG_TO_FACTORISE * entries:
-        rows, lanes = np.divmod(pattern.sources[:, 1], QUAD)
-        lefts = np.repeat(pattern.panels[:-1, 0], np.diff(pattern.panels[:, 2]))
-        given = np.column_stack([pattern.sources[:, 0], rows, lefts + lanes])
-        orders.append(CodegenTask("factorisation", (*arguments, given), squares + 4 * entries, factorise, 0))
-    if squares <= _LONG_TO_SUBSTITUTE * entries:
-        orders.append(CodegenTask("substitution", arguments, 5 * (entries + columns), substitute, 0))
-    return orders
+    structure = ldl.unknown, ldl.runs, ldl.row
+    return [
+        CodegenTask("factorisation", (*structure, ldl.sources), 2 * ldl.products + 4 * ldl.entries, weakref.ref(ldl.factorise), 0),
+        CodegenTask("substitution", structure, 5 * ldl.size, weakref.ref(ldl.substitute), 0),
+    ]

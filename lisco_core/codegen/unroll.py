@@ -5,6 +5,7 @@ that a compiler takes grows faster than the length of a function.
 """
 
 from enum import Enum
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,62 +118,56 @@ def sums(step: NDArray[Any], indices: NDArray[Any], numbers: NDArray[Any]) -> Ro
 
 
 def _entries(
-    column_start: NDArray[Any], row: NDArray[Any], counts: NDArray[Any]
-) -> tuple[dict[int, list[tuple[int, int]]], dict[int, list[tuple[int, int]]]]:
-    """For each column of L that counts: its entries' rows and places, and its row's columns and ranks in those."""
-    start, row_of, chosen = column_start.tolist(), row.tolist(), np.flatnonzero(counts).tolist()
-    left: dict[int, list[tuple[int, int]]] = {k: [] for k in chosen}
-    below = {k: [(row_of[q], q) for q in range(start[k], start[k + 1]) if row_of[q] in left] for k in chosen}
-    for k, entries in below.items():
-        for rank, (i, _) in enumerate(entries):
+    unknown: list[int], runs: NDArray[Any], row: NDArray[Any]
+) -> tuple[list[list[tuple[int, int]]], list[list[tuple[int, int]]]]:
+    """For each column of L: its entries' rows and places, and its row's columns and ranks in those."""
+    pivot, entries = {u: k for k, u in enumerate(unknown)}, enumerate(row.tolist(), len(unknown))
+    lengths = np.repeat(runs[:-1, 0], np.diff(runs[:, 1])).tolist()
+    below = [[(pivot[u], place) for place, u in islice(entries, length)] for length in lengths]
+    left: list[list[tuple[int, int]]] = [[] for _ in unknown]
+    for k, column in enumerate(below):
+        for rank, (i, _) in enumerate(column):
             left[i].append((k, rank))
     return below, left
 
 
-def factorisation(
-    column_start: NDArray[Any], row: NDArray[Any], order: NDArray[Any], kept: NDArray[Any], given: NDArray[Any]
-) -> Routine:
-    """What ``kernels.ldl`` computes, in the same order for each entry, for the unknowns that ``kept`` marks.
-
-    ``given`` has the number, the row and the column of each entry of the matrix. The vector is added to its diagonal.
-    """
-    lines, unknown, (below, left) = _Lines(), order.tolist(), _entries(column_start, row, kept[order])
-    entry_at = {(i, j): number for number, i, j in given.tolist()}
-    for k in below:
-        total = {k: lines.read("vector", unknown[k])}
-        if (k, k) in entry_at:
-            total[k] = lines.add(Op.ADD, lines.read("entries", entry_at[k, k]), total[k])
-        for i, _ in below[k]:
-            total[i] = lines.read("entries", entry_at[i, k]) if (i, k) in entry_at else lines.add(Op.CONSTANT, 0.0)
+def factorisation(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any], sources: NDArray[Any]) -> Routine:
+    """What core/ldl.c computes for sparse columns, in the same order for each entry."""
+    lines, unknown = _Lines(), unknowns.tolist()
+    (below, left), entry_at = _entries(unknown, runs, row), {place: number for number, place in sources.tolist()}
+    for k, column in enumerate(below):
+        total = {k: lines.read("added", unknown[k])}
+        if k in entry_at:
+            total[k] = lines.add(Op.ADD, lines.read("entries", entry_at[k]), total[k])
+        for i, q in column:
+            total[i] = lines.read("entries", entry_at[q]) if q in entry_at else lines.add(Op.CONSTANT, 0.0)
         for j, rank in left[k]:
-            first = lines.read("lower", below[j][rank][1])
-            weight = lines.add(Op.MUL, first, lines.read("inverse", j))
+            first = lines.read("factor", below[j][rank][1])
+            weight = lines.add(Op.MUL, first, lines.read("factor", j))
             for i, q in below[j][rank:]:
-                total[i] = lines.add(Op.SUB_MUL, first if i == k else lines.read("lower", q), weight, total[i])
-        lines.write("inverse", k, lines.add(Op.DIV, lines.add(Op.CONSTANT, 1.0), total[k]))
-        for i, q in below[k]:
-            lines.write("lower", q, total[i])
+                total[i] = lines.add(Op.SUB_MUL, first if i == k else lines.read("factor", q), weight, total[i])
+        lines.write("factor", k, lines.add(Op.DIV, lines.add(Op.CONSTANT, 1.0), total[k]))
+        for i, q in column:
+            lines.write("factor", q, total[i])
         lines.may_cut()
-    return Routine(lines.pieces, ("lower", "inverse", "vector", "entries"))
+    return Routine(lines.pieces, ("entries", "added", "factor"))
 
 
-def substitution(column_start: NDArray[Any], row: NDArray[Any], order: NDArray[Any], kept: NDArray[Any]) -> Routine:
-    lines, unknown, (below, left) = _Lines(), order.tolist(), _entries(column_start, row, kept[order])
-    for k in below:
-        total = lines.read("vector", unknown[k])
+def substitution(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any]) -> Routine:
+    lines, unknown = _Lines(), unknowns.tolist()
+    below, left = _entries(unknown, runs, row)
+    for k, own in enumerate(unknown):
+        total = lines.read("b", own)
         for j, rank in left[k]:
-            total = lines.add(
-                Op.SUB_MUL, lines.read("lower", below[j][rank][1]), lines.read("vector", unknown[j]), total
-            )
-        lines.write("vector", unknown[k], lines.add(Op.MUL, total, lines.read("inverse", k)))
+            total = lines.add(Op.SUB_MUL, lines.read("factor", below[j][rank][1]), lines.read("b", unknown[j]), total)
+        lines.write("b", own, lines.add(Op.MUL, total, lines.read("factor", k)))
         lines.may_cut()
-    for k in reversed(below):
+    for k, own in reversed(list(enumerate(unknown))):
         so_far: list[int] = []
         for i, q in reversed(below[k]):
-            factors = lines.read("lower", q), lines.read("vector", unknown[i])
+            factors = lines.read("factor", q), lines.read("b", unknown[i])
             so_far = [lines.add(Op.MUL_ADD if so_far else Op.MUL, *factors, *so_far)]
         if so_far:
-            own = lines.add(Op.SUB_MUL, lines.read("inverse", k), *so_far, lines.read("vector", unknown[k]))
-            lines.write("vector", unknown[k], own)
+            lines.write("b", own, lines.add(Op.SUB_MUL, lines.read("factor", k), *so_far, lines.read("b", own)))
             lines.may_cut()
-    return Routine(lines.pieces, ("lower", "inverse", "vector"))
+    return Routine(lines.pieces, ("factor", "b"))

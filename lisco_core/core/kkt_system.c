@@ -11,12 +11,13 @@
 
 /* Factorise these entries with about the least shift, from `least` on, that gives the inertia of a minimum.
  * The caller has filled in the Hessian's regularisation, and the rest of `added`. Returns the shift, or NaN. */
-static double correct_inertia(const lisco_ldl *ldl, KktSystem *kkt, int nw, const double *entries, bool is_reduced,
+static double correct_inertia(const lisco_ldl *ldl, KktSystem *kkt, int nw, const double *entries,
                               const ShiftSchedule *schedule, double least, double last) {
     double shift = least;
+    kkt->ldl = ldl;
     while (shift < schedule->limit) {
         for (int k = 0; k < nw; k++) kkt->added[k] = kkt->regularisation[k] + shift;
-        if (factorise(ldl, &kkt->factor, entries, kkt->added, is_reduced) == nw) return shift;
+        if (factorise(ldl, entries, kkt->added, kkt->factor, kkt->scratch) == nw) return shift;
         if (shift > least) shift *= last != 0 ? schedule->growth : schedule->first_growth;
         else shift = larger(schedule->growth * shift, last != 0 ? larger(schedule->decrease * last, schedule->least) : schedule->first);
     }
@@ -34,14 +35,17 @@ static double factorise_newton(Work *work, const Lane *lane, double least_shift,
     for (int i = 0; i < work->ng; i++) kkt->added[work->first_lam + i] = -kkt->dual_diagonal[i] - REGULARISATION;
     int awake = 0;
     for (int i = 0; i < work->ng; i++) awake += idle[i] & (kkt->dual_diagonal[i] != HUGE_VAL);
-    return correct_inertia(&work->model->ldl, kkt, work->nw, kkt->scaled, !awake, &NEWTON_SHIFTS, least_shift, last_shift);
+    const lisco_ldl *ldl = awake ? &work->problem->ldl : &work->model->reduced;
+    return correct_inertia(ldl, kkt, work->nw, kkt->scaled, &NEWTON_SHIFTS, least_shift, last_shift);
 }
+
+static void solve_in_place(const KktSystem *kkt, double *b) { substitute(kkt->ldl, kkt->factor, b, kkt->scratch); }
 
 static void solve_for_step(const Work *work, const Lane *lane) {
     const KktSystem *kkt = &work->kkt;
     for (int k = 0; k < work->first_lam; k++) kkt->step[k] = -lane->r[k];
     for (int i = 0; i < work->ng; i++) kkt->step[work->first_lam + i] = -kkt->dual_residual[i];
-    substitute(&work->model->ldl, &kkt->factor, kkt->step);
+    solve_in_place(kkt, kkt->step);
 }
 
 /* Go to the anchor plus t times the step, and evaluate there. */

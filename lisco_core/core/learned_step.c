@@ -78,7 +78,7 @@ static void precondition(const Work *work, Lane *lane) {
         right[k] = smaller(released, held);
         features[i] = (float)((held < released) - factor->activity[i]);
     }
-    substitute_with(&model->ldl, factor->lower, factor->inverse, true, right);
+    substitute(&model->reduced, factor->factor, right, work->kkt.scratch);
     take_kept(work, right, step);
     lane->factor_length = sqrt(dot(step, step, model->kept_count)) + NOT_ZERO;
     const double inverse = 1 / lane->factor_length;

@@ -17,6 +17,7 @@
 #include "tape.c"
 #include "dense.c"
 #include "literal.c"
+#include "tiles.c"
 #include "ldl.c"
 
 /* An iterate and its certificate */

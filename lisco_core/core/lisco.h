@@ -70,23 +70,39 @@ typedef struct {
 
 /* ---- The factorisation of the KKT matrix, which codegen/elimination.py plans. ---- */
 
-typedef void (*lisco_factorise_code)(double *lower, double *inverse, const double *added, const double *entries);
-typedef void (*lisco_substitute_code)(const double *lower, const double *inverse, double *b);
+typedef void (*lisco_factorise_code)(const double *entries, const double *added, double *factor);
+typedef void (*lisco_substitute_code)(const double *factor, double *b);
+
+/* Sparse columns of one length, up to the next run's first. */
+typedef struct {
+    int32_t length;
+    int32_t column; /* the first, with its first entry and its first target */
+    int32_t entry;
+    int32_t target;
+} lisco_run;
 
 typedef struct {
-    int32_t size;
-    const int32_t *column_start; /* of L, in the order of elimination */
-    const int32_t *row;
-    const int32_t *order;   /* the unknown that each column belongs to */
-    const int32_t *unknown; /* and that of each entry's row */
+    int32_t size; /* of a factor, which ldl.c describes */
+    int32_t pivot_count;
+    const int32_t *unknown; /* that each pivot belongs to */
+    int32_t source_count;
+    const int32_t *sources; /* pairs of an entry of the matrix and its place in the factor */
+
+    int32_t sparse_count;
+    int32_t run_count;
+    const lisco_run *runs;
+    const int32_t *row;     /* the unknown of each entry's row */
+    const int32_t *targets; /* the place that each product of two entries in a column is taken off */
+
+    int32_t first_tile; /* its place in the factor */
     int32_t panel_count;
-    const int32_t *panels;  /* for each and one more: first column, first update, first source */
-    const int32_t *updates; /* first and last of some earlier columns, and how many of its last rows count */
-    const int32_t *sources; /* an entry of the matrix, and its place in the scratch when its panel is made */
-    const lisco_factorise_code *factorise; /* these four point to generated code, or to null */
+    const int32_t *panel_start; /* the first tile of each, and the end of the last */
+    const int32_t *tile_row;    /* the panel whose unknowns are a tile's rows */
+    const int32_t *update_start;
+    const int32_t *updates; /* for each panel, pairs of an earlier panel and its tile in this one's rows */
+
+    const lisco_factorise_code *factorise; /* these two point to generated code, or to null */
     const lisco_substitute_code *substitute;
-    const lisco_factorise_code *factorise_reduced; /* for a matrix whose idle unknowns have an infinite diagonal */
-    const lisco_substitute_code *substitute_reduced;
 } lisco_ldl;
 
 /* ---- A problem: all that does not depend on training. ---- */
@@ -120,6 +136,7 @@ typedef struct {
     const int32_t *entry_row;
     const int32_t *entry_column;
     const double *constant_entries;
+    lisco_ldl ldl;
 
     int32_t magnified_count;
     const double *magnifications; /* of the tape's first values, by the sums that they enter */
@@ -143,8 +160,7 @@ typedef struct {
 
 /* A factor of the KKT matrix at a typical point, as solving/factors.py describes it. */
 typedef struct {
-    const double *lower;
-    const double *inverse;
+    const double *factor; /* a reduced one */
     const double *center; /* its parameters, as the networks take them */
     const double *activity;
     const double *on_lam; /* the rows' weights, for lambda and g in the user's units */
@@ -167,8 +183,8 @@ typedef struct {
     const double *p_upper;
     int32_t kept_count;
     const int32_t *kept; /* the entries of z that the networks see. The other multipliers stay zero */
-    const uint8_t *idle; /* marks those inequalities, which the reduced factorisation leaves out */
-    lisco_ldl ldl;
+    const uint8_t *idle; /* marks those inequalities */
+    lisco_ldl reduced;   /* the factorisation without them */
 
     int32_t widest; /* the most inputs or outputs of any layer */
     lisco_perceptron predictor;

@@ -16,7 +16,7 @@ _ROW_LENGTH, _LARGEST = 66_000, 32_767  # of a row of whole numbers, and of one 
 DenseBlock = tuple[int, int, Array]  # first output, first input, matrix
 
 
-def _aligned(array: NDArray[Any]) -> NDArray[Any]:
+def aligned(array: NDArray[Any]) -> NDArray[Any]:
     """A copy that begins on a cache line."""
     raw = np.zeros(array.nbytes + _CACHE_LINE, np.uint8)
     copy = raw[-raw.ctypes.data % _CACHE_LINE :][: array.nbytes].view(array.dtype).reshape(array.shape)
@@ -28,7 +28,7 @@ def _panels(matrix: NDArray[Any]) -> NDArray[Any]:
     """Groups of rows, each by columns."""
     height = _PANEL_BYTES // matrix.itemsize
     rows = np.pad(matrix, ((0, -len(matrix) % height), (0, 0)))
-    return _aligned(rows.reshape(len(rows) // height, height, matrix.shape[1]).transpose(0, 2, 1))
+    return aligned(rows.reshape(len(rows) // height, height, matrix.shape[1]).transpose(0, 2, 1))
 
 
 def pack_blocks(blocks: Sequence[DenseBlock]) -> list[Struct]:
@@ -42,7 +42,7 @@ def pack_blocks(blocks: Sequence[DenseBlock]) -> list[Struct]:
     for top, left, matrix in blocks:
         (rows, columns), is_mirrored = matrix.shape, (top, left) in mirrored
         if top > left or not is_mirrored:
-            entries = _aligned(np.pad(matrix, ((0, -rows % 4), (0, -columns % 8)))) if is_mirrored else _panels(matrix)
+            entries = aligned(np.pad(matrix, ((0, -rows % 4), (0, -columns % 8)))) if is_mirrored else _panels(matrix)
             packed.append(
                 Struct(
                     "block", entries=entries, top=top, left=left, rows=rows, columns=columns, is_mirrored=is_mirrored

@@ -153,7 +153,7 @@ static void shrink_multipliers(Work *work, Lane *lane) {
         const bool is_active = k >= work->nw && (k < work->first_lam || work->kkt.dual_diagonal[k - work->first_lam] == 0);
         step[k] = is_active ? REGULARISATION * z[k] * per_unit[k] : 0;
     }
-    substitute(&work->model->ldl, &work->kkt.factor, step);
+    solve_in_place(&work->kkt, step);
     for (int k = work->nw; k < work->nz; k++) after = larger(after, fabs(z[k] * per_unit[k] + step[k]));
     if (!(after < WORTH_SHRINKING * before)) return;
 

@@ -24,8 +24,12 @@
 
 #ifdef __GNUC__
 #define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 8")
+#define FORGET_MEMORY() __asm__("" ::: "memory") /* so that what was just stored is read back, not shuffled */
 #else
 #define INLINE static inline
+#define UNROLL
+#define FORGET_MEMORY()
 #endif
 
 /* a b + c, with one rounding where the processor can. Nothing else is ever fused. */
@@ -104,26 +108,30 @@ INLINE Quad quad_load(const double *from) { return _mm256_loadu_pd(from); }
 INLINE void quad_store(double *to, Quad x) { _mm256_storeu_pd(to, x); }
 INLINE Quad quad_times(Quad x, double factor) { return x * factor; }
 INLINE Quad quad_less(Quad total, double a, Quad b) { return _mm256_fnmadd_pd(_mm256_set1_pd(a), b, total); }
-INLINE Quad quad_with(Quad x, int lane, double value) {
-    const __m256i chosen = _mm256_cmpeq_epi64(_mm256_set1_epi64x(lane), _mm256_setr_epi64x(0, 1, 2, 3));
-    return _mm256_blendv_pd(x, _mm256_set1_pd(value), _mm256_castsi256_pd(chosen));
-}
-INLINE void quad_transpose(Quad *q) {
-    const Quad a = _mm256_unpacklo_pd(q[0], q[1]), b = _mm256_unpackhi_pd(q[0], q[1]);
-    const Quad c = _mm256_unpacklo_pd(q[2], q[3]), d = _mm256_unpackhi_pd(q[2], q[3]);
-    q[0] = _mm256_permute2f128_pd(a, c, 0x20);
-    q[1] = _mm256_permute2f128_pd(b, d, 0x20);
-    q[2] = _mm256_permute2f128_pd(a, c, 0x31);
-    q[3] = _mm256_permute2f128_pd(b, d, 0x31);
+INLINE Quad quad_mul_add(Quad a, Quad b, Quad c) { return _mm256_fmadd_pd(a, b, c); }
+INLINE Quad quad_of(double a, double b, double c, double d) { return (Quad){a, b, c, d}; }
+INLINE double quad_lane(Quad q, int k) { return q[k]; }
+
+/* The sum of each of four. */
+INLINE Quad quad_sums(const Quad *q) {
+    const Quad first = _mm256_unpacklo_pd(q[0], q[1]) + _mm256_unpackhi_pd(q[0], q[1]);
+    const Quad second = _mm256_unpacklo_pd(q[2], q[3]) + _mm256_unpackhi_pd(q[2], q[3]);
+    return _mm256_blend_pd(first, second, 12) + _mm256_permute2f128_pd(first, second, 0x21);
 }
 #else
-typedef struct { double x[4]; } Quad;
+enum { QUAD_VECTORS = 4 / VEC_WIDTH };
+typedef struct { Vec part[QUAD_VECTORS]; } Quad;
+
 INLINE Quad quad_load(const double *from) { Quad q; memcpy(&q, from, sizeof q); return q; }
 INLINE void quad_store(double *to, Quad q) { memcpy(to, &q, sizeof q); }
-INLINE Quad quad_times(Quad q, double factor) { for (int k = 0; k < 4; k++) q.x[k] *= factor; return q; }
-INLINE Quad quad_less(Quad t, double a, Quad b) { for (int k = 0; k < 4; k++) t.x[k] = mul_add(-a, b.x[k], t.x[k]); return t; }
-INLINE Quad quad_with(Quad q, int lane, double value) { q.x[lane] = value; return q; }
-INLINE void quad_transpose(Quad *q) {
-    for (int i = 0; i < 4; i++) for (int j = 0; j < i; j++) { const double x = q[i].x[j]; q[i].x[j] = q[j].x[i]; q[j].x[i] = x; }
+INLINE Quad quad_of(double a, double b, double c, double d) { return quad_load((const double[]){a, b, c, d}); }
+INLINE double quad_lane(Quad q, int k) { return vec_lane(q.part[k / VEC_WIDTH], k % VEC_WIDTH); }
+INLINE Quad quad_times(Quad q, double factor) { for (int v = 0; v < QUAD_VECTORS; v++) q.part[v] *= factor; return q; }
+INLINE Quad quad_mul_add(Quad a, Quad b, Quad c) { for (int v = 0; v < QUAD_VECTORS; v++) c.part[v] = vec_mul_add(a.part[v], b.part[v], c.part[v]); return c; }
+INLINE Quad quad_less(Quad total, double a, Quad b) { return quad_mul_add(quad_of(-a, -a, -a, -a), b, total); }
+INLINE Quad quad_sums(const Quad *q) {
+    double sums[4];
+    for (int k = 0; k < 4; k++) sums[k] = (quad_lane(q[k], 0) + quad_lane(q[k], 1)) + (quad_lane(q[k], 2) + quad_lane(q[k], 3));
+    return quad_load(sums);
 }
 #endif

@@ -5,6 +5,7 @@ INLINE double smaller(double a, double b) { return b < a ? b : a; }
 INLINE double larger(double a, double b) { return b > a ? b : a; }
 INLINE double clamp(double x, double least, double most) { return smaller(larger(x, least), most); }
 INLINE int fewer(int a, int b) { return b < a ? b : a; }
+INLINE int more(int a, int b) { return b > a ? b : a; }
 INLINE int round_up(int count, int unit) { return (count + unit - 1) / unit * unit; }
 
 static void copy(double *to, const double *from, int count) { memcpy(to, from, sizeof(double) * (size_t)count); }

@@ -37,15 +37,15 @@ static Lane lay_out_lane(Arena *arena, const lisco_problem *problem, const lisco
 }
 
 static void lay_out_kkt_system(Arena *arena, Work *work) {
+    const lisco_ldl *whole = &work->problem->ldl, *reduced = &work->model->reduced;
     KktSystem *kkt = &work->kkt;
     kkt->entries = take_doubles(arena, work->problem->entry_count);
     kkt->scaled = take_doubles(arena, work->problem->entry_count);
     kkt->entry_scale = take_doubles(arena, work->problem->varying_count);
     kkt->regularisation = take_doubles(arena, work->nw);
     kkt->added = take_doubles(arena, work->nz);
-    kkt->factor.lower = take_doubles(arena, factor_entries(&work->model->ldl));
-    kkt->factor.inverse = take_doubles(arena, work->nz);
-    kkt->factor.scratch = take_doubles(arena, factor_scratch(&work->model->ldl));
+    kkt->factor = take_doubles(arena, more(whole->size, reduced->size));
+    kkt->scratch = take_doubles(arena, more(ldl_scratch(whole), ldl_scratch(reduced)));
     kkt->dual_diagonal = take_doubles(arena, work->ng);
     kkt->dual_residual = take_doubles(arena, work->ng);
     kkt->step = take_doubles(arena, work->nz);

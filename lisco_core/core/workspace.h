@@ -64,7 +64,9 @@ typedef struct {
     double *entry_scale;
     double *regularisation; /* of the Hessian's diagonal, before any shift */
     double *added;          /* to the whole diagonal */
-    Factor factor;
+    const lisco_ldl *ldl; /* of the factor that stands: the whole one or the reduced one */
+    double *factor;
+    double *scratch;
     double *dual_diagonal; /* E */
     double *dual_residual; /* e */
     double *step;

@@ -102,7 +102,7 @@ class CallAttempts:
         self.steps.update(answer.iterations)
         self._stages += answer.stages or []
         answer.stages = self._stages
-        answer.learned_step = self._built.solver.compiled.settings.learned_step if self.steps["learned"] else None
+        answer.learned_step = self._built.solver.engine.settings.learned_step if self.steps["learned"] else None
         if isinstance(initial, Answer) and initial.solved_by == "ipopt" and answer.status == "solved":
             answer.solved_by, answer.message = initial.solved_by, initial.message  # polishing earns no credit
         return answer

@@ -28,9 +28,9 @@ def solve_rows(
     """The solved table, and what ``finish`` made of each row that needed more than the compiled route."""
     if threads is not None and not isinstance(threads, Integral):
         raise InvalidInputError.at("threads", f"must be a whole number, not {threads!r}.")
-    compiled, threads = request.compiled, threads if threads and threads > 0 else _cores()
+    engine, threads = request.engine, threads if threads and threads > 0 else _cores()
     table, stop = np.empty((len(rows), request.width)), threading.Event()
-    parts = list(_chunks(len(rows), threads, math.ceil(_CHUNK_OPERATIONS / (1 + compiled.operations))))
+    parts = list(_chunks(len(rows), threads, math.ceil(_CHUNK_OPERATIONS / (1 + engine.operations))))
     chunks = iter(parts)
     finished: dict[int, Answer] = {}
 
@@ -39,10 +39,10 @@ def solve_rows(
             chunk = table[part]
             if stop.is_set():
                 return
-            chunk[:, compiled.p] = rows[part]  # here, so that the threads share the cost of fresh memory
+            chunk[:, engine.p] = rows[part]  # here, so that the threads share the cost of fresh memory
             if request.given:
-                chunk[:, compiled.z] = compiled.kkt.starts(rows[part], start)
-            if compiled.run(chunk, request.plan) and request.plain:
+                chunk[:, engine.z] = engine.kkt.starts(rows[part], start)
+            if engine.run(chunk, request.plan) and request.plain:
                 continue
             for i in np.flatnonzero((chunk[:, Column.CERTIFIED] == 0) | (not request.plain)).tolist():
                 if stop.is_set():

@@ -34,12 +34,12 @@ def judging(tolerance: float) -> Plan:
     return plan_of((GIVEN,), tolerance)
 
 
-class Compiled:
+class Engine:
     """Runs plans on tables. A table has one row per instance: ``Column``, then p, z, the duals and the trace."""
 
     def __init__(self, kkt: Kkt, model: Model) -> None:
         self.kkt, self.settings = kkt, model.settings
-        self.nets = self.system = lay_out_model(kkt, model)
+        self.model = lay_out_model(kkt, model)
         self.p = slice(HEAD, HEAD + kkt.np)
         self.z = slice(self.p.stop, self.p.stop + kkt.nz)
         self.w = slice(self.z.start, self.z.start + kkt.nw)
@@ -49,9 +49,8 @@ class Compiled:
         settings = model.settings
         further = model.arrays["second_starts"] if settings.auto_second_start else np.zeros((0, kkt.nw))
         self.second_starts = np.pad(further, ((0, 0), (0, kkt.nz - kkt.nw)))
-        weights = sum(layer.inputs * layer.outputs for layer in (*self.nets.step.layers, *self.nets.gated))
-        columns = np.diff(kkt.pattern.column_start).astype(float)
-        self.operations = kkt.operations + weights / 16 + columns @ columns / 2  # per step
+        weights = sum(layer.inputs * layer.outputs for layer in (*self.model.step.layers, *self.model.gated))
+        self.operations = kkt.operations + weights / 16 + kkt.ldl.products  # per step
         # Lanes share each pass over the weights. On a large problem they would push each other out of the cache.
         has_weights = settings.predictor_layers or settings.step_layers
         self._gains_from_lanes = bool(has_weights) and kkt.nz <= _MOST_FOR_LANES
@@ -104,6 +103,6 @@ class Compiled:
         return [names.get(stage.kind, stage.kind) for k, stage in enumerate(route) if bits >> k & 1]
 
     def _new_workspace(self, lanes: int) -> _Workspace:
-        memory = np.empty(core.lisco_workspace_size(self.kkt.problem, self.nets, lanes), np.uint8)
-        core.lisco_init(memory.ctypes.data, self.kkt.problem, self.nets, lanes, address_of(core.lisco_clock))
+        memory = np.empty(core.lisco_workspace_size(self.kkt.problem, self.model, lanes), np.uint8)
+        core.lisco_init(memory.ctypes.data, self.kkt.problem, self.model, lanes, address_of(core.lisco_clock))
         return memory

@@ -29,9 +29,10 @@ class StoredFactors:
     def __init__(self, kkt: Kkt, z_unit: Array, objective_factor: float, kept: Integers) -> None:
         self._kkt, self._unit, self.kept = kkt, z_unit, kept
         self._scale = objective_factor * z_unit[kkt.entry_row] * z_unit[kkt.entry_column]
+        self._ldl = kkt.reduced_ldl(np.bincount(kept, minlength=kkt.nz) > 0)
         self._factors: list[tuple[Array, Array]] = []
 
-    def add(self, z: Array, p: Array, activity: Array) -> tuple[Array, Array]:
+    def add(self, z: Array, p: Array, activity: Array) -> Array:
         """Factorise at one more point, with the Hessian raised until the inertia is that of a minimum."""
         kkt, full = self._kkt, np.zeros(self._kkt.nz)
         full[self.kept] = z * self._unit[self.kept]
@@ -39,10 +40,9 @@ class StoredFactors:
         dual_diagonal = np.r_[np.zeros(kkt.first_lam), np.full(kkt.nz - kkt.first_lam, np.inf)]  # for those not kept
         dual_diagonal[self.kept[kkt.first_lam :]] = (1 - activity) / activity
         diagonals = np.full(kkt.nw, _REGULARISATION), -dual_diagonal - _REGULARISATION
-        lower, inverse, scratch = new_factor(kkt.pattern)
-        core.lisco_factorise_at_minimum(kkt.pattern, entries, kkt.nw, *diagonals, lower, inverse, scratch)
-        self._factors.append((lower, inverse))
-        return lower, inverse
+        self._factors.append(new_factor(self._ldl))
+        core.lisco_factorise_at_minimum(self._ldl, entries, kkt.nw, *diagonals, *self._factors[-1])
+        return self._factors[-1][0]
 
     def solve(self, which: Integers, rows: Array) -> Array:
         """Each row's solution under the factor that ``which`` gives for it."""
@@ -50,7 +50,7 @@ class StoredFactors:
         for k in np.unique(which).tolist():
             whole = np.zeros((np.count_nonzero(which == k), self._kkt.nz))
             whole[:, self.kept] = rows[which == k]
-            core.lisco_substitute(self._kkt.pattern, *self._factors[k], True, whole, len(whole))
+            core.lisco_substitute(self._ldl, *self._factors[k], whole, *whole.shape)
             solutions[which == k] = whole.take(self.kept, axis=1)
         return solutions
 

@@ -11,13 +11,15 @@ import scipy.sparse as sp
 from lisco_core.arrays import Array, Mask
 from lisco_core.codegen import tasks
 from lisco_core.codegen.background import MachineCode
-from lisco_core.codegen.elimination import plan_elimination, with_own_code
+from lisco_core.codegen.elimination import Elimination
 from lisco_core.codegen.functions import CONDITIONS, MATRIX, OBJECTIVE, Functions
 from lisco_core.codegen.tape import Recorded
 from lisco_core.core.packing import pack_blocks
 from lisco_core.core.structs import Struct
 from lisco_core.problems.nlp import Nlp
 from lisco_core.problems.symbolic import LOCK
+
+_WORTH_REDUCING = 0.9  # the share of the unknowns that a model keeps, at most
 
 
 class Kkt:
@@ -31,7 +33,9 @@ class Kkt:
         for_solving = self._functions.for_solving()
         self.recorded, self.entry_row, self.entry_column, self.constant_entries, magnifications = for_solving
         self.tape, self.dense_blocks, self.operations = self.recorded
-        self.pattern = plan_elimination(self.nz, self.entry_row, self.entry_column)
+        self._elimination = Elimination.of(self.nz, self.entry_row, self.entry_column)
+        self.ldl = self._elimination.plan()
+        self.factor_entries = self.nz + self.ldl.entries
 
         # Rows of g list the upper sides and then the lower sides.
         upper, lower = (self.nw + np.flatnonzero(rows.sign == sign) for sign in (1, -1))
@@ -43,7 +47,7 @@ class Kkt:
         self._products: dict[bool, Recorded] = {}
         self._quick_code: list[MachineCode] = []
         self._slow_code: list[MachineCode] = []
-        self._order_code(tasks.for_tape(self.tape) + tasks.for_factor(self.pattern))
+        self._order_code(tasks.for_tape(self.tape) + tasks.for_factor(self.ldl))
         self._reduced: dict[bytes, Struct] = {}
 
     def _lay_out(self, magnifications: Array) -> Struct:
@@ -81,6 +85,7 @@ class Kkt:
             entry_row=self.entry_row,
             entry_column=self.entry_column,
             constant_entries=self.constant_entries,
+            ldl=self.ldl,
             magnified_count=len(magnifications),
             magnifications=magnifications,
             is_constraint=is_inequality & (bounded < 0),
@@ -107,10 +112,12 @@ class Kkt:
         self._slow_code.append(MachineCode(slow, is_slow=True))
 
     def reduced_ldl(self, kept: Mask) -> Struct:
-        """The factorisation, with reduced code that leaves out the inequalities which a model has found idle."""
+        """The factorisation without the inequalities that a model has found idle, unless those are few."""
+        if kept.mean() > _WORTH_REDUCING:
+            return self.ldl
         if (key := kept.tobytes()) not in self._reduced:
-            self._reduced[key] = ldl = with_own_code(self.pattern)
-            self._order_code([] if kept.all() else tasks.for_factor(ldl, kept))
+            self._reduced[key] = self._elimination.keeping(kept).plan()
+            self._order_code(tasks.for_factor(self._reduced[key]))
         return self._reduced[key]
 
     def wait_for_machine_code(self, seconds: float | None = None, *, whole: bool = True) -> bool:

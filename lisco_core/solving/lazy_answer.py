@@ -11,7 +11,7 @@ from lisco_core.core.layout import HEAD, Column
 from lisco_core.problems.blocks import Block
 from lisco_core.problems.inputs.values import entry_name
 from lisco_core.results.answer import Answer, AnswerList, Arrays, Certificate, Shown, SolvedBy, Status
-from lisco_core.solving.engine import Compiled
+from lisco_core.solving.engine import Engine
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.request import Request
 
@@ -41,24 +41,24 @@ def certificate_of(head: Sequence[float], tolerance: float) -> Certificate:
 class RowLayout:
     """Where each named array lies in a row of one solver's table."""
 
-    def __init__(self, compiled: Compiled, version: int | None) -> None:
-        nlp = compiled.kkt.nlp
-        self.compiled, self.problem, self.version = compiled, nlp.name, version
+    def __init__(self, engine: Engine, version: int | None) -> None:
+        nlp = engine.kkt.nlp
+        self.engine, self.problem, self.version = engine, nlp.name, version
         self.warnings = nlp.answer_warnings
         self.step_check = nlp.step_check
-        self.variables = _places(nlp.variables, compiled.w.start)
-        self.parameters = _places(nlp.parameters, compiled.p.start)
-        self.constraints = _places(nlp.constraints, compiled.dual.start)
-        self.bounds = _places(nlp.variables, compiled.dual.stop - compiled.kkt.nw)
+        self.variables = _places(nlp.variables, engine.w.start)
+        self.parameters = _places(nlp.parameters, engine.p.start)
+        self.constraints = _places(nlp.constraints, engine.dual.start)
+        self.bounds = _places(nlp.variables, engine.dual.stop - engine.kkt.nw)
 
     def range_warnings(self, row: Array) -> list[str]:
         """For each parameter that is outside the model's range, the entry that is furthest outside."""
-        nets, p, blocks = self.compiled.nets, row[self.compiled.p], self.compiled.kkt.nlp.parameters
-        excess = np.maximum(nets.p_lower - p, p - nets.p_upper)
+        model, p, blocks = self.engine.model, row[self.engine.p], self.engine.kkt.nlp.parameters
+        excess = np.maximum(model.p_lower - p, p - model.p_upper)
         worst = {block.name: block.start + int(excess[block.span].argmax()) for block in blocks}
         return [
             f"The parameter {name} is outside its training range: {entry_name(blocks, i)} is {p[i]:.6g}, "
-            f"and the range is {nets.p_lower[i]:.6g} to {nets.p_upper[i]:.6g}."
+            f"and the range is {model.p_lower[i]:.6g} to {model.p_upper[i]:.6g}."
             for name, i in worst.items()
             if excess[i] > 0
         ]
@@ -114,14 +114,14 @@ class RowAnswer(Answer):
 
     def point(self, kkt: Kkt) -> Array | None:
         """z as it lies in the row, if that is a solution of this problem and the fields still say the same."""
-        compiled, fields = self._layout.compiled, vars(self)
-        if compiled.kkt is not kkt or self.status != "solved" or "dual" in fields or self._request.outputs is not None:
+        engine, fields = self._layout.engine, vars(self)
+        if engine.kkt is not kkt or self.status != "solved" or "dual" in fields or self._request.outputs is not None:
             return None
         if "primal" in fields:
             views = fields.get("_views", {})
             if not views or views.keys() != self.primal.keys() or any(self.primal[n] is not views[n] for n in views):
                 return None
-        return self._row[compiled.z]
+        return self._row[engine.z]
 
     @property
     def parameters(self) -> Arrays:
@@ -155,11 +155,11 @@ class RowAnswer(Answer):
     @_lazy
     def stages(self) -> list[str]:
         request = self._request
-        return request.compiled.stages_run(request.route, self._row, request.is_warm)
+        return request.engine.stages_run(request.route, self._row, request.is_warm)
 
     @_lazy
     def learned_step(self) -> str | None:
-        return self._layout.compiled.settings.learned_step if self.iterations["learned"] else None
+        return self._layout.engine.settings.learned_step if self.iterations["learned"] else None
 
     @_lazy
     def message(self) -> str:
@@ -187,7 +187,7 @@ class RowAnswer(Answer):
         layout, row = self._layout, self._row
         warnings = [*layout.warnings, *(layout.range_warnings(row) if row.item(_OUTSIDE) else ())]
         if layout.step_check and self.status in ("solved", "infeasible", "numerical_error"):
-            w, p = row[layout.compiled.w], row[layout.compiled.p]
+            w, p = row[layout.engine.w], row[layout.engine.p]
             warnings += layout.step_check.warnings(w, p, is_solved=self.status == "solved")
         return warnings
 

@@ -182,7 +182,7 @@ class Model:
                 require(f"factor_{name}", array.shape == (s.factors, width) and np.isfinite(array).all())
             activity, compliance = self.arrays["factor_activity"], self.arrays["factor_compliance"]
             require("factor_activity", ((activity > 0) & (activity <= 1) & (compliance > 0)).all())
-            require("number of factors", (s.factors - 1) * (kkt.nz + len(kkt.pattern.row)) <= _MOST_FACTOR_ENTRIES)
+            require("number of factors", (s.factors - 1) * kkt.factor_entries <= _MOST_FACTOR_ENTRIES)
             require("number of layers", bool(s.step_layers) == bool(s.gated_layers))
         for layers, inputs, outputs in (
             (weights[: s.predictor_layers], kkt.np, n),

@@ -13,7 +13,7 @@ from lisco_core.options import DEFAULTS, Method, Options
 from lisco_core.problems.messages import unknown
 from lisco_core.results.answer import Answer, SolvedBy
 from lisco_core.solving import routes
-from lisco_core.solving.engine import Compiled, Plan, plan_of
+from lisco_core.solving.engine import Engine, Plan, plan_of
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.untrained import untrained_route
 
@@ -24,7 +24,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 class Request:
     method: Method
     tolerance: float
-    compiled: Compiled  # the trained units or the untrained ones
+    engine: Engine  # the trained units or the untrained ones
     route: routes.Route
     plan: Plan
     quick_plan: Plan  # the same, cut short after a millisecond
@@ -63,13 +63,13 @@ def first_route(method: Method, trained: ModelSettings | None, warm: bool, limit
     return routes.from_initial(route) if warm and route else route
 
 
-def make_request(compiled: Compiled, untrained: Compiled, warm: bool, /, **given: Any) -> Request:
+def make_request(engine: Engine, untrained: Engine, warm: bool, /, **given: Any) -> Request:
     """``given`` are ``Options``. ``warm`` stands for ``initial``, so that requests can be kept and used again."""
     for name in given.keys() - DEFAULTS.keys():
         raise TypeError(unknown("option", name, DEFAULTS))
     options = SimpleNamespace(**DEFAULTS | given)
-    nlp = compiled.kkt.nlp
-    settings = compiled.settings
+    nlp = engine.kkt.nlp
+    settings = engine.settings
     method = options.method
     max_iterations: int | None = options.max_iterations
     time_limit_ms: float | None = options.time_limit_ms
@@ -90,18 +90,18 @@ def make_request(compiled: Compiled, untrained: Compiled, warm: bool, /, **given
             raise InvalidInputError.at("outputs", f"{name!r} is not a variable. They are {', '.join(names)}.")
 
     limit = routes.NO_LIMIT if max_iterations is None else int(min(max_iterations, routes.NO_LIMIT))
-    trained = None if compiled is untrained else settings
+    trained = None if engine is untrained else settings
     route = first_route(method, trained, warm, None if max_iterations is None else limit)
     if not route:
-        compiled, route = untrained, routes.FROM_INITIAL if warm else untrained_route(compiled.kkt)
+        engine, route = untrained, routes.FROM_INITIAL if warm else untrained_route(engine.kkt)
     second_start = method == "auto" and bool(settings.auto_second_start or settings.rivals) and not warm
     seconds = math.inf if time_limit_ms is None else float(time_limit_ms) / 1e3
     plan = plan_of(route, tolerance, limit, seconds)
-    predicts = route[0] == routes.PREDICTOR and compiled.settings.predictor_layers > 0
+    predicts = route[0] == routes.PREDICTOR and engine.settings.predictor_layers > 0
     return Request(
         method=method,
         tolerance=tolerance,
-        compiled=compiled,
+        engine=engine,
         route=route,
         plan=plan,
         quick_plan=plan.replace(seconds=min(seconds, 1e-3)),
@@ -114,7 +114,7 @@ def make_request(compiled: Compiled, untrained: Compiled, warm: bool, /, **given
         sensitivities=options.sensitivities,
         second_start=second_start,
         plain=not (options.trace or options.second_order or options.sensitivities or second_start),
-        width=compiled.row_width(min(limit, sum(stage.steps for stage in route)) if options.trace else None),
+        width=engine.row_width(min(limit, sum(stage.steps for stage in route)) if options.trace else None),
     )
 
 

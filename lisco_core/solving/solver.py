@@ -24,7 +24,7 @@ from lisco_core.results.files import FilePath, write_file
 from lisco_core.results.report import Report
 from lisco_core.solving.archive import open_bundle, write_bundle
 from lisco_core.solving.batch import solve_rows
-from lisco_core.solving.engine import Compiled
+from lisco_core.solving.engine import Engine
 from lisco_core.solving.fallback.ipopt import Ipopt
 from lisco_core.solving.fallback.policy import Search
 from lisco_core.solving.kkt import Kkt
@@ -57,16 +57,16 @@ class Solver:
         self.model = model
         plain = self._plain
         if model is None:
-            self.compiled = self.untrained = Compiled(self.kkt, plain)
+            self.engine = self.untrained = Engine(self.kkt, plain)
         else:
-            self.compiled = Compiled(self.kkt, model)
+            self.engine = Engine(self.kkt, model)
             ranges = {name: model.arrays[name] for name in ("p_lower", "p_upper")}  # which it warns about too
-            self.untrained = Compiled(self.kkt, Model(plain.settings, plain.arrays | ranges))
-        self._layout = RowLayout(self.compiled, self.version)
-        self._request = lru_cache(64)(partial(make_request, self.compiled, self.untrained))
+            self.untrained = Engine(self.kkt, Model(plain.settings, plain.arrays | ranges))
+        self._layout = RowLayout(self.engine, self.version)
+        self._request = lru_cache(64)(partial(make_request, self.engine, self.untrained))
         self._usual = self._request(False)
         self._bundle: bytes | None = None
-        self._is_quick = self.compiled.operations <= _QUICK_OPERATIONS
+        self._is_quick = self.engine.operations <= _QUICK_OPERATIONS
 
     def with_model(self, model: Model | None) -> "Solver":
         """A solver for the same problem with another model. It shares the derivatives, so it is quick to make."""
@@ -112,7 +112,7 @@ class Solver:
         left out of every later garbage collection.
         """
         self.kkt.wait_for_machine_code()
-        self.solve(np.nan_to_num(self.compiled.nets.p_center), max_iterations=1)
+        self.solve(np.nan_to_num(self.engine.model.p_center), max_iterations=1)
         gc.collect()
         gc.freeze()
 
@@ -129,8 +129,8 @@ class Solver:
             parameters = self._flat(parameters)
         row = _EMPTY(request.width)
         if request.given:
-            row[request.compiled.z] = self.kkt.start(parameters, start)
-        if request.compiled.run(row, request.plan, parameters) and request.plain:
+            row[request.engine.z] = self.kkt.start(parameters, start)
+        if request.engine.run(row, request.plan, parameters) and request.plain:
             return RowAnswer(self._layout, row, request)
         require_finite(self.nlp, parameters)
         return self._finish(start, request, row)
@@ -143,11 +143,11 @@ class Solver:
         request, start = self._read(options)
         if not request.plain:
             return None
-        p, compiled = self._flat(parameters), request.compiled
+        p, engine = self._flat(parameters), request.engine
         row = _EMPTY(request.width)
         if request.given:
-            row[compiled.z] = self.kkt.start(p, start)
-        if compiled.run(row, request.quick_plan, p):
+            row[engine.z] = self.kkt.start(p, start)
+        if engine.run(row, request.quick_plan, p):
             return RowAnswer(self._layout, row, request)
         require_finite(self.nlp, p)
         return None
@@ -180,7 +180,7 @@ class Solver:
         p = self._flat(parameters)
         require_finite(self.nlp, p)
         w = flatten(self.nlp.variables, primal, "primal")
-        return verify(self.compiled, p, w, read_dual(self.kkt, dual, "dual"), check_tolerance(tolerance))
+        return verify(self.engine, p, w, read_dual(self.kkt, dual, "dual"), check_tolerance(tolerance))
 
     def _read(self, options: Any) -> tuple[Request, Array | None]:
         """The checked options, and the point that they give to start from."""

@@ -28,7 +28,7 @@ def lay_out_model(kkt: Kkt, model: Model) -> Struct:
         nominal_entries=np.nan_to_num(nominal_entries, posinf=0, neginf=0),
         kept_count=len(kept),
         idle=~is_kept[kkt.first_lam :],
-        ldl=kkt.reduced_ldl(is_kept),
+        reduced=kkt.reduced_ldl(is_kept),
         least_lam=0.0 if settings.clamp else -np.inf,
         answer_count=len(answers),
         answers=answers,
@@ -74,13 +74,11 @@ def _factors(kkt: Kkt, model: Model) -> list[Struct]:
     stored, lam_unit, factors = StoredFactors(kkt, unit, factor, kept), unit[kept[kkt.first_lam :]], []
     rows = (np.array(arrays[f"factor_{name}"], float) for name in ("p", "z", "activity", "compliance"))
     for p, z, activity, compliance in zip(*rows, strict=True):
-        lower, inverse = stored.add(z, p, activity)
         on_lam, on_g = row_weights(activity, compliance)
         factors.append(
             Struct(
                 "stored_factor",
-                lower=lower,
-                inverse=inverse,
+                factor=stored.add(z, p, activity),
                 center=(p - arrays["p_center"]) * arrays["p_gain"],
                 activity=activity,
                 on_lam=on_lam / lam_unit,

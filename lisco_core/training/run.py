@@ -148,7 +148,7 @@ def _prepare(
         calibration = saved.calibration if saved else calibrate(solver, source, collector, convexify)
 
     def recipe_for(calibration: Calibration, dense: bool | None = None) -> Recipe:
-        return choose_recipe(options, len(calibration.kept), kkt.np, kkt.nz + len(kkt.pattern.row), dense)
+        return choose_recipe(options, len(calibration.kept), kkt.np, kkt.factor_entries, dense)
 
     def trial(device: torch.device) -> Callable[[], Tensor]:
         """The conditions are what the devices differ in most, so a plain perceptron stands in for stored factors."""

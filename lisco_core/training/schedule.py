@@ -125,9 +125,9 @@ class Schedule:
         learner.stored = best[1]
 
     def _judge(self) -> Outcomes:
-        compiled = self.solver.with_model(self.learner.export()).compiled
-        count = max(int(_JUDGING_OPERATIONS / (10 * compiled.operations)), FEWEST_POINTS)
-        outcomes = run_route(compiled, routes.learned_alone(_JUDGED_STEPS), self.learner.calibration.validation[:count])
+        engine = self.solver.with_model(self.learner.export()).engine
+        count = max(int(_JUDGING_OPERATIONS / (10 * engine.operations)), FEWEST_POINTS)
+        outcomes = run_route(engine, routes.learned_alone(_JUDGED_STEPS), self.learner.calibration.validation[:count])
         self._certified = float(outcomes.certified.mean())
         self.tracker.certified = self._certified if outcomes.points >= FEWEST_POINTS else None
         return outcomes

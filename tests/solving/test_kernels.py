@@ -95,6 +95,6 @@ def test_factorisation_and_dense_terms_equal_numpy(density):
 
     b, added = random.normal(size=90), np.r_[np.zeros(60), np.full(30, -0.1)]
     solution = b.copy()
-    assert factorise_and_solve(kkt.pattern, new_factor(kkt.pattern), kkt.entries(z, p)[0], added, solution) == 60
+    assert factorise_and_solve(kkt.ldl, new_factor(kkt.ldl), kkt.entries(z, p)[0], added, solution) == 60
     matrix = np.block([[np.diag(np.cosh(x)), a.T], [a, -0.1 * np.eye(30)]])
     assert_allclose(solution, np.linalg.solve(matrix, b), atol=1e-9)

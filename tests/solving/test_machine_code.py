@@ -149,7 +149,7 @@ def test_threads_get_the_same_answers_while_the_code_is_switched():
             )
 
     pause = 0.02
-    addresses, code = solver.kkt.tape.steps[:, Step.CODE], solver.kkt.pattern.code
+    addresses, code = solver.kkt.tape.steps[:, Step.CODE], solver.kkt.ldl.code
     threads, interpreted = [threading.Thread(target=solve) for _ in range(3)], (addresses.copy(), code.copy())
     for thread in threads:
         thread.start()
@@ -174,7 +174,7 @@ def test_code_arrives_unasked_and_then_comes_from_the_cache(monkeypatch, cache, 
     kkt, deadline = Kkt(build_nlp(PENDULUM)), time.monotonic() + 120
     while not kkt.wait_for_machine_code(0) and time.monotonic() < deadline:
         time.sleep(0.02)
-    assert kkt.pattern.code.all()
+    assert kkt.ldl.code.all()
 
     monkeypatch.setattr(sys, "executable", str(cache / "no such program"))
     assert Kkt(build_nlp(PENDULUM | {"name": "same_numbers"})).wait_for_machine_code()

@@ -39,8 +39,8 @@ def with_answers(solver, speeds, route):
 
 
 def test_warm_finish_moves_a_switch(solver):
-    compiled, near = solver.compiled, warm_start(solver.kkt, solver.solve([0.0]))
-    row = compiled.solve(np.array([0.3]), near, plan_of((routes.GIVEN, Stage("warm", 15, 1e-3)), 1e-6))
+    engine, near = solver.engine, warm_start(solver.kkt, solver.solve([0.0]))
+    row = engine.solve(np.array([0.3]), near, plan_of((routes.GIVEN, Stage("warm", 15, 1e-3)), 1e-6))
     assert row[Column.CERTIFIED] == 1
     assert row[Column.OBJECTIVE] == approx(distance(0.3), abs=1e-5)
 
@@ -56,8 +56,8 @@ def test_nearest_stored_answer_is_the_start(solver):
     assert stored.solve([0.5], tolerance=1e-5).solved_by == "initial"
     assert stored.solve([0.4], max_iterations=0).primal["v"][-1] == approx(0.5, abs=1e-6)
     assert stored.solve([0.4]).objective == approx(distance(0.4), abs=1e-5)
-    second = stored.compiled.solve(np.array([0.4]), None, plan_of((Stage("nearest", 0, 1),), 1e-6))
-    assert second[stored.compiled.w][-1] == approx(0.0, abs=1e-6)
+    second = stored.engine.solve(np.array([0.4]), None, plan_of((Stage("nearest", 0, 1),), 1e-6))
+    assert second[stored.engine.w][-1] == approx(0.0, abs=1e-6)
 
 
 def test_later_attempt_takes_over_and_newton_gets_the_credit(solver):

@@ -56,20 +56,20 @@ def _outcome(solver, route, row):
         error=row[Column.KKT_ERROR],
         violation=row[Column.PRIMAL_FEASIBILITY],
         objective=row[Column.OBJECTIVE],
-        w=row[solver.compiled.w],
+        w=row[solver.engine.w],
     )
 
 
 def run(solver, route, p=()):
     """``GIVEN`` starts at the document's guess."""
-    row = solver.compiled.solve(np.array(p, float), solver.kkt.guess, plan_of(route, TOLERANCE))
+    row = solver.engine.solve(np.array(p, float), solver.kkt.guess, plan_of(route, TOLERANCE))
     return _outcome(solver, route, row)
 
 
 def run_batch(solver, route, points):
     """All points in one call, so that they share the lanes."""
-    table = solver.compiled.table(points)
-    solver.compiled.run(table, plan_of(route, TOLERANCE))
+    table = solver.engine.table(points)
+    solver.engine.run(table, plan_of(route, TOLERANCE))
     return [_outcome(solver, route, row) for row in table]
 
 

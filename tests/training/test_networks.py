@@ -38,7 +38,7 @@ def test_compiled_networks_equal_torch(solver, make_learner, options):
         weight += 0.1 * torch.randn_like(weight)
     learner.step.clip = np.inf if learner.paper else learner.step.clip
     trained = solver.with_model(learner.export())
-    kept, unit, compiled = learner.arrays["kept"], learner.arrays["z_unit"], trained.compiled
+    kept, unit, engine = learner.arrays["kept"], learner.arrays["z_unit"], trained.engine
 
     p = torch.tensor(mixed_points(19))
     z = learner.start(p)
@@ -46,8 +46,8 @@ def test_compiled_networks_equal_torch(solver, make_learner, options):
     assert (stepped - z).norm(dim=1).min() > 1e-3
 
     # The trace has the KKT error of every iterate, including those that are not the best.
-    table = compiled.table(p.numpy(), trace=2)
-    compiled.run(table, plan_of(routes.learned_alone(1), 1e-6))
+    table = engine.table(p.numpy(), trace=2)
+    engine.run(table, plan_of(routes.learned_alone(1), 1e-6))
     for column, point in ((-2, z), (-1, stepped)):
         full = np.zeros((len(p), solver.kkt.nz))
         full[:, kept] = point.numpy() * unit[kept]
@@ -59,7 +59,7 @@ def test_compiled_networks_equal_torch(solver, make_learner, options):
         assert_allclose(table[:, column], errors, rtol=2e-4, atol=3e-5)  # the kernels' weights have 16 bits
     best = np.where((table[:, -1] < table[:, -2])[:, None], stepped, z) * unit[kept]
     nw = solver.kkt.nw
-    assert_allclose(table[:, compiled.w], best[:, :nw], rtol=1e-4, atol=1e-4)
+    assert_allclose(table[:, engine.w], best[:, :nw], rtol=1e-4, atol=1e-4)
 
 
 def test_residual_vanishes_at_a_solution(solver, make_learner):
@@ -78,9 +78,9 @@ def test_large_products_equal_torchs_own():
 @pytest.mark.parametrize("options", [{}, {"factors": 3}])
 def test_torch_path_gives_the_compiled_paths_gradients(make_learner, options):
     gradients = []
-    for compiled in (True, False):
+    for engine in (True, False):
         learner = make_learner(**options)
-        learner.loss.conditions.compiled = compiled
+        learner.loss.conditions.engine = engine
         learner.predictor_loop()()
         learner.fit_preconditioner()
         step = learner.solver_loop()

@@ -33,27 +33,22 @@ LISCO_API void lisco_run_tape(const lisco_tape *tape, int32_t function, const do
     }
 }
 
-LISCO_API int32_t lisco_factor_entries(const lisco_ldl *ldl) { return factor_entries(ldl); }
+LISCO_API int32_t lisco_ldl_scratch(const lisco_ldl *ldl) { return ldl_scratch(ldl); }
 
-LISCO_API int32_t lisco_factor_scratch(const lisco_ldl *ldl) { return factor_scratch(ldl); }
-
-/* Factorise with `added` on the diagonal, and return how many pivots are positive, or -1. */
-LISCO_API int32_t lisco_factorise(const lisco_ldl *ldl, const double *entries, const double *added, int32_t is_reduced,
-                                  double *lower, double *inverse, double *scratch) {
-    Factor factor = {lower, inverse, scratch, false};
-    return factorise(ldl, &factor, entries, added, is_reduced);
+LISCO_API int32_t lisco_factorise(const lisco_ldl *ldl, const double *entries, const double *added, double *factor,
+                                  double *scratch) {
+    return factorise(ldl, entries, added, factor, scratch);
 }
 
 /* The same for a stored factor, with the first nw entries of `added` raised from `regularisation` as need be. */
 LISCO_API void lisco_factorise_at_minimum(const lisco_ldl *ldl, const double *entries, int32_t nw,
-                                          double *regularisation, double *added, double *lower, double *inverse,
-                                          double *scratch) {
-    KktSystem kkt = {.regularisation = regularisation, .added = added, .factor = {lower, inverse, scratch, false}};
-    correct_inertia(ldl, &kkt, nw, entries, true, &STORED_FACTOR_SHIFTS, 0, 0);
+                                          double *regularisation, double *added, double *factor, double *scratch) {
+    KktSystem kkt = {.regularisation = regularisation, .added = added, .factor = factor, .scratch = scratch};
+    correct_inertia(ldl, &kkt, nw, entries, &STORED_FACTOR_SHIFTS, 0, 0);
 }
 
 /* Overwrite each row with its solution. */
-LISCO_API void lisco_substitute(const lisco_ldl *ldl, const double *lower, const double *inverse, int32_t is_reduced,
-                                double *rows, int32_t count) {
-    for (ptrdiff_t i = 0; i < count; i++) substitute_with(ldl, lower, inverse, is_reduced, rows + i * ldl->size);
+LISCO_API void lisco_substitute(const lisco_ldl *ldl, const double *factor, double *scratch, double *rows,
+                                int32_t count, int32_t width) {
+    for (ptrdiff_t i = 0; i < count; i++) substitute(ldl, factor, rows + i * width, scratch);
 }

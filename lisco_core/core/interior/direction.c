@@ -31,7 +31,7 @@ static bool factorise_barrier(Work *work, double least_shift) {
         kkt->added[k] = smaller(b->diagonal[k], -least);
     }
     const double shift =
-        correct_inertia(&work->model->ldl, kkt, nw, b->entries, false, &INTERIOR_SHIFTS, least_shift, b->last_shift);
+        correct_inertia(&work->problem->ldl, kkt, nw, b->entries, &INTERIOR_SHIFTS, least_shift, b->last_shift);
     if (isnan(shift)) return false;
     for (int k = 0; k < nw; k++) b->diagonal[k] = shift + TRUE_REGULARISATION * kkt->regularisation[k];
     b->shift = shift;
@@ -41,7 +41,7 @@ static bool factorise_barrier(Work *work, double least_shift) {
 
 static void solve_roughly(const Work *work, const double *right, double *solution) {
     copy(solution, right, work->nz);
-    substitute(&work->model->ldl, &work->kkt.factor, solution);
+    solve_in_place(&work->kkt, solution);
 }
 
 static void multiply_by_matrix(const Work *work, const double *x, double *restrict product) {

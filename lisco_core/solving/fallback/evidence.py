@@ -10,7 +10,7 @@ from lisco_core.arrays import Array
 from lisco_core.core.layout import Column, Ending
 from lisco_core.results.answer import SolvedBy
 from lisco_core.solving import routes
-from lisco_core.solving.engine import Compiled, judging, plan_of
+from lisco_core.solving.engine import Engine, judging, plan_of
 from lisco_core.solving.fallback.ipopt import Ipopt
 from lisco_core.solving.lazy_answer import found_by
 from lisco_core.solving.request import Request
@@ -35,13 +35,13 @@ def violation_of(row: Array) -> float:
 class Attempts:
     """Keeps the best point, the counts, the trace and the evidence for a verdict across routes."""
 
-    def __init__(self, compiled: Compiled, untrained: Compiled, ipopt: Ipopt, request: Request, row: Array) -> None:
+    def __init__(self, engine: Engine, untrained: Engine, ipopt: Ipopt, request: Request, row: Array) -> None:
         """``row`` is what the request's own plan gave."""
-        self.compiled, self.untrained, self.kkt = compiled, untrained, compiled.kkt
-        self.ipopt, self.request, self.p = ipopt, request, row[compiled.p]
+        self.engine, self.untrained, self.kkt = engine, untrained, engine.kkt
+        self.ipopt, self.request, self.p = ipopt, request, row[engine.p]
         self.began = time.monotonic() - row[Column.SECONDS]
         self.iterations = {"learned": 0, "newton": 0, "ipopt": 0}
-        self.stages = request.compiled.stages_run(request.route, row, request.is_warm)
+        self.stages = request.engine.stages_run(request.route, row, request.is_warm)
         self.trace: list[dict[str, Any]] = []
         self.best, self.stage = row, found_by(row, request.start)
         self.dead_ends: list[Array] = []  # rows at local minima of the violation
@@ -77,7 +77,7 @@ class Attempts:
         self.iterations["newton"] += newton
         if self.request.trace:
             stages = [start, *["learned"] * learned, *["newton"] * newton]
-            errors = row[self.compiled.width :: 6].tolist()
+            errors = row[self.engine.width :: 6].tolist()
             self.trace += [{"stage": s, "kkt_error": e} for s, e in zip(stages, errors, strict=False) if s]
         if violation_of(row) <= self.request.tolerance:
             self.feasible, self.lowest = True, min(self.lowest, self.cost(row))
@@ -88,7 +88,7 @@ class Attempts:
     def offer(self, row: Array, stage: SolvedBy) -> None:
         """Keep the row if it is the best. Without an objective, a feasible point needs no multipliers at all."""
         if violation_of(row) <= self.request.tolerance < error_of(row):
-            bare = self.judge(np.pad(row[self.compiled.w], (0, self.kkt.nz - self.kkt.nw)))
+            bare = self.judge(np.pad(row[self.engine.w], (0, self.kkt.nz - self.kkt.nw)))
             row = bare if bare[Column.CERTIFIED] else row
         if error_of(row) < error_of(self.best):
             self.best, self.stage = row, stage
@@ -102,14 +102,14 @@ class Attempts:
         return True
 
     def judge(self, z: Array) -> Array:
-        return self.compiled.solve(self.p, z, judging(self.request.tolerance))
+        return self.engine.solve(self.p, z, judging(self.request.tolerance))
 
-    def follow(self, compiled: Compiled, route: routes.Route, z: Array | None = None) -> Array:
+    def follow(self, engine: Engine, route: routes.Route, z: Array | None = None) -> Array:
         """One more route, within what is left of the request's limits."""
         plan = plan_of(route, self.request.tolerance, self.steps_left(), self.seconds_left())
-        row = compiled.solve(self.p, z, plan, sum(stage.steps for stage in route) if self.request.trace else None)
+        row = engine.solve(self.p, z, plan, sum(stage.steps for stage in route) if self.request.trace else None)
         self._note(row, None)
-        self.stages += compiled.stages_run(route, row)[route[0].kind == "given" :]
+        self.stages += engine.stages_run(route, row)[route[0].kind == "given" :]
         return row
 
     def run_ipopt(self, w: Array, relaxation: float, expects_conflict: bool = False) -> Array:
@@ -154,6 +154,6 @@ class Attempts:
             self.ipopt_confirms = True
             self.dead_ends.append(last)
         elif not self.over():
-            polished = self.follow(self.untrained, (routes.GIVEN, routes.SEMISMOOTH), best[self.compiled.z])
+            polished = self.follow(self.untrained, (routes.GIVEN, routes.SEMISMOOTH), best[self.engine.z])
             best = min(best, polished, key=error_of)
         return best

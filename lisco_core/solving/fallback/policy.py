@@ -11,7 +11,7 @@ from lisco_core.arrays import Array
 from lisco_core.core.layout import Column, InteriorMode
 from lisco_core.results.answer import Answer, SecondOrder, SolvedBy
 from lisco_core.solving import routes
-from lisco_core.solving.engine import Compiled, plan_of
+from lisco_core.solving.engine import Engine, plan_of
 from lisco_core.solving.fallback import starts, status
 from lisco_core.solving.fallback.evidence import Attempts, error_of
 from lisco_core.solving.fallback.ipopt import Ipopt
@@ -37,8 +37,8 @@ _Finding = tuple[Array, SolvedBy]  # a row, and who gets the credit for it
 class Search(Attempts):
     """Decides what to try next, and makes the answer."""
 
-    def __init__(self, layout: RowLayout, untrained: Compiled, ipopt: Ipopt, request: Request, row: Array) -> None:
-        super().__init__(layout.compiled, untrained, ipopt, request, row)
+    def __init__(self, layout: RowLayout, untrained: Engine, ipopt: Ipopt, request: Request, row: Array) -> None:
+        super().__init__(layout.engine, untrained, ipopt, request, row)
         self.layout = layout
         self._exhausted = False
         self._rushed = False
@@ -78,7 +78,7 @@ class Search(Attempts):
         wanted = [guess] if given is None else [given] if self.request.method == "ipopt" else [given, guess]
         own = [z for z in map(self._usable, wanted) if z is not None]
         if not own and error_of(self.best) < math.inf:
-            return [self.best[self.compiled.z]]
+            return [self.best[self.engine.z]]
         return own
 
     def _ipopt_alone(self, own: list[Array]) -> Iterator[_Finding]:
@@ -129,7 +129,7 @@ class Search(Attempts):
         """A point that came much closer to feasible casts doubt on a conflict, unless it leads to one too."""
         if status.is_contradicted(self):
             ends = len(self.dead_ends)
-            yield self._by_newton(_RESTORING, self.closest[self.compiled.z])
+            yield self._by_newton(_RESTORING, self.closest[self.engine.z])
             self.in_doubt = len(self.dead_ends) == ends
 
     def _second_opinions(self, own: Array, further: Iterator[Array]) -> Iterator[Array]:
@@ -138,8 +138,8 @@ class Search(Attempts):
         The first start is among them, since it may have been the objective that led from there into a trap.
         """
         row = self.dead_ends[-1]
-        is_slight = row[Column.PRIMAL_FEASIBILITY] < 1e-3 * abs(row[self.compiled.w]).max()
-        if self.compiled is self.untrained or self.kkt.nz <= _TINY or is_slight:
+        is_slight = row[Column.PRIMAL_FEASIBILITY] < 1e-3 * abs(row[self.engine.w]).max()
+        if self.engine is self.untrained or self.kkt.nz <= _TINY or is_slight:
             return chain([own], islice(further, self._affordable(6 if is_slight else 4)))
         return islice(further, 2)  # a controller cannot wait, and its trained route has failed too
 
@@ -163,21 +163,21 @@ class Search(Attempts):
 
     def _by_other_methods(self, given: Array | None) -> Iterator[_Finding]:
         """The first routes of `newton` and `learned`, where a trained version's differ from that of `auto`."""
-        settings = self.compiled.settings
+        settings = self.engine.settings
         for method in ("newton", "learned") if settings.has_learned_step else ():
             route = first_route(method, settings, given is not None, None)
             if route and route != self.request.route:
-                row = self.follow(self.compiled, route, given)
+                row = self.follow(self.engine, route, given)
                 yield row, found_by(row, self.request.start)
 
     def _further_starts(self, z: Array) -> Iterator[Array]:
         """Stored answers, nearest first, in turn with the states held still and then points scattered about z."""
-        stored = min(len(self.compiled.nets.answers), 4)
+        stored = min(len(self.engine.model.answers), 4)
         others = chain(starts.held(self.kkt, z, self.p), starts.scattered(self.kkt, z, 2 * _MOST_STARTS))
         for k, point in enumerate(others):
             if k < stored:
                 nearest = plan_of((routes.Stage("nearest", 0, k),), 0.0)
-                yield self.compiled.solve(self.p, None, nearest)[self.compiled.z]
+                yield self.engine.solve(self.p, None, nearest)[self.engine.z]
             yield point
 
     def _usable(self, z: Array) -> Array | None:
@@ -188,18 +188,18 @@ class Search(Attempts):
 
     def try_second_starts(self) -> None:
         """Run the model's rival routes and solve from its further starts too, and keep the best minimum."""
-        for route in self.compiled.settings.rivals:
+        for route in self.engine.settings.rivals:
             if not self.over():
-                row = self.follow(self.compiled, route)
+                row = self.follow(self.engine, route)
                 self.take_if_lower(row, found_by(row, "initial"), 1e-6)
-        for z in self.compiled.second_starts:
+        for z in self.engine.second_starts:
             if not self.over():
-                self.take_if_lower(self.follow(self.compiled, _COLD, z), "newton", 1e-6)
+                self.take_if_lower(self.follow(self.engine, _COLD, z), "newton", 1e-6)
 
     def _refined(self) -> Array:
         """The best point, refined as far as it goes, so that the active limits are clear-cut."""
-        z, nw = self.best[self.compiled.z], self.kkt.nw
-        refined = self.compiled.solve(self.p, z, plan_of(_SEMISMOOTH, 0.0, 10, self.seconds_left()))[self.compiled.z]
+        z, nw = self.best[self.engine.z], self.kkt.nw
+        refined = self.engine.solve(self.p, z, plan_of(_SEMISMOOTH, 0.0, 10, self.seconds_left()))[self.engine.z]
         slid_off_a_saddle = abs(refined[:nw] - z[:nw]).max() > 0.05 * (1 + abs(z[:nw]).max())
         return z if slid_off_a_saddle else refined
 
@@ -213,7 +213,7 @@ class Search(Attempts):
 
     def _escape(self, direction: Array) -> bool:
         """Look for a certified point with a lower objective, from a step along negative curvature."""
-        z, nw = self.best[self.compiled.z], self.kkt.nw
+        z, nw = self.best[self.engine.z], self.kkt.nw
         for route in (_SEMISMOOTH, _COLD, None):
             for length in (0.1, -0.1):
                 if self.over():
@@ -231,7 +231,7 @@ class Search(Attempts):
             model = self._local_model(self._refined())
             direction = model.descent() if escapes else None
             if direction is None or not self._escape(direction):
-                return model.verdict(self.best[self.compiled.z])
+                return model.verdict(self.best[self.engine.z])
             escapes -= 1
         return "inconclusive"
 

@@ -43,7 +43,7 @@ def _is_same_conflict(attempts: Attempts, least: Array, row: Array) -> bool:
 def _violations(attempts: Attempts, row: Array) -> Array:
     """h, and g where it is positive."""
     kkt = attempts.kkt
-    values = kkt.conditions_at(row[None, attempts.compiled.z], attempts.p[None])[0]
+    values = kkt.conditions_at(row[None, attempts.engine.z], attempts.p[None])[0]
     return np.r_[values[kkt.nw : kkt.first_lam], values[kkt.first_lam :].clip(min=0)]
 
 
@@ -58,7 +58,7 @@ def _conflict(attempts: Attempts) -> tuple[Status, Callable[[], str]]:
     Naming the constraints takes as long as an attempt, and a controller may not read the message, so it comes later.
     """
     kkt, row = attempts.kkt, least_violated(attempts)
-    z = row[attempts.compiled.z].copy()
+    z = row[attempts.engine.z].copy()
     count, agreed = len(attempts.dead_ends), agreeing(attempts)
     if count == 1:
         evidence = "One start ended at a local minimum of the violation, which is weak evidence: try another `initial`."
@@ -76,16 +76,16 @@ def _conflict(attempts: Attempts) -> tuple[Status, Callable[[], str]]:
 
 def failure(attempts: Attempts, exhausted: bool) -> tuple[Status, str | Callable[[], str]]:
     """``exhausted`` says that the method tried all that it meant to. The point to show becomes ``attempts.best``."""
-    kkt, compiled, method = attempts.kkt, attempts.compiled, attempts.request.method
+    kkt, engine, method = attempts.kkt, attempts.engine, attempts.request.method
     if attempts.runaway is not None:
-        w = attempts.runaway[compiled.w]
+        w = attempts.runaway[engine.w]
         return "diverged", (
             f"The variables grew without end: the objective was {attempts.runaway[Column.OBJECTIVE]:.3g} at a feasible "
             f"point with {entry_name(kkt.nlp.variables, int(abs(w).argmax()))} = {w[abs(w).argmax()]:.3g}. "
             "Is the objective bounded? Add the missing limit."
         )
     if exhausted and agreeing(attempts):
-        if method != "newton" and (growth := diagnosis.growth(kkt, least_violated(attempts)[compiled.z], attempts.p)):
+        if method != "newton" and (growth := diagnosis.growth(kkt, least_violated(attempts)[engine.z], attempts.p)):
             return "numerical_error", (
                 f"The values overflow: {growth}, too far for float64 to tell whether the constraints can be met. "
                 "Is the system unstable from these parameters? Shorten the horizon, or bound the variables."
@@ -94,7 +94,7 @@ def failure(attempts: Attempts, exhausted: bool) -> tuple[Status, str | Callable
             return _conflict(attempts)
     error = error_of(attempts.best)
     if error == math.inf:
-        names = diagnosis.undefined(kkt, attempts.best[compiled.w], attempts.p) or "the KKT conditions"
+        names = diagnosis.undefined(kkt, attempts.best[engine.w], attempts.p) or "the KKT conditions"
         return "numerical_error", (
             f"The value or a derivative of {names} is not finite at the starting point. "
             "Check the parameters, or give an `initial` or bounds where it is defined."
@@ -119,7 +119,7 @@ def failure(attempts: Attempts, exhausted: bool) -> tuple[Status, str | Callable
 
 
 def _likely_cause(attempts: Attempts) -> str:
-    kkt, z = attempts.kkt, attempts.best[attempts.compiled.z]
+    kkt, z = attempts.kkt, attempts.best[attempts.engine.z]
     if functions := diagnosis.kinks(kkt):
         return (
             f"The problem has a kink, from {functions}, and no gradient vanishes at a minimum that lies on one. "

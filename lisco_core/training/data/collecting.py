@@ -11,7 +11,7 @@ from lisco_core.core.layout import Column
 from lisco_core.errors import TrainingError
 from lisco_core.options import DEFAULT_TOLERANCE
 from lisco_core.solving import Answer, Model, Solver, routes
-from lisco_core.solving.engine import Compiled, plan_of
+from lisco_core.solving.engine import Engine, plan_of
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.points import warm_start
 from lisco_core.solving.untrained import untrained_route
@@ -73,7 +73,7 @@ class Collector:
         self._solver, self._source, self._tick = solver, source, tick
         p, z, self._needs_ipopt = pilots
         self._compiled, self._finish, self.prefers_predictor = solver.untrained, FINISHES[0], False
-        self._plain = Units(solver.untrained.system.z_unit, solver.untrained.settings.objective_factor)
+        self._plain = Units(solver.untrained.model.z_unit, solver.untrained.settings.objective_factor)
         self.units = self._plain
         self.answers = Dataset(solver.kkt, z[0], source.gain)
         self.answers.add(p, z, self._compiled)
@@ -101,7 +101,7 @@ class Collector:
         kkt, candidates = self._solver.kkt, self._candidates()
         plain, time_slice = Model.plain(kkt).arrays, TimeSlice(time_slice.seconds, time_slice.steps)
         engines = [
-            Compiled(kkt, Model(ModelSettings(objective_factor=factor), plain | {"z_unit": unit}))
+            Engine(kkt, Model(ModelSettings(objective_factor=factor), plain | {"z_unit": unit}))
             for unit, factor in candidates
         ]
         starts = [*([predictor] if predictor else []), self.answers.nearest]
@@ -129,24 +129,24 @@ class Collector:
 
     def collect(self, time_slice: TimeSlice, predictor: Starts | None = None, enough: float = np.inf) -> None:
         """Until the slice is over, there are ``enough`` answers, or everything that was stored has been replaced."""
-        answers, compiled = self.answers, self._compiled
+        answers, engine = self.answers, self._compiled
         enough = min(enough, answers.found + answers.room)
         while not time_slice.over and answers.found < enough:
             audit = self.has_several_minima or self._is_below("audit", _AUDIT_SHARE * (1 + self._is_early))
             p = self._source.draw(self._chunk(max(len(answers) // 3, 2), 8 if audit else 1))
             table = self._run(
-                compiled, (routes.GIVEN, *self._finish), p, (predictor or answers.nearest)(p), "first", time_slice
+                engine, (routes.GIVEN, *self._finish), p, (predictor or answers.nearest)(p), "first", time_slice
             )
             if (failed := table[:, Column.CERTIFIED] == 0).any():
                 z = answers.nearest(p[failed])
-                table[failed] = self._run(compiled, (routes.GIVEN, *routes.WARM), p[failed], z, "second", time_slice)
+                table[failed] = self._run(engine, (routes.GIVEN, *routes.WARM), p[failed], z, "second", time_slice)
             if audit:
                 self._audit(table, time_slice)
             for i in np.flatnonzero(table[:, Column.CERTIFIED] == 0):
                 if self._is_below("rescue", _RESCUE_SHARE) and not time_slice.over:
                     self._rescue(table[i], time_slice)
             table = table[table[:, Column.CERTIFIED] == 1]
-            answers.add(table[:, compiled.p], table[:, compiled.z], compiled)
+            answers.add(table[:, engine.p], table[:, engine.z], engine)
             self.tried += len(p)
 
     @property
@@ -166,10 +166,10 @@ class Collector:
         self._tick()
 
     def _run(
-        self, compiled: Compiled, route: routes.Route, p: Array, z: Array | None, purpose: str, time_slice: TimeSlice
+        self, engine: Engine, route: routes.Route, p: Array, z: Array | None, purpose: str, time_slice: TimeSlice
     ) -> Array:
-        table = compiled.table(p, z)
-        compiled.run(table, plan_of(route, DEFAULT_TOLERANCE))
+        table = engine.table(p, z)
+        engine.run(table, plan_of(route, DEFAULT_TOLERANCE))
         self._spend(table[:, Column.NEWTON].sum() + len(table), purpose, time_slice)
         return table
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lisco_core.arrays import Array, Integers
-from lisco_core.solving.engine import Compiled
+from lisco_core.solving.engine import Engine
 from lisco_core.solving.kkt import Kkt
 
 _MOST_NUMBERS, _MOST_ANSWERS = 120_000_000, 200_000
@@ -38,11 +38,11 @@ class Dataset:
     def values(self) -> NDArray[np.float32]:
         return self._values[: len(self)]
 
-    def add(self, p: Array, z: Array, units: Compiled) -> None:
+    def add(self, p: Array, z: Array, units: Engine) -> None:
         """``units`` decide whether a small λ or a small slack is the one that counts."""
-        first, system = self.kkt.first_lam, units.system
+        first, model = self.kkt.first_lam, units.model
         values, g = z - self.origin, self.kkt.conditions_at(z, p)[:, first:]
-        binds = z[:, first:] / system.z_unit[first:] > abs(g) * system.r_factor[first:]
+        binds = z[:, first:] / model.z_unit[first:] > abs(g) * model.r_factor[first:]
         values[:, first:] = np.where(binds, z[:, first:], np.minimum(g, 0))
         places = (self.found + np.arange(len(p))) % self.room
         self._p[places], self._values[places] = p, values

@@ -39,7 +39,7 @@ def conditioned_units(kkt: Kkt, z: Array, p: Array) -> Units:
     squares = kkt.symmetric(np.mean(entries**2, axis=0))
     slack = -kkt.conditions_at(z, p)[:, first:]
     d = _rough_units(kkt, squares, z)
-    count = min(max(_MOST_ENTRIES // (kkt.nz + len(kkt.pattern.row)), 2), len(z))
+    count = min(max(_MOST_ENTRIES // kkt.factor_entries, 2), len(z))
     matrices = [kkt.symmetric(values) for values in entries[:count]]
     for _ in range(_PASSES):
         binds = z[:count, first:] / d[first:] > slack[:count] * d[first:]

@@ -73,10 +73,10 @@ class Race:
     """``untrained`` and ``best_known`` cover the first of the points, as many as there was time for."""
 
     def __init__(self, solver: Solver, points: Array, untrained: Outcomes, best_known: Array) -> None:
-        self._compiled, self._points, self._untrained = solver.compiled, points, untrained
+        self._compiled, self._points, self._untrained = solver.engine, points, untrained
         self._known = np.r_[best_known, np.full(len(points) - len(best_known), np.inf)]
         self._fallback_s = float(untrained.seconds[untrained.certified].mean())
-        attempts = _attempts(solver.compiled.settings, len(solver.compiled.nets.answers) > 0)
+        attempts = _attempts(solver.engine.settings, len(solver.engine.model.answers) > 0)
         self._results = dict.fromkeys(attempts, Outcomes.of([]))
         self._count = 0
 

@@ -97,9 +97,9 @@ def is_no_worse(candidate: Solver, incumbent: Solver, held_out: Array) -> bool:
         return False
     if new.seconds.mean() > _PROMOTION_MARGIN * old.seconds.mean():
         return False
-    if not incumbent.compiled.settings.has_learned_step:
+    if not incumbent.engine.settings.has_learned_step:
         return True
-    if not candidate.compiled.settings.has_learned_step:
+    if not candidate.engine.settings.has_learned_step:
         return False
     new, old = _side_by_side(solvers, held_out, "learned")
     return bool(new.certified.mean() >= old.certified.mean() - _LEARNED_MARGIN)
@@ -128,14 +128,14 @@ def _compiled(solver: Solver, p: Array, method: Method) -> Outcomes:
     route = first_route(method, settings, False, 100)
     if not route or settings is None:
         return _untrained(solver, p)
-    outcomes = run_route(solver.compiled, route, p)
+    outcomes = run_route(solver.engine, route, p)
     if method == "auto":
         failed = ~outcomes.certified
         rescue = _untrained(solver, p[failed])
         outcomes.certified[failed] = rescue.certified
         outcomes.seconds[failed] += rescue.seconds
         for rival in settings.rivals:
-            outcomes.seconds[:] += run_route(solver.compiled, rival, p).seconds
-        for z in solver.compiled.second_starts:
-            outcomes.seconds[:] += run_route(solver.compiled, (routes.GIVEN, *routes.COLD), p, z).seconds
+            outcomes.seconds[:] += run_route(solver.engine, rival, p).seconds
+        for z in solver.engine.second_starts:
+            outcomes.seconds[:] += run_route(solver.engine, (routes.GIVEN, *routes.COLD), p, z).seconds
     return outcomes

@@ -12,7 +12,7 @@ from lisco_core.arrays import Array, Mask
 from lisco_core.core.layout import Column
 from lisco_core.options import DEFAULT_TOLERANCE, Method
 from lisco_core.solving import Solver
-from lisco_core.solving.engine import Compiled, plan_of
+from lisco_core.solving.engine import Engine, plan_of
 from lisco_core.solving.routes import Route
 
 # A thread's own time leaves out what else the machine does. Outside Linux it ticks too slowly for one solve.
@@ -55,28 +55,28 @@ class Outcomes(NamedTuple):
         return Outcomes(*(np.concatenate(fields) for fields in zip(self, more, strict=True)))
 
 
-def run_route(compiled: Compiled, route: Route, p: Array, z: Array | None = None) -> Outcomes:
+def run_route(engine: Engine, route: Route, p: Array, z: Array | None = None) -> Outcomes:
     """One compiled route, with no fallback."""
-    table, plan, seconds = compiled.table(p, z), plan_of(route, DEFAULT_TOLERANCE), np.zeros(len(p))
+    table, plan, seconds = engine.table(p, z), plan_of(route, DEFAULT_TOLERANCE), np.zeros(len(p))
     for i in range(len(table)):
         row, began = table[i : i + 1], clock()
-        compiled.run(row, plan)
+        engine.run(row, plan)
         seconds[i] = clock() - began
     certified, steps = table[:, Column.CERTIFIED] == 1, table[:, Column.LEARNED] + table[:, Column.NEWTON]
     error = table[:, Column.KKT_ERROR].copy()
-    return Outcomes(certified, steps, seconds, error, minimised(compiled, table), np.full(len(p), ""))
+    return Outcomes(certified, steps, seconds, error, minimised(engine, table), np.full(len(p), ""))
 
 
-def run_steadily(compiled: Compiled, route: Route, p: Array) -> Outcomes:
+def run_steadily(engine: Engine, route: Route, p: Array) -> Outcomes:
     """The same, with the least of three times where that is cheap: a short solve is mostly noise."""
-    outcomes = run_route(compiled, route, p)
+    outcomes = run_route(engine, route, p)
     for _ in range(2 if outcomes.seconds.sum() < _CHEAP_S else 0):
-        np.minimum(outcomes.seconds, run_route(compiled, route, p).seconds, out=outcomes.seconds)
+        np.minimum(outcomes.seconds, run_route(engine, route, p).seconds, out=outcomes.seconds)
     return outcomes
 
 
-def minimised(compiled: Compiled, table: Array) -> Array:
-    objective = table[:, Column.OBJECTIVE] * (-1 if compiled.kkt.nlp.maximize else 1)
+def minimised(engine: Engine, table: Array) -> Array:
+    objective = table[:, Column.OBJECTIVE] * (-1 if engine.kkt.nlp.maximize else 1)
     return np.where(table[:, Column.CERTIFIED] == 1, objective, np.inf)
 
 

@@ -63,7 +63,7 @@ def time_ipopt(solver: Solver, points: Array, seconds: float, set_up_s: float, f
         took, stats = clock() - began, ipopt.stats()
         w, on_rows, on_bounds = (result[name].full().ravel() for name in ("x", "lam_g", "lam_x"))
         dual = np.r_[np.bincount(np.r_[fixed, *moving], on_rows, kkt.constraint_count), on_bounds]
-        error = solver.compiled.solve(p, kkt.point(w, dual), judging(DEFAULT_TOLERANCE))[Column.KKT_ERROR]
+        error = solver.engine.solve(p, kkt.point(w, dual), judging(DEFAULT_TOLERANCE))[Column.KKT_ERROR]
         objective = float(result["f"]) if stats["success"] else np.inf
         status = "time_limit" if stats["return_status"] == "Maximum_WallTime_Exceeded" else ""
         rows.append((stats["success"], stats.get("iter_count", 0), took, error, objective, status))

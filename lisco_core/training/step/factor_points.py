@@ -21,7 +21,7 @@ _MOST_ENTRIES = 2_000_000  # in all the factors together
 def affordable(answers: Dataset, kept: Integers, most: int, operations: float) -> int:
     """How many factors fit the memory, the answers, and that many operations on their compliances."""
     kkt = answers.kkt
-    entries = kkt.nz + len(kkt.pattern.row)
+    entries = kkt.factor_entries
     each = 4 * entries * max(len(kept) - kkt.first_lam, 10)
     return max(1, int(min(most, _MOST_ENTRIES / entries, len(answers) / _FEWEST_IN_CLUSTER, operations / each)))
 
@@ -39,7 +39,7 @@ def place_factors(
     values[:, kkt.first_lam :].clip(min=0, out=values[:, kkt.first_lam :])
     overall = binds.mean(axis=0)
     # Each compliance takes a substitution. If not all can be had, those of rows that bind go first.
-    measured = np.argsort(-overall, kind="stable")[: int(operations / (4 * (kkt.nz + len(kkt.pattern.row))))]
+    measured = np.argsort(-overall, kind="stable")[: int(operations / (4 * kkt.factor_entries))]
 
     stored, found = StoredFactors(kkt, unit, float(calibration.objective_factor), kept), []
     for k, label in enumerate(np.unique(labels)):
