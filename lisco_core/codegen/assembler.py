@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lisco_core.arrays import Array
-from lisco_core.codegen.graph import ADD, CONSTANT, INPUT, MUL, PART, PRODUCT, SUB, Graph
+from lisco_core.codegen.graph import ADD, CONSTANT, INPUT, MUL, ONE, PART, PRODUCT, SUB, ZERO, Graph
 from lisco_core.codegen.opcodes import FAST, LANES, TILE, Op
 
 _SPARE = 0  # the register for outputs of a product that nothing reads
@@ -133,7 +133,11 @@ class Assembler:
 
 
 def _fused(graph: Graph, outputs: dict[int, int], unfused: Container[int]) -> dict[int, tuple[int, tuple[int, ...]]]:
-    """The operations that the outputs need. A product with one use joins its sum, unless that is ``unfused``."""
+    """The operations that the outputs need. A product with one use joins its sum, unless that is ``unfused``.
+
+    The other sums and products take the same form, with 1 or 0 and no change to any bit. The interpreter then has no
+    choice to make between them.
+    """
     steps = {node: (graph.op[node], graph.args[node]) for node in graph.ancestors(outputs)}
     uses = Counter([a for _, args in steps.values() for a in args])
     for node, (op, args) in list(steps.items()):
@@ -143,4 +147,9 @@ def _fused(graph: Graph, outputs: dict[int, int], unfused: Container[int]) -> di
                 if graph.op[product] == MUL and uses[product] == 1 and product not in outputs:
                     steps[node] = Op.MUL_ADD if op == ADD else fused, (*steps.pop(product)[1], other)
                     break
+    for node, (op, args) in steps.items():
+        if op == MUL:
+            steps[node] = Op.MUL_SUB, (*args, ZERO)
+        elif op in (ADD, SUB):
+            steps[node] = Op.MUL_ADD if op == ADD else Op.MUL_SUB, (args[0], ONE, args[1])
     return steps

@@ -1,5 +1,6 @@
 """Plans the factorisation of a symmetric matrix: the order of its pivots, and the tables that core/ldl.c runs."""
 
+import os
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -7,13 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from lisco_core.arrays import Array, Integers, Mask
-from lisco_core.codegen.panels import SIDE, choose_panels, levels
+from lisco_core.codegen.panels import SIDE, choose_panels, levels, parents
 from lisco_core.core.library import core
 from lisco_core.core.packing import aligned
 from lisco_core.core.structs import Struct
 from lisco_core.errors import LimitError
 
 _MAX_FACTOR_ENTRIES = 20_000_000
+_WORTH_TURNING = 0.75  # the share of its height that a tree keeps, at most
 _DENSE_COLUMN = 24  # entries on average, from which another order is tried
 
 
@@ -41,7 +43,26 @@ class Elimination(NamedTuple):
                 f"The problem couples too many unknowns: its KKT matrix has a factor of more than "
                 f"{_MAX_FACTOR_ENTRIES:,} entries."
             )
-        return best
+        return best._from_both_ends() if os.environ.get('TWIST','1')=='1' else best
+
+    def _from_both_ends(self) -> "Elimination":
+        """Hang the elimination tree from the middle of its longest path, if that makes it lower (Liu, 1988).
+
+        It adds no entry to L. The two halves of a chain of stages then do not wait for each other.
+        """
+        lower = self._lower()
+        parent = parents(lower)
+        level = levels(parent)
+        path = [int(level.argmax())]
+        tallest = np.zeros(len(parent) + 1, np.int64)  # child
+        tallest[parent[np.argsort(level)]] = np.argsort(level)
+        for _ in range(level.max() // 2):
+            path.insert(0, tallest[path[0]])
+        # Each pivot on the path from there up counts from the first column on it in which it has an entry.
+        first = sp.csr_array(lower[path][:, path] + sp.eye_array(len(path))).sorted_indices()
+        turned = np.array(path)[np.argsort(-first.indices[first.indptr[:-1]], kind="stable")]
+        other = self._replace(order=np.r_[np.delete(self.order, path), self.order[turned]])
+        return other if levels(parents(other._lower())).max() < _WORTH_TURNING * level.max() else self
 
     def keeping(self, kept: Mask) -> "Elimination":
         """Without the other unknowns."""
@@ -64,10 +85,14 @@ class Elimination(NamedTuple):
         count = core.lisco_rows_of_factor(size, *given, _MAX_FACTOR_ENTRIES, parent, seen, row_start, columns, room)
         return count, row_start, columns
 
+    def _lower(self) -> Any:
+        """Where L has entries below its diagonal."""
+        count, row_start, columns = self._fill(self._fill()[0])
+        return sp.csr_array((np.ones(count, bool), columns, row_start), shape=(len(self.order),) * 2).tocsc()
+
     def plan(self) -> Struct:
         """The core's ``lisco_ldl``."""
-        size, (count, row_start, columns) = len(self.order), self._fill(self._fill()[0])
-        lower = sp.csr_array((np.ones(count, bool), columns, row_start), shape=(size, size)).tocsc()
+        lower = self._lower()
         layout, (number, row, column) = _Layout(lower), self._entries()
         sparse, places = layout.sparse, layout.places(row, column)
         unknown = np.full(layout.pivots, -1)
@@ -79,7 +104,7 @@ class Elimination(NamedTuple):
             pivot_count=layout.pivots,
             unknown=unknown,
             source_count=len(number),
-            sources=np.column_stack([number, places]),
+            sources=np.column_stack([number, places])[np.argsort(places)],
             sparse_count=len(sparse),
             row=self.order[layout.sparse_rows],
             factorise=np.zeros(1),
@@ -87,7 +112,7 @@ class Elimination(NamedTuple):
             **layout.sparse_tables(),
             **layout.tile_tables(),
         )
-        ldl.entries, ldl.products = count, lengths @ (lengths + 1) / 2
+        ldl.entries, ldl.products = lower.nnz, lengths @ (lengths + 1) / 2
         return ldl
 
 
@@ -96,7 +121,7 @@ class _Layout:
 
     def __init__(self, lower: Any) -> None:
         size, self._lengths = lower.shape[0], np.diff(lower.indptr)
-        parent = np.where(self._lengths > 0, np.r_[lower.indices, 0][lower.indptr[:-1]], size)
+        parent = parents(lower)
         panel, self._level = choose_panels(lower, parent), levels(parent)
         self.sparse = np.flatnonzero(panel < 0)
         self.sparse = self.sparse[np.lexsort((self._lengths[self.sparse], self._level[self.sparse]))]

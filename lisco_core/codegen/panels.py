@@ -13,15 +13,27 @@ SIDE = 4  # of a tile
 _LONGEST_SPARSE = 64  # column, as each product in one needs an entry in a table
 _ZEROS = float(os.environ.get("ZEROS", 0.5))  # the share that a column may gain by joining its parent's panel
 _FEWEST_PRODUCTS = int(os.environ.get("FEWEST", 10000))  # below, generated code for sparse columns beats tiles
+_TRIED = 6  # of the latest bundles, for a group to join
+A, B, D = (float(x) for x in os.environ.get("ABD", "5,45,200").split(","))
 _BIAS = float(os.environ.get("BIAS", 1))
 
 
+def parents(lower: Any) -> Integers:
+    """The elimination tree. A root has the number of nodes for a parent."""
+    return np.where(np.diff(lower.indptr) > 0, np.r_[lower.indices, 0][lower.indptr[:-1]], lower.shape[0])
+
+
 def levels(parent: Integers) -> Integers:
-    """The height of each node in a forest whose roots have the number of nodes for a parent."""
+    """The height of each node in a forest whose children come before their parents."""
     level = [0] * (len(parent) + 1)
     for node, above in enumerate(parent.tolist()):
         level[above] = max(level[above], level[node] + 1)
     return np.array(level[:-1])
+
+
+def _cycles(tiles: Any) -> Any:
+    """That a panel with so many tiles below its diagonal costs in a factorisation and two substitutions."""
+    return A * tiles**2 + B * tiles + D
 
 
 def choose_panels(lower: Any, parent: Integers) -> Integers:
@@ -29,14 +41,14 @@ def choose_panels(lower: Any, parent: Integers) -> Integers:
     size, lengths = len(parent), np.diff(lower.indptr).astype(float)
     if lengths @ (lengths + 1) / 2 < _FEWEST_PRODUCTS:
         return np.full(size, -1)
-    tops, group = np.unique(_grouped(parent.tolist(), lengths.tolist()), return_inverse=True)
-    above = np.r_[group, len(tops)][parent[tops]]
-    of_tops = lower[:, tops].tocoo()
-    tiles = np.diff(sp.csr_array((of_tops.data, (of_tops.col, group[of_tops.row])), shape=(len(tops),) * 2).indptr)
+    tops, group = np.unique(_chains(parent.tolist(), lengths.tolist()), return_inverse=True)
+    above, rows = _tree_of_groups(lower, tops, group)
+    bundles, bundle = np.unique(_siblings(above, rows, np.bincount(group).tolist(), lengths[tops]), return_inverse=True)
+    group = bundle[group]
+    above, rows = _tree_of_groups(lower, tops, group)
 
-    # Clock cycles for a factorisation and two substitutions
     as_columns = np.bincount(group, np.where(lengths > _LONGEST_SPARSE, np.inf, 0.6 * lengths**2 + 5 * lengths + 15))
-    gains = [*(_BIAS * as_columns - (4.5 * tiles**2 + 45 * tiles + 200)).tolist(), np.inf]
+    gains = [*(_BIAS * as_columns - _cycles(np.diff(rows.indptr))).tolist(), np.inf]
     for k, further in enumerate(above.tolist()):
         gains[further] += max(gains[k], 0)
     is_tiled = [True] * len(gains)
@@ -44,14 +56,14 @@ def choose_panels(lower: Any, parent: Integers) -> Integers:
         is_tiled[k] = is_tiled[further] and gains[k] > 0
 
     chosen = np.flatnonzero(is_tiled[:-1])
-    number = np.full(len(tops), -1)
+    number = np.full(len(bundles), -1)
     if os.environ.get("LEVELS", "1") == "1":
         chosen = chosen[np.argsort(levels(above)[chosen], kind="stable")]
     number[chosen] = np.arange(len(chosen))
     return number[group]
 
 
-def _grouped(parent: list[int], lengths: list[float]) -> list[int]:
+def _chains(parent: list[int], lengths: list[float]) -> list[int]:
     """Cuts the elimination tree into connected groups of up to four columns. Returns the top of each one's group."""
     size = len(parent)
     children: list[list[int]] = [[] for _ in range(size + 1)]
@@ -65,3 +77,38 @@ def _grouped(parent: list[int], lengths: list[float]) -> list[int]:
     for node in reversed(range(size)):
         top[node] = top[top[node]]
     return top
+
+
+def _tree_of_groups(lower: Any, tops: Integers, group: Integers) -> tuple[Integers, Any]:
+    """Each group's parent, and the groups in whose rows it has entries. The columns in ``tops`` show them all."""
+    entries, count = lower[:, tops].tocoo(), group.max() + 1
+    rows = sp.csr_array((entries.data, (group[tops][entries.col], group[entries.row])), shape=(count, count))
+    return parents(rows.T), rows
+
+
+def _siblings(above: Integers, rows: Any, members: list[int], lengths: Any) -> list[int]:
+    """Fills up groups with others that have the same parent and like rows. Returns the last that each is with."""
+    children: list[list[int]] = [[] for _ in range(len(above))]
+    for k in np.flatnonzero(lengths >= SIDE).tolist():
+        children[above[k]].append(k)
+    last, starts = list(range(len(above))), rows.indptr.tolist()
+    for siblings in reversed(children):
+        tiles = {k: {last[i] for i in rows.indices[starts[k] : starts[k + 1]].tolist()} for k in siblings if members[k] < SIDE}
+        bundles: list[tuple[list[int], set[int]]] = []
+        for k in sorted(tiles, key=lambda k: (-len(tiles[k]), sorted(tiles[k]))):
+            best, least = None, _cycles(len(tiles[k]))
+            for bundle in bundles[-_TRIED:]:
+                added = _cycles(len(bundle[1] | tiles[k])) - _cycles(len(bundle[1]))
+                if added < least and members[k] + sum(members[each] for each in bundle[0]) <= SIDE:
+                    best, least = bundle, added
+            if best is None:
+                bundles.append(best := ([], set()))
+            best[0].append(k)
+            best[1].update(tiles[k])
+        for together, _ in bundles:
+            for k in together:
+                last[k] = max(together)
+                if k != last[k]:
+                    children[last[k]] += children[k]
+                    children[k].clear()
+    return last

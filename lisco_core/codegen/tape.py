@@ -12,7 +12,7 @@ from lisco_core.codegen.assembler import Assembler, padded
 from lisco_core.codegen.graph import CONSTANT, INPUT, ONE, ZERO, Graph
 from lisco_core.codegen.opcodes import LANES, Step
 from lisco_core.core.library import core
-from lisco_core.core.packing import DenseBlock
+from lisco_core.core.packing import DenseBlock, aligned
 from lisco_core.core.structs import Struct
 
 # A block of linear terms leaves the tape when it has this many entries and this share of them is not zero.
@@ -30,7 +30,7 @@ class Recorded(NamedTuple):
         """One function for each row of ``inputs``, without the dense blocks."""
         tape, inputs = self.tape, np.ascontiguousarray(inputs, float).reshape(len(inputs), self.tape.inputs)
         results = np.empty((len(inputs), tape.steps[tape.functions[function + 1] - 1, Step.COUNT]))
-        memory = np.zeros(tape.values), np.empty(core.lisco_tape_scratch(tape))
+        memory = aligned(np.zeros(tape.values)), aligned(np.zeros(core.lisco_tape_scratch(tape)))
         core.lisco_run_tape(tape, function, inputs, len(inputs), *memory, results)
         return results
 
@@ -48,7 +48,7 @@ class Writer:
         return [False, first, len(self.assembler.instructions), count, 0]
 
     def prelude(self, graph: Graph, sources: Integers, nodes: list[int]) -> Integers:
-        """Make every function begin by storing these nodes, and return their places."""
+        """Store these nodes before any function runs, and return their places."""
         stores = {node: self.first_free + LANES * k for k, node in enumerate(dict.fromkeys(nodes))}
         if stores:
             self._prelude = [self.program(graph, sources, stores, 1, True)]
@@ -57,9 +57,9 @@ class Writer:
 
     def finish(self, functions: Sequence[tuple["Sums", int]], blocks: list[DenseBlock]) -> Recorded:
         """``functions`` pairs each function's sums with their number."""
-        assembler, rows, starts = self.assembler, [], [0]
+        assembler, rows, starts = self.assembler, self._prelude.copy(), [len(self._prelude)]
         for sums, count in functions:
-            rows += self._prelude + sums.programs
+            rows += sums.programs
             result, source, weight = sums.in_turns(count)
             first, place = assembler.numbers.add(weight), assembler.indices.add(np.column_stack([source, result]))
             rows.append([True, first, first + len(weight), count, place])
@@ -124,13 +124,17 @@ class Sums:
         return result, source, weight
 
     def renumber(self) -> tuple[Integers, Array]:
-        """Number the results that vary from zero on, and take out the constant ones.
+        """Number the results that vary in the order of their values, which the cache likes, and take out the constant ones.
 
         Returns what both kinds were called, in that order, and the constants.
         """
         result, source, weight = self._joined()
         varies = np.isin(result, result[source != self._writer.one])
         names, numbers = np.unique(result[varies], return_inverse=True)
+        last_source = np.zeros(len(names), np.int64)
+        np.maximum.at(last_source, numbers, source[varies])
+        order = np.argsort(last_source, kind="stable")
+        names, numbers = names[order], np.argsort(order)[numbers]
         others, place = np.unique(result[~varies], return_inverse=True)
         self._terms = [(numbers, source[varies], weight[varies])]
         return np.r_[names, others], np.bincount(place, weight[~varies]).astype(float)

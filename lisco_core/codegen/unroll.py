@@ -74,6 +74,10 @@ def program(step: NDArray[Any], instructions: NDArray[Any], numbers: NDArray[Any
         lines, held = _Lines(), dict[int, int]()
         last_write = {target: k for k, (_, target, *_) in enumerate(part)}
         for k, (op, target, *operands) in enumerate(part):
+            if op == Op.MUL_SUB and again.get(operands[2]) == (Op.CONSTANT, 0.0):
+                op = Op.MUL
+            elif op in (Op.MUL_ADD, Op.MUL_SUB) and again.get(operands[1]) == (Op.CONSTANT, 1.0):
+                op, operands[1] = Op.ADD if op == Op.MUL_ADD else Op.SUB, operands[2]
             for i, register in enumerate(operands[: OPERANDS[op]]):
                 if register not in held:
                     held[register] = lines.add(*again.get(register, (Access.READ, "registers", LANES * register)))
@@ -142,15 +146,15 @@ def factorisation(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any],
         for i, q in column:
             total[i] = lines.read("entries", entry_at[q]) if q in entry_at else lines.add(Op.CONSTANT, 0.0)
         for j, rank in left[k]:
-            first = lines.read("factor", below[j][rank][1])
-            weight = lines.add(Op.MUL, first, lines.read("factor", j))
+            weight = lines.read("factor", below[j][rank][1])
             for i, q in below[j][rank:]:
-                total[i] = lines.add(Op.SUB_MUL, first if i == k else lines.read("factor", q), weight, total[i])
-        lines.write("factor", k, lines.add(Op.DIV, lines.add(Op.CONSTANT, 1.0), total[k]))
+                total[i] = lines.add(Op.SUB_MUL, lines.read("scratch", q), weight, total[i])
+        lines.write("factor", k, inverse := lines.add(Op.DIV, lines.add(Op.CONSTANT, 1.0), total[k]))
         for i, q in column:
-            lines.write("factor", q, total[i])
+            lines.write("scratch", q, total[i])
+            lines.write("factor", q, lines.add(Op.MUL, total[i], inverse))
         lines.may_cut()
-    return Routine(lines.pieces, ("entries", "added", "factor"))
+    return Routine(lines.pieces, ("entries", "added", "factor", "scratch"))
 
 
 def substitution(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any]) -> Routine:
@@ -160,14 +164,13 @@ def substitution(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any]) 
         total = lines.read("b", own)
         for j, rank in left[k]:
             total = lines.add(Op.SUB_MUL, lines.read("factor", below[j][rank][1]), lines.read("b", unknown[j]), total)
-        lines.write("b", own, lines.add(Op.MUL, total, lines.read("factor", k)))
-        lines.may_cut()
-    for k, own in reversed(list(enumerate(unknown))):
-        so_far: list[int] = []
-        for i, q in reversed(below[k]):
-            factors = lines.read("factor", q), lines.read("b", unknown[i])
-            so_far = [lines.add(Op.MUL_ADD if so_far else Op.MUL, *factors, *so_far)]
-        if so_far:
-            lines.write("b", own, lines.add(Op.SUB_MUL, lines.read("factor", k), *so_far, lines.read("b", own)))
+        if left[k]:
+            lines.write("b", own, total)
             lines.may_cut()
+    for k, own in reversed(list(enumerate(unknown))):
+        total = lines.add(Op.MUL, lines.read("b", own), lines.read("factor", k))
+        for i, q in reversed(below[k]):
+            total = lines.add(Op.SUB_MUL, lines.read("factor", q), lines.read("b", unknown[i]), total)
+        lines.write("b", own, total)
+        lines.may_cut()
     return Routine(lines.pieces, ("factor", "b"))

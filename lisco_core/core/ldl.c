@@ -1,7 +1,7 @@
-/* Factorisation of a sparse symmetric matrix whose structure never changes, as (D + L) D^-1 (D + L)^T.
+/* Factorisation of a sparse symmetric matrix whose structure never changes, as L D L^T.
  *
  * There is no pivoting, so codegen/elimination.py plans it once. The caller keeps the diagonal away from zero. An
- * unknown whose diagonal is infinite stays zero, and has no effect on the others. L is not divided by D.
+ * unknown whose diagonal is infinite stays zero, and has no effect on the others.
  *
  * A factor is one array: the inverse of D, the sparse columns of L, and its tiles. The sparse columns come first, in
  * runs of equal length that do not wait for each other. So there is nothing for the processor to mispredict.
@@ -23,19 +23,23 @@ enum { UNROLLED_LENGTH = 8 };
     default: loop(length, __VA_ARGS__); \
     }
 
+/* The doubles that factorising and substituting work in. Generated code keeps L D there. */
+static int ldl_scratch(const lisco_ldl *ldl) { return ldl->panel_count ? TILE_SIDE * ldl->panel_count : ldl->size; }
+
 static void assemble(const lisco_ldl *ldl, const double *entries, const double *added, double *restrict factor) {
-    const int32_t *pair = ldl->sources;
-    clear(factor + ldl->sparse_count, ldl->size - ldl->sparse_count);
-    for (int k = 0; k < ldl->sparse_count; k++) factor[k] = added[ldl->unknown[k]];
-    for (int k = 0; k < TILE_SIDE * ldl->panel_count; k++) {
-        const int unknown = ldl->unknown[ldl->sparse_count + k]; /* negative where a panel is filled up */
-        tile_at(ldl, factor, ldl->panel_start[k / TILE_SIDE])[(TILE_SIDE + 1) * (k % TILE_SIDE)] = unknown < 0 ? -1 : added[unknown];
+    const int32_t *pair = ldl->sources, *unknown = ldl->unknown;
+    clear(factor, ldl->size);
+    UNROLL
+    for (int i = 0; i < ldl->source_count; i++, pair += 2) factor[pair[1]] = entries[pair[0]];
+    for (int k = 0; k < ldl->sparse_count; k++) factor[k] += added[*unknown++];
+    for (int panel = 0; panel < ldl->panel_count; panel++) {
+        double *diagonal = tile_at(ldl, factor, ldl->panel_start[panel]);
+        for (int k = 0; k < TILE_SIZE; k += TILE_SIDE + 1, unknown++) diagonal[k] += *unknown < 0 ? -1 : added[*unknown];
     }
-    for (int i = 0; i < ldl->source_count; i++, pair += 2) factor[pair[1]] += entries[pair[0]];
 }
 
 INLINE void eliminate_run(int length, const lisco_ldl *ldl, const lisco_run *run, double *factor) {
-    const double *column = factor + ldl->pivot_count + run->entry;
+    double *column = factor + ldl->pivot_count + run->entry;
     const int32_t *target = ldl->targets + run->target;
     for (int k = run->column; k < run[1].column; k++, column += length) {
         const double inverse = factor[k] = 1 / factor[k];
@@ -47,6 +51,7 @@ INLINE void eliminate_run(int length, const lisco_ldl *ldl, const lisco_run *run
             const double weight = x[j] * inverse;
             UNROLL
             for (int i = j; i < length; i++, target++) factor[*target] = mul_add(-x[i], weight, factor[*target]);
+            column[j] = weight;
         }
     }
 }
@@ -56,7 +61,7 @@ INLINE void eliminate_run(int length, const lisco_ldl *ldl, const lisco_run *run
 static int factorise(const lisco_ldl *ldl, const double *entries, const double *added, double *factor, double *scratch) {
     const lisco_factorise_code code = *ldl->factorise;
     if (code) {
-        code(entries, added, factor);
+        code(entries, added, factor, scratch);
     } else {
         assemble(ldl, entries, added, factor);
         for (const lisco_run *run = ldl->runs; run < ldl->runs + ldl->run_count; run++)
@@ -76,7 +81,8 @@ INLINE void forward_run(int length, const lisco_ldl *ldl, const lisco_run *run, 
     const double *column = factor + ldl->pivot_count + run->entry;
     const int32_t *row = ldl->row + run->entry;
     for (int k = run->column; k < run[1].column; k++, column += length, row += length) {
-        const double known = b[ldl->unknown[k]] *= factor[k];
+        const double known = b[ldl->unknown[k]];
+        b[ldl->unknown[k]] = known * factor[k];
         UNROLL
         for (int i = 0; i < length; i++) b[row[i]] = mul_add(-column[i], known, b[row[i]]);
     }
@@ -87,10 +93,10 @@ INLINE void backward_run(int length, const lisco_ldl *ldl, const lisco_run *run,
     const double *column = factor + ldl->pivot_count + run->entry;
     const int32_t *row = ldl->row + run->entry;
     for (int k = run->column; length && k < run[1].column; k++, column += length, row += length) {
-        double total = column[length - 1] * b[row[length - 1]];
+        double total = b[ldl->unknown[k]];
         UNROLL
-        for (int i = length - 2; i >= 0; i--) total = mul_add(column[i], b[row[i]], total);
-        b[ldl->unknown[k]] = mul_add(-factor[k], total, b[ldl->unknown[k]]);
+        for (int i = length - 1; i >= 0; i--) total = mul_add(-column[i], b[row[i]], total);
+        b[ldl->unknown[k]] = total;
     }
 }
 

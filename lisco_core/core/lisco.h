@@ -40,7 +40,7 @@ typedef void (*lisco_step_code)(const int32_t *indices, const double *numbers, d
 typedef struct {
     const lisco_step *steps;
     const lisco_step_code *code; /* for each step: generated code, or null to interpret it */
-    const int32_t *functions;    /* the first step of each, and the end of the last */
+    const int32_t *functions;    /* the first step of each, and the end of the last. Earlier steps are the prelude */
     const lisco_instruction *instructions;
     const int32_t *indices;
     const double *numbers;
@@ -70,7 +70,7 @@ typedef struct {
 
 /* ---- The factorisation of the KKT matrix, which codegen/elimination.py plans. ---- */
 
-typedef void (*lisco_factorise_code)(const double *entries, const double *added, double *factor);
+typedef void (*lisco_factorise_code)(const double *entries, const double *added, double *factor, double *scratch);
 typedef void (*lisco_substitute_code)(const double *factor, double *b);
 
 /* Sparse columns of one length, up to the next run's first. */
@@ -84,7 +84,7 @@ typedef struct {
 typedef struct {
     int32_t size; /* of a factor, which ldl.c describes */
     int32_t pivot_count;
-    const int32_t *unknown; /* that each pivot belongs to */
+    const int32_t *unknown; /* that each pivot belongs to, or -1 where a panel is filled up */
     int32_t source_count;
     const int32_t *sources; /* pairs of an entry of the matrix and its place in the factor */
 
@@ -121,10 +121,7 @@ typedef struct {
     const double *lower; /* of the variables */
     const double *upper;
     const int32_t *bounded; /* for each entry of z, the variable that it is a bound of, or -1 */
-    int32_t bound_count;
-    const int32_t *bound_row; /* the place of each bound's multiplier in z */
-    const double *bound_limit;
-    const double *bound_sign; /* 1 for an upper bound, -1 for a lower one, and 0 for a fixed variable */
+    const int32_t *bound_rows; /* for each variable, the places in z of its lower and its upper bound's multiplier */
     const int32_t *partner;   /* for each inequality, the other side of its two-sided limit, or itself */
 
     int32_t dual_count;        /* of the user's signed multipliers */

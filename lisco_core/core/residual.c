@@ -73,14 +73,21 @@ static void take_fb_slopes(const Work *work, const Lane *lane) {
 
 /* Put each variable that is outside a bound by at most `reach` on it. Returns whether any was. */
 static bool move_onto_bounds(const lisco_problem *problem, double *z, double reach) {
+    enum { STRETCH = 32 }; /* of variables that are looked at together, as few are outside */
     bool has_moved = false;
-    for (int k = 0; k < problem->bound_count; k++) {
-        const int row = problem->bound_row[k];
-        const double sign = problem->bound_sign[k], gap = z[problem->bounded[row]] - problem->bound_limit[k];
-        const double excess = sign != 0 ? gap * sign : fabs(gap);
-        if (excess > 0 && excess <= reach) {
-            z[problem->bounded[row]] = problem->bound_limit[k];
-            if (sign != 0 && z[row] == 0) z[row] = BARELY_ACTIVE;
+    for (int first = 0; first < problem->nw; first += STRETCH) {
+        const int end = fewer(first + STRETCH, problem->nw);
+        int64_t outside = 0;
+        for (int k = first; k < end; k++) outside += (z[k] < problem->lower[k]) | (z[k] > problem->upper[k]);
+        for (int k = first; outside; k++) {
+            const bool is_above = z[k] > problem->upper[k];
+            if (!is_above && !(z[k] < problem->lower[k])) continue;
+            outside--;
+            const double limit = is_above ? problem->upper[k] : problem->lower[k];
+            const int row = problem->bound_rows[2 * k + is_above];
+            if (fabs(z[k] - limit) > reach) continue;
+            z[k] = limit;
+            if (row >= problem->first_lam && z[row] == 0) z[row] = BARELY_ACTIVE;
             has_moved = true;
         }
     }

@@ -23,6 +23,7 @@ static void begin_lane(const Work *work, Lane *lane, double *row) {
     lane->length = NAN;
     row[LISCO_COLUMN_OUTSIDE] = range_flag(work, row + LISCO_HEAD);
     copy(lane->z + work->nz, row + LISCO_HEAD, work->problem->np);
+    run_prelude(&work->problem->tape, lane->z, work->registers);
 }
 
 /* Set z of each lane as a starting stage says, and evaluate there. */

@@ -25,7 +25,7 @@
 #ifdef __GNUC__
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 8")
-#define FORGET_MEMORY() __asm__("" ::: "memory") /* so that what was just stored is read back, not shuffled */
+#define FORGET_MEMORY() __asm__("" ::: "memory") /* what was stored is read back, and a loop stays as it is */
 #else
 #define INLINE static inline
 #define UNROLL
@@ -111,6 +111,16 @@ INLINE Quad quad_less(Quad total, double a, Quad b) { return _mm256_fnmadd_pd(_m
 INLINE Quad quad_mul_add(Quad a, Quad b, Quad c) { return _mm256_fmadd_pd(a, b, c); }
 INLINE Quad quad_of(double a, double b, double c, double d) { return (Quad){a, b, c, d}; }
 INLINE double quad_lane(Quad q, int k) { return q[k]; }
+
+#if VEC_WIDTH == 8
+INLINE Vec load_twice(const double *four) { return _mm512_broadcast_f64x4(quad_load(four)); }
+
+/* Two of the four, each four times. */
+INLINE Vec spread_half(Quad q, int half) {
+    const int a = 2 * half, b = a + 1;
+    return _mm512_permutexvar_pd(_mm512_set_epi64(b, b, b, b, a, a, a, a), _mm512_castpd256_pd512(q));
+}
+#endif
 
 /* The sum of each of four. */
 INLINE Quad quad_sums(const Quad *q) {

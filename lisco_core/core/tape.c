@@ -5,7 +5,7 @@
 
 enum { CONDITIONS, OBJECTIVE, MATRIX }; /* the functions on a problem's tape */
 enum {
-    MOST_INSTANCES = 32, /* in a batch */
+    MOST_INSTANCES = 4 * VEC_WIDTH, /* in a batch */
     TILE = 4             /* rows of a matrix that a product sums at a time */
 };
 
@@ -85,21 +85,23 @@ static void apply_wave(const Batch *batch, const lisco_instruction *now) {
 #define A vec_load(register_of(&batch, now->a) + i)
 #define B vec_load(register_of(&batch, now->b) + i)
 #define C vec_load(register_of(&batch, now->c) + i)
-#define EACH(value) for (int i = 0; i < batch.width; i += VEC_WIDTH) vec_store(register_of(&batch, now->target) + i, value)
+#define EACH(value) for (int i = 0; i < batch.width; i += VEC_WIDTH) vec_store(register_of(&batch, instruction.target) + i, value)
 
-static void run_batch(const Batch *given, const lisco_step *step) {
-    const Batch batch = *given;
+INLINE Vec with_sign(Vec x, uint64_t sign) { return vec_from_bits(vec_bits(x) ^ sign); }
+
+INLINE void run_batch(const Batch *given, const lisco_step *step, int vectors) {
+    static const uint64_t OF_PRODUCT[] = {[OP_SUB_MUL] = 1ULL << 63}, OF_TERM[OP_ADD] = {[OP_MUL_SUB] = 1ULL << 63};
+    const Batch batch = {given->tape, given->values, given->registers, given->first, given->count, vectors * VEC_WIDTH};
     const double *numbers = batch.tape->numbers;
     const int32_t *indices = batch.tape->indices + batch.first;
-    for (int k = step->first; k < step->end; k++) {
-        const lisco_instruction instruction = batch.tape->instructions[k], *now = &instruction;
+    const lisco_instruction *next = batch.tape->instructions + step->first, *end = batch.tape->instructions + step->end;
+    for (; next < end; next++) {
+        const lisco_instruction instruction = *next, *now = &instruction;
+        if (now->op < OP_ADD) {
+            EACH(vec_mul_add(with_sign(A, OF_PRODUCT[now->op]), B, with_sign(C, OF_TERM[now->op])));
+            continue;
+        }
         switch (now->op) {
-        case OP_MUL_ADD: EACH(vec_mul_add(A, B, C)); break;
-        case OP_MUL_SUB: EACH(vec_mul_add(A, B, -C)); break;
-        case OP_SUB_MUL: EACH(vec_mul_add(-A, B, C)); break;
-        case OP_ADD: EACH(A + B); break;
-        case OP_SUB: EACH(A - B); break;
-        case OP_MUL: EACH(A * B); break;
         case OP_DIV: EACH(A / B); break;
         case OP_NEG: EACH(-A); break;
         case OP_SQRT: EACH(vec_sqrt(A)); break;
@@ -118,10 +120,10 @@ static void run_batch(const Batch *given, const lisco_step *step) {
             for (int i = 0; i < batch.width; i += VEC_WIDTH) vec_store(batch.values + now->b + batch.first + i, A);
             break;
         case OP_FAST_SIN:
-        case OP_FAST_COS: apply_wave(given, batch.tape->instructions + k); break;
+        case OP_FAST_COS: apply_wave(given, next); break;
         case OP_PRODUCT:
-        case OP_FAST_PRODUCT: multiply(given, batch.tape->instructions + k); break;
-        default: apply_to_each(given, batch.tape->instructions + k);
+        case OP_FAST_PRODUCT: multiply(given, next); break;
+        default: apply_to_each(given, next);
         }
     }
 }
@@ -137,7 +139,10 @@ static void run_program(const lisco_tape *tape, const lisco_step *step, double *
     for (int first = 0; first < step->count; first += size) {
         const int count = fewer(size, step->count - first);
         const Batch batch = {tape, values, registers, first, count, round_up(count, VEC_WIDTH)};
-        run_batch(&batch, step);
+        if (batch.width == VEC_WIDTH) run_batch(&batch, step, 1);
+        else if (batch.width == 2 * VEC_WIDTH) run_batch(&batch, step, 2);
+        else if (batch.width == 3 * VEC_WIDTH) run_batch(&batch, step, 3);
+        else run_batch(&batch, step, 4);
     }
 }
 
@@ -145,17 +150,28 @@ static void run_sums(const lisco_tape *tape, const lisco_step *step, const doubl
     const double *weights = tape->numbers + step->first;
     const int32_t *pairs = tape->indices + step->place;
     ptrdiff_t t = 0;
+    UNROLL
     for (; t < step->count; t++) result[t] = weights[t] * values[pairs[2 * t]];
+    UNROLL
     for (; t < step->end - step->first; t++)
         result[pairs[2 * t + 1]] = mul_add(weights[t], values[pairs[2 * t]], result[pairs[2 * t + 1]]);
 }
 
-/* Evaluate one function of the tape, at the inputs that the values begin with. */
-static void run_tape(const lisco_tape *tape, int function, double *values, double *registers, double *result) {
-    for (int k = tape->functions[function]; k < tape->functions[function + 1]; k++) {
+static void run_steps(const lisco_tape *tape, int first, int end, double *values, double *registers, double *result) {
+    for (int k = first; k < end; k++) {
         const lisco_step_code code = tape->code[k];
         if (code) code(tape->indices, tape->numbers, values, registers, result);
         else if (tape->steps[k].is_sum) run_sums(tape, tape->steps + k, values, result);
         else run_program(tape, tape->steps + k, values, registers);
     }
+}
+
+/* Compute what depends on the parameters alone, once the values hold them. */
+static void run_prelude(const lisco_tape *tape, double *values, double *registers) {
+    run_steps(tape, 0, tape->functions[0], values, registers, values);
+}
+
+/* Evaluate one function of the tape, at the inputs that the values begin with. */
+static void run_tape(const lisco_tape *tape, int function, double *values, double *registers, double *result) {
+    run_steps(tape, tape->functions[function], tape->functions[function + 1], values, registers, result);
 }

@@ -1,15 +1,32 @@
 /* The dense part of a factor: panels of four columns, which hold those tiles of four rows that are not zero.
  *
- * A tile lies by columns, and a panel's first tile is on the diagonal. ldl.c has the rest of the factorisation.
+ * A tile lies by columns, and a panel's first tile is on the diagonal. The tiles below it hold L D.
  */
 
 enum { TILE_SIDE = 4, TILE_SIZE = TILE_SIDE * TILE_SIDE };
 
 #define tile_at(ldl, factor, tile) ((factor) + (ldl)->first_tile + (ptrdiff_t)TILE_SIZE * (tile))
 
-/* The doubles that factorising and substituting work in. */
-static int ldl_scratch(const lisco_ldl *ldl) { return TILE_SIDE * ldl->panel_count; }
-
+#if VEC_WIDTH == 8
+/* Take what an earlier panel contributes off the present one, whose tile in each row `present` has.
+ * A vector is two columns of a tile, and all weights stay in registers. */
+INLINE void update_panel(const lisco_ldl *ldl, double *factor, int earlier, int tile, double *const *present) {
+    const double *inverse = factor + ldl->sparse_count + (ptrdiff_t)TILE_SIDE * earlier, *source = tile_at(ldl, factor, tile);
+    const int32_t *row = ldl->tile_row + tile, *end = ldl->tile_row + ldl->panel_start[earlier + 1];
+    Vec weights[TILE_SIDE][2];
+    for (int k = 0; k < TILE_SIDE; k++)
+        for (int half = 0; half < 2; half++) weights[k][half] = spread_half(quad_times(quad_load(source + TILE_SIDE * k), inverse[k]), half);
+    do {
+        double *target = present[*row];
+        Vec sums[] = {vec_load(target), vec_load(target + VEC_WIDTH)};
+        for (int k = 0; k < TILE_SIDE; k++)
+            for (int half = 0; half < 2; half++) sums[half] = vec_mul_add(-load_twice(source + TILE_SIDE * k), weights[k][half], sums[half]);
+        vec_store(target, sums[0]);
+        vec_store(target + VEC_WIDTH, sums[1]);
+        source += TILE_SIZE;
+    } while (++row < end);
+}
+#else
 /* From each target, take its source times the transposed weights. Two share their reading of the weights. */
 INLINE void update_tiles(int count, double *const *targets, const double *sources, const double *weights) {
     Quad sums[2][TILE_SIDE];
@@ -23,8 +40,9 @@ INLINE void update_tiles(int count, double *const *targets, const double *source
         for (int c = 0; c < TILE_SIDE; c++) quad_store(targets[t] + TILE_SIDE * c, sums[t][c]);
 }
 
-/* Take what an earlier panel contributes off the present one, whose tile in each row `present` has. */
-INLINE void update_panel(const lisco_ldl *ldl, double *factor, int earlier, int tile, double *const *present, double *weights) {
+/* The same with narrower vectors, and the weights in memory. */
+INLINE void update_panel(const lisco_ldl *ldl, double *factor, int earlier, int tile, double *const *present) {
+    double weights[TILE_SIZE];
     const double *inverse = factor + ldl->sparse_count + (ptrdiff_t)TILE_SIDE * earlier;
     const int end = ldl->panel_start[earlier + 1];
     for (int k = 0; k < TILE_SIDE; k++)
@@ -36,6 +54,7 @@ INLINE void update_panel(const lisco_ldl *ldl, double *factor, int earlier, int 
     }
     if (tile < end) update_tiles(1, present + ldl->tile_row[tile], tile_at(ldl, factor, tile), weights);
 }
+#endif
 
 /* Eliminate the panel's own columns, from its diagonal tile up to the tile at `end`. */
 INLINE void finish_panel(double *diagonal, const double *end, double *inverse) {
@@ -46,7 +65,7 @@ INLINE void finish_panel(double *diagonal, const double *end, double *inverse) {
     for (int k = 0; k < TILE_SIDE; k++) {
         const double reciprocal = inverse[k] = 1 / x[k][k];
         for (int c = k + 1; c < TILE_SIDE; c++) {
-            diagonal[TILE_SIDE * k + c] = weights[k][c] = x[k][c] * reciprocal; /* here alone, L is divided */
+            diagonal[TILE_SIDE * k + c] = weights[k][c] = x[k][c] * reciprocal;
             for (int i = c; i < TILE_SIDE; i++) x[c][i] = mul_add(-x[k][i], weights[k][c], x[c][i]);
         }
     }
@@ -60,13 +79,17 @@ INLINE void finish_panel(double *diagonal, const double *end, double *inverse) {
     }
 }
 
-static void factorise_tiles(const lisco_ldl *ldl, double *factor, void *scratch) {
-    double **present = scratch, weights[TILE_SIZE];
+static void factorise_tiles(const lisco_ldl *given, double *factor, void *scratch) {
+    const lisco_ldl own = *given, *ldl = &own; /* which no store can change */
+    double **present = scratch;
     for (int panel = 0; panel < ldl->panel_count; panel++) {
         const int first = ldl->panel_start[panel], end = ldl->panel_start[panel + 1];
-        for (int tile = first; tile < end; tile++) present[ldl->tile_row[tile]] = tile_at(ldl, factor, tile);
+        for (int tile = first; tile < end; tile++) {
+            present[ldl->tile_row[tile]] = tile_at(ldl, factor, tile);
+            FORGET_MEMORY(); /* or this becomes a scatter, which is slow */
+        }
         for (ptrdiff_t u = ldl->update_start[panel]; u < ldl->update_start[panel + 1]; u++)
-            update_panel(ldl, factor, ldl->updates[2 * u], ldl->updates[2 * u + 1], present, weights);
+            update_panel(ldl, factor, ldl->updates[2 * u], ldl->updates[2 * u + 1], present);
         finish_panel(tile_at(ldl, factor, first), tile_at(ldl, factor, end), factor + ldl->sparse_count + (ptrdiff_t)TILE_SIDE * panel);
     }
 }

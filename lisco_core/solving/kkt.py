@@ -55,7 +55,8 @@ class Kkt:
         nlp, rows, blocks = self.nlp, self.nlp.rows, pack_blocks(self.dense_blocks)
         bounded = np.r_[np.full(self.nw, -1), np.maximum(rows.dual - self.constraint_count, -1)]
         bounds, is_inequality = np.flatnonzero(bounded >= 0), np.arange(self.nz) >= self.first_lam
-        sign, variable = rows.sign[bounds - self.nw], bounded[bounds]
+        bound_rows = np.zeros((self.nw, 2))
+        bound_rows[bounded[bounds], 1 * (rows.sign[bounds - self.nw] > 0)] = bounds
         partner, sides = np.arange(self.nz - self.first_lam), self.pairs - self.first_lam
         partner[sides] = sides[:, ::-1]
         return Struct(
@@ -72,10 +73,7 @@ class Kkt:
             lower=nlp.lower,
             upper=nlp.upper,
             bounded=bounded,
-            bound_count=len(bounds),
-            bound_row=bounds,
-            bound_limit=np.where(sign > 0, nlp.upper[variable], nlp.lower[variable]),
-            bound_sign=sign * is_inequality[bounds],
+            bound_rows=bound_rows,
             partner=partner,
             dual_count=self.constraint_count + self.nw,
             dual_entry=rows.dual,

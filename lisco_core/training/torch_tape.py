@@ -115,7 +115,7 @@ class TorchTape:
             torch.tensor(tape.numbers, device=device),
             sums[Step.FIRST :].tolist(),
         )
-        self._programs = [_Program(tape, step, numbers) for step in programs]
+        self._programs = [_Program(tape, step, numbers) for step in (*tape.steps[: tape.functions[0]], *programs)]
         self._values = torch.zeros(tape.values, 1, dtype=torch.float64, device=device)
         self._values[tape.inputs] = 1
         pairs = tape.indices[place : place + 2 * (end - first)].reshape(-1, 2).T.astype(np.int64)

@@ -29,6 +29,7 @@ LISCO_API void lisco_run_tape(const lisco_tape *tape, int32_t function, const do
     values[tape->inputs] = 1;
     for (ptrdiff_t i = 0; i < rows; i++) {
         copy(values, inputs + i * tape->inputs, tape->inputs);
+        run_prelude(tape, values, scratch);
         run_tape(tape, function, values, scratch, results + i * outputs);
     }
 }
