@@ -1,6 +1,5 @@
 """Plans the factorisation of a symmetric matrix: the order of its pivots, and the tables that core/ldl.c runs."""
 
-import os
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -15,7 +14,6 @@ from lisco_core.core.structs import Struct
 from lisco_core.errors import LimitError
 
 _MAX_FACTOR_ENTRIES = 20_000_000
-_WORTH_TURNING = 0.75  # the share of its height that a tree keeps, at most
 _DENSE_COLUMN = 24  # entries on average, from which another order is tried
 
 
@@ -43,26 +41,7 @@ class Elimination(NamedTuple):
                 f"The problem couples too many unknowns: its KKT matrix has a factor of more than "
                 f"{_MAX_FACTOR_ENTRIES:,} entries."
             )
-        return best._from_both_ends() if os.environ.get('TWIST','1')=='1' else best
-
-    def _from_both_ends(self) -> "Elimination":
-        """Hang the elimination tree from the middle of its longest path, if that makes it lower (Liu, 1988).
-
-        It adds no entry to L. The two halves of a chain of stages then do not wait for each other.
-        """
-        lower = self._lower()
-        parent = parents(lower)
-        level = levels(parent)
-        path = [int(level.argmax())]
-        tallest = np.zeros(len(parent) + 1, np.int64)  # child
-        tallest[parent[np.argsort(level)]] = np.argsort(level)
-        for _ in range(level.max() // 2):
-            path.insert(0, tallest[path[0]])
-        # Each pivot on the path from there up counts from the first column on it in which it has an entry.
-        first = sp.csr_array(lower[path][:, path] + sp.eye_array(len(path))).sorted_indices()
-        turned = np.array(path)[np.argsort(-first.indices[first.indptr[:-1]], kind="stable")]
-        other = self._replace(order=np.r_[np.delete(self.order, path), self.order[turned]])
-        return other if levels(parents(other._lower())).max() < _WORTH_TURNING * level.max() else self
+        return best
 
     def keeping(self, kept: Mask) -> "Elimination":
         """Without the other unknowns."""
@@ -85,14 +64,10 @@ class Elimination(NamedTuple):
         count = core.lisco_rows_of_factor(size, *given, _MAX_FACTOR_ENTRIES, parent, seen, row_start, columns, room)
         return count, row_start, columns
 
-    def _lower(self) -> Any:
-        """Where L has entries below its diagonal."""
-        count, row_start, columns = self._fill(self._fill()[0])
-        return sp.csr_array((np.ones(count, bool), columns, row_start), shape=(len(self.order),) * 2).tocsc()
-
     def plan(self) -> Struct:
         """The core's ``lisco_ldl``."""
-        lower = self._lower()
+        count, row_start, columns = self._fill(self._fill()[0])
+        lower = sp.csr_array((np.ones(count, bool), columns, row_start), shape=(len(self.order),) * 2).tocsc()
         layout, (number, row, column) = _Layout(lower), self._entries()
         sparse, places = layout.sparse, layout.places(row, column)
         unknown = np.full(layout.pivots, -1)
@@ -112,7 +87,8 @@ class Elimination(NamedTuple):
             **layout.sparse_tables(),
             **layout.tile_tables(),
         )
-        ldl.entries, ldl.products = lower.nnz, lengths @ (lengths + 1) / 2
+        ldl.entries, ldl.products = count, lengths @ (lengths + 1) / 2
+        ldl.postorder = layout.rank  # of the pivots: each follows closely on those that it waits for
         return ldl
 
 

@@ -49,6 +49,7 @@ class Functions:
         self._limit = Limits().max_operations
         with LOCK:
             self.nw, self.np, self.nz = nlp.w.numel(), nlp.p.numel(), nlp.unknowns
+            self.first_lam = self.nw + nlp.rows.h.numel()
             rows = ca.vertcat(nlp.objective, nlp.rows.h, nlp.rows.g)
             problem = read(ca.vertcat(nlp.w, nlp.p), rows, self._allowance())
         self.literal = literal_program(problem, self.nw + self.np)
@@ -86,7 +87,7 @@ class Functions:
         """The conditions, the objective and the varying entries of the KKT matrix.
 
         With them come the row and column of each entry, the values of the constant ones, which are the last, and
-        how much the conditions' sums magnify each of the tape's values.
+        how much the sums of all conditions, and those of g, magnify each of the tape's values.
         """
         (writer, place), nw, nz, allowance = self._begin(0), self.nw, self.nz, self._allowance()
         conditions, objective, matrix = Sums(writer), Sums(writer), Sums(writer, is_certified=False)
@@ -116,11 +117,11 @@ class Functions:
                 (i, j, nodes), places = np.array(found).T, np.array(each.columns + each.rows)
                 matrix.add_nodes(graph, each.sources, nodes.tolist(), entry(places[i], places[j]))
         entries, constants = matrix.renumber()
-        magnifications = conditions.magnifications(nz)
+        magnifications = np.array([conditions.magnifications(first) for first in (0, self.first_lam)])
         inputs = place[: nw + self.np]
-        cancelled = max(graph.cancelled_weight for graph in graphs)
-        magnifications[inputs] = np.fmax(magnifications[inputs], objective.magnifications(1)[inputs]).clip(cancelled)
-        magnifications[writer.one] = max(graph.cancelled_constant for graph in graphs)
+        magnifications[0, inputs] = np.fmax(magnifications[0, inputs], objective.magnifications()[inputs])
+        magnifications[:, inputs] = magnifications[:, inputs].clip(max(graph.cancelled_weight for graph in graphs))
+        magnifications[:, writer.one] = max(graph.cancelled_constant for graph in graphs)
         blocks = conditions.split_dense((0, nw, nz), (0, nw, nz, nz + self.np))
         recorded = writer.finish([(conditions, nz), (objective, 1), (matrix, len(entries) - len(constants))], blocks)
         return recorded, entries % nz, entries // nz, constants, magnifications

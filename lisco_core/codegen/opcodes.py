@@ -93,13 +93,11 @@ OPERANDS = {op: 3 if op < Op.ADD else 2 if op < Op.NEG else int(op <= Op.FETCH o
 class Step(IntEnum):
     """The columns of a tape's steps. A step is a program, or the sums that end a function.
 
-    A program runs the instructions from FIRST to END for COUNT instances. Sums have COUNT results. Term t, from FIRST
-    to END, is ``numbers[t]`` times a value, and ``indices[PLACE:]`` pairs each term's value with its result. The first
-    COUNT terms begin one each.
+    A program runs the instructions from FIRST to END for COUNT instances. Sums have COUNT results, and sums.py
+    describes their indices from FIRST to END.
     """
 
     IS_SUM = 0
     FIRST = 1
     END = 2
     COUNT = 3
-    PLACE = 4

@@ -11,6 +11,7 @@ from lisco_core.arrays import Array, Integers
 from lisco_core.codegen.assembler import Assembler, padded
 from lisco_core.codegen.graph import CONSTANT, INPUT, ONE, ZERO, Graph
 from lisco_core.codegen.opcodes import LANES, Step
+from lisco_core.codegen.sums import write_lists
 from lisco_core.core.library import core
 from lisco_core.core.packing import DenseBlock, aligned
 from lisco_core.core.structs import Struct
@@ -45,7 +46,7 @@ class Writer:
         """The step that stores these nodes for ``count`` instances."""
         first = len(self.assembler.instructions)
         self.operations += self.assembler.program(graph, sources, stores, is_certified) * padded(count) // 4
-        return [False, first, len(self.assembler.instructions), count, 0]
+        return [False, first, len(self.assembler.instructions), count]
 
     def prelude(self, graph: Graph, sources: Integers, nodes: list[int]) -> Integers:
         """Store these nodes before any function runs, and return their places."""
@@ -60,11 +61,11 @@ class Writer:
         assembler, rows, starts = self.assembler, self._prelude.copy(), [len(self._prelude)]
         for sums, count in functions:
             rows += sums.programs
-            result, source, weight = sums.in_turns(count)
-            first, place = assembler.numbers.add(weight), assembler.indices.add(np.column_stack([source, result]))
-            rows.append([True, first, first + len(weight), count, place])
+            matrix = sums.filled_matrix(count)
+            first = assembler.indices.add(lists := write_lists(matrix, assembler.numbers.add))
+            rows.append([True, first, first + len(lists), count])
             starts.append(len(rows))
-            self.operations += len(weight)
+            self.operations += matrix.nnz
         tape = Struct(
             "tape",
             steps=np.array(rows),
@@ -145,11 +146,11 @@ class Sums:
         matrix.eliminate_zeros()
         return matrix
 
-    def magnifications(self, count: int) -> Array:
-        """For each value, its largest weight in a sum, times that sum's number of terms. The constant 1 has none."""
+    def magnifications(self, first: int = 0) -> Array:
+        """For each value but 1, its largest weight in a sum from the ``first`` on, times that sum's number of terms."""
         result, source, weight = self._joined()
         largest = np.zeros(self.first_free)
-        np.maximum.at(largest, source, abs(weight) * np.bincount(result, minlength=count)[result])
+        np.maximum.at(largest, source, abs(weight) * np.bincount(result)[result] * (result >= first))
         largest[self._writer.one] = 0
         return largest
 
@@ -168,13 +169,10 @@ class Sums:
         self._terms = [(row[stays], column[stays], terms.data[stays])]
         return blocks
 
-    def in_turns(self, count: int) -> tuple[Integers, Integers, Array]:
-        """The first term of every result, then the second terms and so on, so that no addition waits for the last."""
+    def filled_matrix(self, count: int) -> sp.csr_array:
+        """The weights, with a term in every row."""
         self.add(np.flatnonzero(np.diff(self._matrix(count).indptr) == 0), self._writer.zero, 1.0)
-        matrix = self._matrix(count)
-        result = np.repeat(np.arange(count), np.diff(matrix.indptr))
-        order = np.argsort(np.arange(matrix.nnz) - matrix.indptr[result], kind="stable")
-        return result[order], matrix.indices[order], matrix.data[order]
+        return self._matrix(count)
 
 
 def _terms(graph: Graph, nodes: list[int], count: int) -> list[tuple[int, int, Any]]:

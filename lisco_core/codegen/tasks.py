@@ -9,6 +9,7 @@ import numpy as np
 from lisco_core.arrays import Integers, Mask
 from lisco_core.codegen.jit import native_width
 from lisco_core.codegen.opcodes import PRODUCTS
+from lisco_core.codegen.sums import read_terms
 from lisco_core.core.structs import Struct
 
 # In operations, of which LLVM translates about 20,000 in a second. Beyond the second, loops do the rest.
@@ -16,6 +17,7 @@ _QUICK_OPERATIONS, _MOST_OPERATIONS = 150_000, 1_600_000
 # Entries in a typical column of L, from which the kernels' vector loops beat straight scalar code.
 _LONG_TO_FACTORISE, _LONG_TO_SUBSTITUTE = 24, 48
 _WORTH_SHORTENING = 0.9  # the share of the entries that a model keeps, at most
+_MOST_TERMS = int(os.environ.get('SUMS', 10000))
 
 
 class CodegenTask(NamedTuple):
@@ -37,27 +39,23 @@ def by_duration(orders: list[CodegenTask]) -> tuple[list[CodegenTask], list[Code
 
 
 def for_tape(tape: Struct) -> list[CodegenTask]:
-    """Programs with a product gain little, and so do long sums that only copy their terms."""
-    alike: dict[tuple[int, ...], list[int]] = {}
-    for k, fields in enumerate(tape.steps.tolist()):
-        alike.setdefault(tuple(fields), []).append(k)
-    orders = []
-    for fields, rows in alike.items():
-        (is_sum, first, end, count, _), step = fields, np.array(fields)
-        where = weakref.ref(tape.code), rows
-        if is_sum and (count < 4000 or end - first > 1.2 * count):
-            orders.append(CodegenTask("sums", (step, tape.indices, tape.numbers), 2 * (end - first) + count, *where))
+    """Programs with a product gain little, and so do sums that are many or adjacent."""
+    tasks = []
+    for k, step in enumerate(tape.steps):
+        (is_sum, first, end, count), where = step.tolist(), (weakref.ref(tape.code), k)
+        if is_sum and (terms := read_terms(step, tape.indices).shape[1]) <= min(end - first, _MOST_TERMS):
+            tasks.append(CodegenTask("sums", (step, tape.indices, tape.numbers), 2 * terms + count, *where))
         elif not is_sum and not np.isin(tape.instructions[first:end, 0], PRODUCTS).any():
             arguments = step, tape.instructions, tape.numbers, native_width()
-            orders.append(CodegenTask("program", arguments, 1.5 * (end - first), *where))
-    return orders
+            tasks.append(CodegenTask("program", arguments, 1.5 * (end - first), *where))
+    return tasks
 
 
 def for_factor(ldl: Struct) -> list[CodegenTask]:
     """Straight code beats the core's loops while it stays in the nearer caches. Tiles have no use for it."""
     if ldl.panel_count or ldl.products > int(os.environ.get("MOST", 60000)):
         return []
-    structure = ldl.unknown, ldl.runs, ldl.row
+    structure = ldl.unknown, ldl.runs, ldl.row, ldl.postorder
     return [
         CodegenTask("factorisation", (*structure, ldl.sources), 2 * ldl.products + 4 * ldl.entries, weakref.ref(ldl.factorise), 0),
         CodegenTask("substitution", structure, 5 * ldl.size, weakref.ref(ldl.substitute), 0),

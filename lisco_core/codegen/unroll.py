@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lisco_core.codegen.opcodes import LANES, OPERANDS, Op, Step
+from lisco_core.codegen.sums import read_terms
 
 _PIECE = 300  # operations
 
@@ -51,7 +52,15 @@ class _Lines:
         return self.add(Access.READ, array, offset) if known is None else known
 
     def write(self, array: str, offset: int, value: int) -> None:
-        self._written[array, offset] = self.add(Access.WRITE, array, offset, value)
+        self._written[array, offset] = value
+        self.add(Access.WRITE, array, offset, value)
+
+    def drop_unread(self, array: str) -> None:
+        read = {entry[2] for piece in self.pieces for entry in piece if entry[:2] == (Access.READ, array)}
+        for piece in self.pieces:
+            for k, entry in enumerate(piece):
+                if entry[:2] == (Access.WRITE, array) and entry[2] not in read:
+                    piece[k] = Op.CONSTANT, 0.0  # so that the others keep their numbers
 
     def may_cut(self) -> None:
         if len(self.pieces[-1]) >= _PIECE:
@@ -99,11 +108,9 @@ def program(step: NDArray[Any], instructions: NDArray[Any], numbers: NDArray[Any
 
 
 def sums(step: NDArray[Any], indices: NDArray[Any], numbers: NDArray[Any]) -> Routine:
-    weights = numbers[step[Step.FIRST] : step[Step.END]].tolist()
-    pairs = indices[step[Step.PLACE] :][: 2 * len(weights)].reshape(-1, 2).tolist()
     by_result: list[list[tuple[float, int]]] = [[] for _ in range(step[Step.COUNT])]
-    for weight, (source, result) in zip(weights, pairs, strict=True):
-        by_result[result].append((weight, source))
+    for result, weight, source in read_terms(step, indices).T.tolist():
+        by_result[result].append((float(numbers[weight]), source))
     lines = _Lines()
     for result, terms in enumerate(by_result):
         total = None
@@ -135,11 +142,12 @@ def _entries(
     return below, left
 
 
-def factorisation(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any], sources: NDArray[Any]) -> Routine:
+def factorisation(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any], postorder: NDArray[Any], sources: NDArray[Any]) -> Routine:
     """What core/ldl.c computes for sparse columns, in the same order for each entry."""
     lines, unknown = _Lines(), unknowns.tolist()
     (below, left), entry_at = _entries(unknown, runs, row), {place: number for number, place in sources.tolist()}
-    for k, column in enumerate(below):
+    for k in postorder.tolist():
+        column = below[k]
         total = {k: lines.read("added", unknown[k])}
         if k in entry_at:
             total[k] = lines.add(Op.ADD, lines.read("entries", entry_at[k]), total[k])
@@ -154,20 +162,22 @@ def factorisation(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any],
             lines.write("scratch", q, total[i])
             lines.write("factor", q, lines.add(Op.MUL, total[i], inverse))
         lines.may_cut()
+    lines.drop_unread("scratch")
     return Routine(lines.pieces, ("entries", "added", "factor", "scratch"))
 
 
-def substitution(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any]) -> Routine:
+def substitution(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any], postorder: NDArray[Any]) -> Routine:
     lines, unknown = _Lines(), unknowns.tolist()
     below, left = _entries(unknown, runs, row)
-    for k, own in enumerate(unknown):
+    order = [(k, unknown[k]) for k in postorder.tolist()]
+    for k, own in order:
         total = lines.read("b", own)
         for j, rank in left[k]:
             total = lines.add(Op.SUB_MUL, lines.read("factor", below[j][rank][1]), lines.read("b", unknown[j]), total)
         if left[k]:
             lines.write("b", own, total)
             lines.may_cut()
-    for k, own in reversed(list(enumerate(unknown))):
+    for k, own in reversed(order):
         total = lines.add(Op.MUL, lines.read("b", own), lines.read("factor", k))
         for i, q in reversed(below[k]):
             total = lines.add(Op.SUB_MUL, lines.read("factor", q), lines.read("b", unknown[i]), total)

@@ -5,24 +5,34 @@
  * evaluation, which then has the last word.
  */
 
-/* Whether the tape's rounding has changed the conditions by at most `room`, judged by the largest term in them.
- * The tape's sums show their terms. Those inside its programs are about the KKT matrix's entries times z. */
-static bool is_rounding_within(const Work *work, const Lane *lane, double room) {
+static double largest_term(const Work *work, const Lane *lane, const double *magnifications) {
+    Bits top = 0;
+    for (int k = 0; k < work->problem->magnified_count; k++) {
+        const double term = lane->z[k] * magnifications[k];
+        top = raised(top, magnifications[k] != 0 ? term : 0);
+    }
+    return from_bits(top);
+}
+
+/* Whether the tape's rounding has changed the KKT error by at most `room`, judged by the largest term in the conditions.
+ * The tape's sums show their terms. Those inside its programs are about the KKT matrix's entries times z.
+ * A term of an inequality counts `weight` times. */
+static bool is_rounding_within(const Work *work, const Lane *lane, double room, double weight) {
     const lisco_problem *problem = work->problem;
     const double *z = lane->z;
-    Bits in_sums = 0, in_programs = 0;
-    for (int k = 0; k < problem->magnified_count; k++) {
-        const double term = z[k] * problem->magnifications[k];
-        in_sums = raised(in_sums, problem->magnifications[k] != 0 ? term : 0);
-    }
-    const double for_programs = (room / ROUNDING_MARGIN - from_bits(in_sums)) / TERMS_PER_ENTRY;
+    double in_sums = largest_term(work, lane, problem->magnifications);
+    if (weight > 1) in_sums = worse(in_sums, weight * largest_term(work, lane, problem->magnifications + problem->magnified_count));
+    const double for_programs = (room / ROUNDING_MARGIN - in_sums) / TERMS_PER_ENTRY;
     if (!(for_programs >= 0)) return false;
     if (!steps_taken(lane)) run_function(work, MATRIX, lane, work->kkt.entries);
     const double *entries = lane->learned && !lane->newton ? work->model->nominal_entries : work->kkt.entries;
-    if (largest(entries, problem->varying_count) * largest(z, work->nz) <= for_programs) return true;
+    const double size = worse(weight * largest(z, work->nw), largest(z + work->nw, work->nz - work->nw));
+    if (largest(entries, problem->varying_count) * size <= for_programs) return true;
+    Bits in_programs = 0;
     for (int i = 0; i < problem->varying_count; i++) {
-        const double size = larger(fabs(z[problem->entry_row[i]]), fabs(z[problem->entry_column[i]]));
-        in_programs = raised(in_programs, entries[i] * size);
+        const int row = problem->entry_row[i];
+        const double variable = fabs(z[problem->entry_column[i]]) * (row < work->first_lam ? 1 : weight);
+        in_programs = raised(in_programs, entries[i] * larger(fabs(z[row]), variable));
     }
     return from_bits(in_programs) <= for_programs;
 }
@@ -61,7 +71,7 @@ static bool certify(const Work *work, Lane *lane, double tolerance) {
     if (lane->is_unnetted || has_moved) evaluate(work, lane, HUGE_VAL);
     if (!lane->is_literal && lane->error < HUGE_VAL) {
         const double room = lane->error <= tolerance ? tolerance - lane->error : ERROR_ACCURACY * (lane->error - tolerance);
-        lane->is_literal = !is_rounding_within(work, lane, room / complementarity_weight(work, lane));
+        lane->is_literal = !is_rounding_within(work, lane, room, complementarity_weight(work, lane));
         if (lane->is_literal) evaluate(work, lane, HUGE_VAL);
     }
     double stationarity = lane->stationarity, error = lane->error;
@@ -109,7 +119,7 @@ static void record_iterate(const Work *work, Lane *lane) {
 /* Judge a new iterate: certify it if it can be, and record it. */
 static bool review_iterate(const Work *work, Lane *lane, double tolerance) {
     const bool is_slow = steps_taken(lane) && lane->error > tolerance && lane->error > lane->best_error / 2;
-    if (is_slow && !lane->is_literal && lane->error < HUGE_VAL && !is_rounding_within(work, lane, lane->error)) {
+    if (is_slow && !lane->is_literal && lane->error < HUGE_VAL && !is_rounding_within(work, lane, lane->error, 1)) {
         lane->is_literal = true; /* what is left may be the tape's rounding */
         evaluate(work, lane, tolerance);
     }

@@ -7,22 +7,6 @@
  * runs of equal length that do not wait for each other. So there is nothing for the processor to mispredict.
  */
 
-enum { UNROLLED_LENGTH = 8 };
-
-/* Calls `loop(length, ...)`, with a constant for a short length. */
-#define BY_LENGTH(length, loop, ...) \
-    switch (length) { \
-    case 1: loop(1, __VA_ARGS__); break; \
-    case 2: loop(2, __VA_ARGS__); break; \
-    case 3: loop(3, __VA_ARGS__); break; \
-    case 4: loop(4, __VA_ARGS__); break; \
-    case 5: loop(5, __VA_ARGS__); break; \
-    case 6: loop(6, __VA_ARGS__); break; \
-    case 7: loop(7, __VA_ARGS__); break; \
-    case 8: loop(8, __VA_ARGS__); break; \
-    default: loop(length, __VA_ARGS__); \
-    }
-
 /* The doubles that factorising and substituting work in. Generated code keeps L D there. */
 static int ldl_scratch(const lisco_ldl *ldl) { return ldl->panel_count ? TILE_SIDE * ldl->panel_count : ldl->size; }
 
@@ -111,5 +95,3 @@ static void substitute(const lisco_ldl *ldl, const double *factor, double *b, do
     substitute_tiles(ldl, factor, b, scratch);
     for (int k = ldl->run_count - 1; k >= 0; k--) BY_LENGTH(ldl->runs[k].length, backward_run, ldl, ldl->runs + k, factor, b)
 }
-
-#undef BY_LENGTH

@@ -23,7 +23,6 @@ typedef struct {
     int32_t first;
     int32_t end;
     int32_t count;
-    int32_t place;
 } lisco_step;
 
 typedef struct {
@@ -136,7 +135,7 @@ typedef struct {
     lisco_ldl ldl;
 
     int32_t magnified_count;
-    const double *magnifications; /* of the tape's first values, by the sums that they enter */
+    const double *magnifications; /* of the tape's first values, by the sums that they enter, and again by g's alone */
     const double *is_constraint;  /* for each entry of z, 1 if it belongs to an inequality that is no bound */
 } lisco_problem;
 

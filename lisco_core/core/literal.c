@@ -40,7 +40,10 @@ static void sweep_forward(const Sweep *sweep, Routine routine) {
     for (int n = routine.first + routine.inputs; n < routine.end; n++) {
         const int32_t *node = sweep->program->nodes + 4 * (ptrdiff_t)n;
         const int op = node[0], a = node[1], b = node[2], c = node[3];
-        if (op <= OP_NOT) {
+        if (op <= OP_MUL) { /* nearly all, and in no order that a branch could learn */
+            const double results[] = {value[a] + value[b], value[a] - value[b], value[a] * value[b]};
+            value[n] = results[op - OP_ADD];
+        } else if (op <= OP_NOT) {
             value[n] = apply(op, value[a], value[b]);
         } else if (op == OP_CONSTANT) {
             value[n] = numbers[b];
@@ -60,14 +63,14 @@ static void sweep_forward(const Sweep *sweep, Routine routine) {
     }
 }
 
-static void add_to_adjoint(const Sweep *sweep, int target, double term, double error) {
+INLINE void add_to_adjoint(const Sweep *sweep, int target, double term, double error) {
     const double before = sweep->adjoint[target], total = before + term, taken = total - before;
     sweep->adjoint[target] = total;
     sweep->adjoint_error[target] += (before - (total - taken)) + (term - taken) + error;
     sweep->is_reached[target] = 1;
 }
 
-static void pass_back(const Sweep *sweep, int source, int target, double slope, double slope_error) {
+INLINE void pass_back(const Sweep *sweep, int source, int target, double slope, double slope_error) {
     if (!sweep->is_reached[source]) return;
     const double seed = sweep->adjoint[source], term = slope * seed;
     add_to_adjoint(sweep, target, term,
@@ -80,8 +83,14 @@ static void clear_adjoints(const Sweep *sweep, Routine routine) {
     memset(sweep->is_reached + routine.first, 0, (size_t)(routine.end - routine.first));
 }
 
-static void pass_to_operands(const Sweep *sweep, int n, int op, int a, int b) {
+INLINE void pass_to_operands(const Sweep *sweep, int n, int op, int a, int b) {
     const double *value = sweep->value;
+    if (op <= OP_MUL) {
+        const double in_a[] = {1, 1, value[b]}, in_b[] = {1, -1, value[a]};
+        pass_back(sweep, n, a, in_a[op - OP_ADD], 0);
+        pass_back(sweep, n, b, in_b[op - OP_ADD], 0);
+        return;
+    }
     if (op == OP_IF_ELSE_ZERO) {
         if (value[a] != 0) pass_back(sweep, n, b, 1, 0);
         return;
@@ -91,7 +100,8 @@ static void pass_to_operands(const Sweep *sweep, int n, int op, int a, int b) {
     if (op < OP_NEG && op != OP_COPYSIGN) pass_back(sweep, n, b, second_slope(op, value[n], value[a], value[b]), 0);
 }
 
-static void sweep_backward(const Sweep *sweep, Routine routine) {
+static void sweep_backward(const Sweep *given, Routine routine) {
+    const Sweep own = *given, *sweep = &own; /* which no store can change */
     const int32_t *lists = sweep->program->lists;
     for (int n = routine.end - 1; n >= routine.first + routine.inputs; n--) {
         const int32_t *node = sweep->program->nodes + 4 * (ptrdiff_t)n;
@@ -104,10 +114,10 @@ static void sweep_backward(const Sweep *sweep, Routine routine) {
                     if (*entry != 0) pass_back(sweep, n + 1 + i, lists[a + 1 + k], *entry, 0);
         } else if (op == OP_CALL) {
             const Routine callee = routine_at(sweep, b);
-            call_routine(sweep, callee, lists + a);
-            clear_adjoints(sweep, callee);
+            call_routine(given, callee, lists + a);
+            clear_adjoints(given, callee);
             for (int i = 0; i < callee.output_count; i++) pass_back(sweep, n + 1 + i, callee.outputs[i], 1, 0);
-            sweep_backward(sweep, callee);
+            sweep_backward(given, callee);
             for (int k = 0; k < callee.inputs; k++) pass_back(sweep, callee.first + k, lists[a + k], 1, 0);
         } else if (sweep->is_reached[n] && !is_piecewise_constant) {
             pass_to_operands(sweep, n, op, a, b);

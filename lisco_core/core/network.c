@@ -89,11 +89,13 @@ static void apply_layer(const lisco_layer *layer, Lane *const *lanes, int count,
 static void apply_gelu(float *x, int count) {
     static const float SERIES[] = {0.0002765672f, 0.0001520143f, 0.0092705272f, 0.0422820123f, 0.0705230784f, 1};
     for (int i = 0; i < count; i++) {
-        const float size = fabsf(x[i]), scaled = size * 0.70710678f, t = scaled > 6 ? 6 : scaled;
+        const float size = fabsf(x[i]), t = size * 0.70710678f;
         float s = 0.0000430638f;
+        UNROLL
         for (int k = 0; k < 6; k++) s = FUSES ? fmaf(s, t, SERIES[k]) : s * t + SERIES[k];
-        for (int k = 0; k < 4; k++) s *= s;
-        x[i] = (x[i] < 0 ? 0 : x[i]) - 0.5f * size / s;
+        UNROLL
+        for (int k = 0; k < 4; k++) s *= s; /* which may overflow, to no harm */
+        x[i] = 0.5f * ((x[i] + size) - size / s);
     }
 }
 

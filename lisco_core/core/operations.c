@@ -10,12 +10,9 @@ enum {
 
 static double sign_of(double a) { return a > 0 ? 1 : a < 0 ? -1 : a; }
 
-/* Those from OP_ADD to OP_NOT, as CasADi does them. */
+/* Those from OP_DIV to OP_NOT, as CasADi does them. */
 static double apply(int op, double a, double b) {
     switch (op) {
-    case OP_ADD: return a + b;
-    case OP_SUB: return a - b;
-    case OP_MUL: return a * b;
     case OP_DIV: return a / b;
     case OP_ATAN2: return atan2(a, b);
     case OP_POW: return pow(a, b);
@@ -58,9 +55,6 @@ static double apply(int op, double a, double b) {
 /* Of f = op(a, b), in a. At a kink it is CasADi's. */
 static double first_slope(int op, double f, double a, double b) {
     switch (op) {
-    case OP_ADD:
-    case OP_SUB: return 1;
-    case OP_MUL: return b;
     case OP_DIV: return 1 / b;
     case OP_ATAN2: return b / (a * a + b * b);
     case OP_POW: return b * pow(a, b - 1);
@@ -94,7 +88,6 @@ static double first_slope(int op, double f, double a, double b) {
 /* And in b. */
 static double second_slope(int op, double f, double a, double b) {
     switch (op) {
-    case OP_SUB: return -1;
     case OP_DIV: return -f / b;
     case OP_ATAN2: return -a / (a * a + b * b);
     case OP_POW: return f * log(a);

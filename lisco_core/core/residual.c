@@ -7,6 +7,7 @@ static void net_multipliers(const Work *work, const Lane *lane) {
     const int32_t *partner = work->problem->partner;
     const double *lams = lane->z + work->first_lam;
     double *restrict netted = work->netted;
+    UNROLL
     for (int i = 0; i < work->ng; i++) netted[i] = lams[partner[i]];
     for (int i = 0; i < work->ng; i++) {
         const double lam = lams[i], net = lam - netted[i];
@@ -14,20 +15,25 @@ static void net_multipliers(const Work *work, const Lane *lane) {
     }
 }
 
-/* The infinity norms of grad L, of h and max(g, 0), of min(lambda, 0), and of lambda g. */
-static void measure_errors(const Work *work, Lane *lane) {
-    const double *lams = lane->z + work->first_lam, *g = lane->conditions + work->first_lam, *netted = work->netted;
+/* The infinity norms of grad L, of h and max(g, 0), of min(lambda, 0), and of lambda g.
+ * The multipliers are netted as in an answer, unless the first two norms show that the error is not enough anyway. */
+static void measure_errors(const Work *work, Lane *lane, double enough) {
+    const double *lams = lane->z + work->first_lam, *g = lane->conditions + work->first_lam, *netted = lams;
     Bits primal = 0, dual = 0, slack = 0;
     int64_t changed = 0;
-    net_multipliers(work, lane);
+    const double of_equalities = largest(lane->conditions + work->nw, work->first_lam - work->nw);
+    lane->stationarity = largest(lane->conditions, work->nw);
+    if (enough == NEVER || !(worse(lane->stationarity, of_equalities) > enough)) {
+        net_multipliers(work, lane);
+        netted = work->netted;
+    }
     for (int i = 0; i < work->ng; i++) {
         primal = raised(primal, g[i] < 0 ? 0 : g[i]);
         dual = raised(dual, netted[i] > 0 ? 0 : netted[i]);
         slack = raised(slack, netted[i] * g[i]);
         changed += netted[i] != lams[i];
     }
-    lane->stationarity = largest(lane->conditions, work->nw);
-    lane->primal = worse(from_bits(primal), largest(lane->conditions + work->nw, work->first_lam - work->nw));
+    lane->primal = worse(from_bits(primal), of_equalities);
     lane->dual = from_bits(dual);
     lane->complementarity = from_bits(slack);
     lane->error = worse(worse(lane->stationarity, lane->primal), worse(lane->dual, lane->complementarity));
@@ -118,7 +124,7 @@ static void evaluate_lanes(const Work *work, Lane *const *lanes, int count, doub
     for (int k = 0; k < count; k++) {
         Lane *lane = lanes[k];
         if (lane->is_literal) lane->objective = evaluate_literally(&work->sweep, work->nw, lane->z, lane->conditions);
-        measure_errors(work, lane);
+        measure_errors(work, lane, enough);
         lane->norm = lane->error <= enough ? 0 : form_residual(work, lane);
     }
 }

@@ -29,15 +29,15 @@ static bool linearise_active_set(const Work *work, const Lane *lane) {
     const double *lams = lane->z + first, *per_unit = work->model->per_unit + first;
     const double *gs = lane->conditions + first, *factor = work->model->r_factor + first;
     double *restrict diagonal = work->kkt.dual_diagonal, *restrict residual = work->kkt.dual_residual;
-    double changes = 0;
+    int64_t changes = 0;
     for (int i = 0; i < work->ng; i++) {
         const double lam = lams[i] * per_unit[i], g = gs[i] * factor[i];
-        const double entry = lam + g > 0 ? 0 : lam != 0 ? INACTIVE_DIAGONAL : HUGE_VAL;
-        changes = (entry == 0) != (diagonal[i] == 0) ? 1 : changes;
-        diagonal[i] = entry;
-        residual[i] = lam + g > 0 ? g : -INACTIVE_DIAGONAL * lam;
+        const double inactive = lam != 0 ? INACTIVE_DIAGONAL : HUGE_VAL, released = -INACTIVE_DIAGONAL * lam;
+        changes |= (lam + g > 0 ? -1 : 0) ^ (diagonal[i] == 0 ? -1 : 0);
+        diagonal[i] = from_bits(bits_of(inactive) & (lam + g > 0 ? 0 : -1));
+        residual[i] = lam + g > 0 ? g : released;
     }
-    return changes == 0;
+    return !changes;
 }
 
 /* Make the step take each inactive multiplier to zero exactly. */

@@ -32,6 +32,22 @@
 #define FORGET_MEMORY()
 #endif
 
+enum { UNROLLED_LENGTH = 8 };
+
+/* Calls `loop(length, ...)`, with a constant for a short length. */
+#define BY_LENGTH(length, loop, ...) \
+    switch (length) { \
+    case 1: loop(1, __VA_ARGS__); break; \
+    case 2: loop(2, __VA_ARGS__); break; \
+    case 3: loop(3, __VA_ARGS__); break; \
+    case 4: loop(4, __VA_ARGS__); break; \
+    case 5: loop(5, __VA_ARGS__); break; \
+    case 6: loop(6, __VA_ARGS__); break; \
+    case 7: loop(7, __VA_ARGS__); break; \
+    case 8: loop(8, __VA_ARGS__); break; \
+    default: loop(length, __VA_ARGS__); \
+    }
+
 /* a b + c, with one rounding where the processor can. Nothing else is ever fused. */
 #if VEC_WIDTH > 1 || defined(FP_FAST_FMA)
 enum { FUSES = 1 };

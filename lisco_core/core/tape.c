@@ -146,15 +146,33 @@ static void run_program(const lisco_tape *tape, const lisco_step *step, double *
     }
 }
 
-static void run_sums(const lisco_tape *tape, const lisco_step *step, const double *values, double *restrict result) {
-    const double *weights = tape->numbers + step->first;
-    const int32_t *pairs = tape->indices + step->place;
-    ptrdiff_t t = 0;
-    UNROLL
-    for (; t < step->count; t++) result[t] = weights[t] * values[pairs[2 * t]];
-    UNROLL
-    for (; t < step->end - step->first; t++)
-        result[pairs[2 * t + 1]] = mul_add(weights[t], values[pairs[2 * t]], result[pairs[2 * t + 1]]);
+INLINE void add_up(int length, int count, const int32_t *list, const double *numbers, const double *values, double *restrict result) {
+    for (int k = 0; k < count; k++, list += 2 + length) {
+        const double *weights = numbers + list[1];
+        double total = weights[0] * values[list[2]];
+        UNROLL
+        for (int t = 1; t < length; t++) total = mul_add(weights[t], values[list[2 + t]], total);
+        result[list[0]] = total;
+    }
+}
+
+static void add_up_adjacent(int length, int count, const int32_t *list, const double *numbers, const double *values, double *restrict result) {
+    const double *weights = numbers + list[1];
+    for (int k = 0; k < count; k += VEC_WIDTH) {
+        const int at = fewer(k, count - VEC_WIDTH); /* the last vector overlaps the one before */
+        Vec total = weights[0] * vec_load(values + list[2] + at);
+        for (int t = 1; t < length; t++) total = vec_mul_add(vec_of(weights[t]), vec_load(values + list[2 + t] + at), total);
+        vec_store(result + list[0] + at, total);
+    }
+}
+
+static void run_sums(const lisco_tape *tape, const lisco_step *step, const double *values, double *result) {
+    for (const int32_t *list = tape->indices + step->first; list < tape->indices + step->end;) {
+        const int length = *list++, count = *list++;
+        if (count < 0) add_up_adjacent(length, -count, list, tape->numbers, values, result);
+        else BY_LENGTH(length, add_up, count, list, tape->numbers, values, result)
+        list += (ptrdiff_t)more(count, 1) * (2 + length);
+    }
 }
 
 static void run_steps(const lisco_tape *tape, int first, int end, double *values, double *registers, double *result) {

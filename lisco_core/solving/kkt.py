@@ -29,7 +29,7 @@ class Kkt:
         self.nlp, self._functions = nlp, Functions(nlp)
         rows = nlp.rows
         self.nw, self.np, self.nz = self._functions.nw, self._functions.np, self._functions.nz
-        self.first_lam, self.constraint_count = self.nw + rows.h.numel(), nlp.body.numel()
+        self.first_lam, self.constraint_count = self._functions.first_lam, nlp.body.numel()
         for_solving = self._functions.for_solving()
         self.recorded, self.entry_row, self.entry_column, self.constant_entries, magnifications = for_solving
         self.tape, self.dense_blocks, self.operations = self.recorded
@@ -84,7 +84,7 @@ class Kkt:
             entry_column=self.entry_column,
             constant_entries=self.constant_entries,
             ldl=self.ldl,
-            magnified_count=len(magnifications),
+            magnified_count=magnifications.shape[1],
             magnifications=magnifications,
             is_constraint=is_inequality & (bounded < 0),
         )

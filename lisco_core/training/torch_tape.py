@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lisco_core.arrays import Integers
 from lisco_core.codegen.opcodes import FAST, OPERANDS, PRODUCTS, TILE, Op, Step
+from lisco_core.codegen.sums import read_terms
 from lisco_core.codegen.tape import Recorded
 from lisco_core.core.structs import Struct
 
@@ -111,15 +112,12 @@ class TorchTape:
     def __init__(self, recorded: Recorded, function: int, device: torch.device) -> None:
         tape = recorded.tape
         *programs, sums = tape.steps[tape.functions[function] : tape.functions[function + 1]]
-        numbers, (first, end, self._results, place) = (
-            torch.tensor(tape.numbers, device=device),
-            sums[Step.FIRST :].tolist(),
-        )
+        numbers, self._results = torch.tensor(tape.numbers, device=device), int(sums[Step.COUNT])
         self._programs = [_Program(tape, step, numbers) for step in (*tape.steps[: tape.functions[0]], *programs)]
         self._values = torch.zeros(tape.values, 1, dtype=torch.float64, device=device)
         self._values[tape.inputs] = 1
-        pairs = tape.indices[place : place + 2 * (end - first)].reshape(-1, 2).T.astype(np.int64)
-        self._weights, (self._sources, self._targets) = numbers[first:end, None], torch.tensor(pairs, device=device)
+        self._targets, weights, self._sources = torch.tensor(read_terms(sums, tape.indices), device=device)
+        self._weights = numbers[weights, None]
 
     def __call__(self, inputs: Tensor) -> Tensor:
         """The results for each row of ``inputs``."""
