@@ -11,10 +11,10 @@ from lisco_core.arrays import Integers
 SIDE = 4  # of a tile
 
 _LONGEST_SPARSE = 64  # column, as each product in one needs an entry in a table
-_ZEROS = float(os.environ.get("ZEROS", 0.5))  # the share that a column may gain by joining its parent's panel
+_ZEROS = float(os.environ.get("ZEROS", 0.3))  # the share that a column may gain by joining its parent's panel
 _FEWEST_PRODUCTS = int(os.environ.get("FEWEST", 10000))  # below, generated code for sparse columns beats tiles
 _TRIED = 6  # of the latest bundles, for a group to join
-A, B, D = (float(x) for x in os.environ.get("ABD", "5,45,200").split(","))
+A, B, D = (float(x) for x in os.environ.get("ABD", "3.5,30,200").split(","))
 _BIAS = float(os.environ.get("BIAS", 1))
 
 

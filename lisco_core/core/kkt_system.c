@@ -15,6 +15,7 @@ static double correct_inertia(const lisco_ldl *ldl, KktSystem *kkt, int nw, cons
                               const ShiftSchedule *schedule, double least, double last) {
     double shift = least;
     kkt->ldl = ldl;
+    kkt->update_count = 0;
     while (shift < schedule->limit) {
         for (int k = 0; k < nw; k++) kkt->added[k] = kkt->regularisation[k] + shift;
         if (factorise(ldl, entries, kkt->added, kkt->factor, kkt->scratch) == nw) return shift;
@@ -41,11 +42,11 @@ static double factorise_newton(Work *work, const Lane *lane, double least_shift,
 
 static void solve_in_place(const KktSystem *kkt, double *b) { substitute(kkt->ldl, kkt->factor, b, kkt->scratch); }
 
-static void solve_for_step(const Work *work, const Lane *lane) {
+/* Leave the right-hand side in the step. */
+static void write_right_side(const Work *work, const Lane *lane) {
     const KktSystem *kkt = &work->kkt;
     for (int k = 0; k < work->first_lam; k++) kkt->step[k] = -lane->r[k];
     for (int i = 0; i < work->ng; i++) kkt->step[work->first_lam + i] = -kkt->dual_residual[i];
-    solve_in_place(kkt, kkt->step);
 }
 
 /* Go to the anchor plus t times the step, and evaluate there. */

@@ -36,6 +36,7 @@
 
 /* Newton's methods */
 #include "kkt_system.c"
+#include "active_set.c"
 #include "semismooth.c"
 #include "mehrotra.c"
 #include "interior/barrier.c"

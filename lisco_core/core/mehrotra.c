@@ -41,7 +41,8 @@ static Lengths find_mehrotra_step(const Work *work, const Lane *lane, double rea
     const double *g = lane->conditions + work->first_lam, *factor = work->model->r_factor + work->first_lam;
     const double *lam_step = kkt->step + work->first_lam;
     double *restrict slack_step = work->slack_step;
-    solve_for_step(work, lane);
+    write_right_side(work, lane);
+    solve_in_place(kkt, kkt->step);
     for (int i = 0; i < work->ng; i++)
         slack_step[i] = kkt->dual_residual[i] - g[i] * factor[i] - work->slack[i] - kkt->dual_diagonal[i] * lam_step[i];
     return (Lengths){smaller(reach * way_to_zero(work->slack, slack_step, work->ng), 1),

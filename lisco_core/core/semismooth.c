@@ -2,7 +2,7 @@
  *
  * Far from a solution it linearises the Fischer-Burmeister residual, which blends active and inactive inequalities.
  * Closer in it linearises min(lambda, -g), which commits to an active set and so has no curvature of its own to
- * overcome. While that set stands and the residual falls fast, the factorisation is used again.
+ * overcome. While that set barely changes and the residual falls fast, the factorisation is used again.
  *
  * Where the solutions form a flat set, a plain step wanders far along it. Damping adds a multiple of |r| to the
  * Hessian's diagonal, as Levenberg and Marquardt do, which keeps the step short there and fades as the point converges.
@@ -69,8 +69,10 @@ typedef struct {
     double radius; /* of |r|, within which it commits to an active set */
     double least;  /* |r| when it last made progress */
     int idle;      /* steps since then */
+    double reusable; /* the |r| below which the factor serves another step */
     bool is_committed;
     bool reuses_factor;
+    bool has_new_set;
 } Semismooth;
 
 /* The residual that the next step must stay below. */
@@ -79,14 +81,21 @@ static double allowed_norm(const Semismooth *state, double norm) {
         const bool may_rise = state->steps < NONMONOTONE_STEPS || state->shift != 0;
         return may_rise ? NONMONOTONE_RISE * larger(norm, NONMONOTONE_FLOOR) : norm;
     }
-    if (state->reuses_factor) return norm;
+    if (state->reuses_factor && !state->has_new_set) return norm;
     return state->steps < NONMONOTONE_ACTIVE_SET_STEPS ? NONMONOTONE_RISE * norm : SEMISMOOTH_PROGRESS * state->least;
 }
 
-static void choose_linearisation(const Work *work, const Lane *lane, Semismooth *state) {
+/* The factor serves again if the last step has shrunk the residual, but for the rows that have changed sides. */
+static void choose_linearisation(Work *work, const Lane *lane, Semismooth *state) {
     state->is_committed = lane->norm < state->radius;
-    if (state->is_committed) state->reuses_factor &= linearise_active_set(work, lane);
-    else linearise_fb(work, lane);
+    if (!state->is_committed) {
+        state->reuses_factor = false;
+        linearise_fb(work, lane);
+        return;
+    }
+    state->has_new_set = !linearise_active_set(work, lane);
+    if (!state->has_new_set) state->reuses_factor = lane->norm < state->reusable;
+    else state->reuses_factor = sqrt(dot(lane->r, lane->r, work->first_lam)) < state->reusable && update_active_set(work);
 }
 
 /* Returns whether there is one. */
@@ -96,14 +105,15 @@ static bool find_semismooth_step(Work *work, const Lane *lane, Semismooth *state
         if (isnan(state->shift)) return false;
         if (state->shift <= least_shift) state->shift = 0;
     }
-    solve_for_step(work, lane);
+    write_right_side(work, lane);
+    solve_with_updates(work, work->kkt.step);
     if (state->is_committed) release_inactive(work);
     return true;
 }
 
 static void note_semismooth_step(const Lane *lane, Semismooth *state, double t, double before) {
     if (t == 0 && !state->reuses_factor) state->radius = REUSE_DECREASE * state->least;
-    state->reuses_factor = state->is_committed && state->shift == 0 && lane->norm < REUSE_DECREASE * before;
+    state->reusable = state->is_committed && state->shift == 0 && t != 0 ? REUSE_DECREASE * before : 0;
     state->steps++;
     state->idle++;
     if (lane->norm < SEMISMOOTH_PROGRESS * state->least) {

@@ -40,6 +40,8 @@ static const double ACTIVE_SET_RADIUS = 1;    /* the residual below which to com
 static const double REUSE_DECREASE = 0.03;    /* a step that shrinks it so far leaves the factor good for another */
 static const double NONMONOTONE_RISE = 10;    /* by which the first steps may raise it: a strict search gets stuck */
 static const double NONMONOTONE_FLOOR = 1e-2;
+static const double LEAST_UPDATE_PIVOT = 1e-5; /* below it, a row that joins depends on the active ones */
+enum { MAX_UPDATES = 3 }; /* of a factor's active set. Each costs a substitution */
 enum { NONMONOTONE_STEPS = 12, NONMONOTONE_ACTIVE_SET_STEPS = 4 };
 static const double SEMISMOOTH_PROGRESS = 0.9; /* the share of the least residual that counts as progress */
 enum { SEMISMOOTH_PATIENCE = 10 };             /* steps without any */

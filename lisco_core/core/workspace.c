@@ -46,6 +46,10 @@ static void lay_out_kkt_system(Arena *arena, Work *work) {
     kkt->added = take_doubles(arena, work->nz);
     kkt->factor = take_doubles(arena, more(whole->size, reduced->size));
     kkt->scratch = take_doubles(arena, more(ldl_scratch(whole), ldl_scratch(reduced)));
+    for (Update *update = kkt->updates; update < kkt->updates + MAX_UPDATES; update++) {
+        update->v = take_doubles(arena, work->nz);
+        update->u = take_doubles(arena, work->nz);
+    }
     kkt->dual_diagonal = take_doubles(arena, work->ng);
     kkt->dual_residual = take_doubles(arena, work->ng);
     kkt->step = take_doubles(arena, work->nz);

@@ -57,6 +57,14 @@ typedef struct {
     double *gram;   /* of the moves */
 } Lane;
 
+/* A change of the active set since the factorisation, as active_set.c describes it. */
+typedef struct {
+    int row;
+    double pivot; /* v . u: positive if the row has joined */
+    double *v;
+    double *u;
+} Update;
+
 /* The system that Newton's steps solve, as kkt_system.c states it. */
 typedef struct {
     double *entries; /* of the KKT matrix in the user's units, where it was last taken */
@@ -67,6 +75,8 @@ typedef struct {
     const lisco_ldl *ldl; /* of the factor that stands: the whole one or the reduced one */
     double *factor;
     double *scratch;
+    int update_count;
+    Update updates[MAX_UPDATES];
     double *dual_diagonal; /* E */
     double *dual_residual; /* e */
     double *step;
