@@ -53,10 +53,9 @@ def for_tape(tape: Struct) -> list[CodegenTask]:
 
 def for_factor(ldl: Struct) -> list[CodegenTask]:
     """Straight code beats the core's loops while it stays in the nearer caches. Tiles have no use for it."""
-    if ldl.panel_count or ldl.products > int(os.environ.get("MOST", 60000)):
-        return []
-    structure = ldl.unknown, ldl.runs, ldl.row, ldl.postorder
-    return [
-        CodegenTask("factorisation", (*structure, ldl.sources), 2 * ldl.products + 4 * ldl.entries, weakref.ref(ldl.factorise), 0),
-        CodegenTask("substitution", structure, 5 * ldl.size, weakref.ref(ldl.substitute), 0),
-    ]
+    structure, tasks = (ldl.unknown, ldl.runs, ldl.row, ldl.postorder), []
+    if not ldl.panel_count and ldl.products <= int(os.environ.get("MOST", 60000)):
+        tasks.append(CodegenTask("factorisation", (*structure, ldl.sources), 2 * ldl.products + 4 * ldl.entries, weakref.ref(ldl.factorise), 0))
+    if not ldl.panel_count and ldl.entries <= int(os.environ.get("MOSTS", 20000)):
+        tasks.append(CodegenTask("substitution", structure, 5 * ldl.size, weakref.ref(ldl.substitute), 0))
+    return tasks

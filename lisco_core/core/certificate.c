@@ -33,6 +33,7 @@ static bool is_rounding_within(const Work *work, const Lane *lane, double room, 
         const int row = problem->entry_row[i];
         const double variable = fabs(z[problem->entry_column[i]]) * (row < work->first_lam ? 1 : weight);
         in_programs = raised(in_programs, entries[i] * larger(fabs(z[row]), variable));
+        STAY_SCALAR();
     }
     return from_bits(in_programs) <= for_programs;
 }

@@ -14,8 +14,14 @@ static void assemble(const lisco_ldl *ldl, const double *entries, const double *
     const int32_t *pair = ldl->sources, *unknown = ldl->unknown;
     clear(factor, ldl->size);
     UNROLL
-    for (int i = 0; i < ldl->source_count; i++, pair += 2) factor[pair[1]] = entries[pair[0]];
-    for (int k = 0; k < ldl->sparse_count; k++) factor[k] += added[*unknown++];
+    for (int i = 0; i < ldl->source_count; i++, pair += 2) {
+        factor[pair[1]] = entries[pair[0]];
+        STAY_SCALAR();
+    }
+    for (int k = 0; k < ldl->sparse_count; k++) {
+        factor[k] += added[*unknown++];
+        STAY_SCALAR();
+    }
     for (int panel = 0; panel < ldl->panel_count; panel++) {
         double *diagonal = tile_at(ldl, factor, ldl->panel_start[panel]);
         for (int k = 0; k < TILE_SIZE; k += TILE_SIDE + 1, unknown++) diagonal[k] += *unknown < 0 ? -1 : added[*unknown];

@@ -25,11 +25,13 @@
 #ifdef __GNUC__
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 8")
-#define FORGET_MEMORY() __asm__("" ::: "memory") /* what was stored is read back, and a loop stays as it is */
+#define FORGET_MEMORY() __asm__("" ::: "memory") /* so that what was just stored is read back, not shuffled */
+#define STAY_SCALAR() __asm__("") /* in a loop through indices: vectors gather and scatter slowly */
 #else
 #define INLINE static inline
 #define UNROLL
 #define FORGET_MEMORY()
+#define STAY_SCALAR()
 #endif
 
 enum { UNROLLED_LENGTH = 8 };

@@ -153,6 +153,7 @@ INLINE void add_up(int length, int count, const int32_t *list, const double *num
         UNROLL
         for (int t = 1; t < length; t++) total = mul_add(weights[t], values[list[2 + t]], total);
         result[list[0]] = total;
+        STAY_SCALAR();
     }
 }
 

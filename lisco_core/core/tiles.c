@@ -86,7 +86,7 @@ static void factorise_tiles(const lisco_ldl *given, double *factor, void *scratc
         const int first = ldl->panel_start[panel], end = ldl->panel_start[panel + 1];
         for (int tile = first; tile < end; tile++) {
             present[ldl->tile_row[tile]] = tile_at(ldl, factor, tile);
-            FORGET_MEMORY(); /* or this becomes a scatter, which is slow */
+            STAY_SCALAR();
         }
         for (ptrdiff_t u = ldl->update_start[panel]; u < ldl->update_start[panel + 1]; u++)
             update_panel(ldl, factor, ldl->updates[2 * u], ldl->updates[2 * u + 1], present);
