@@ -49,7 +49,7 @@ def create_api(**options: Any) -> FastAPI:
 
 
 def create_app() -> Gateway:
-    """What each uvicorn process serves. It returns once no request will have to wait for compilation."""
+    """What each uvicorn process serves. It returns once the default versions are loaded."""
     settings = Settings.from_environment()
     configure_logging(settings)
     try:

@@ -71,7 +71,7 @@ def load(checkout: Path, make: Callable[[], Any]) -> Cost:
     if Path(lisco_core.__file__).resolve().parents[1] != checkout.resolve():
         raise FileNotFoundError(f"{checkout} is not a checkout of LISCO")
     problem, x = make(), ca.SX.sym("x")
-    lisco_core.load(lisco_core.from_casadi({"x": x, "f": x**2}, name="first")).solve({})  # loads the kernels
+    lisco_core.load(lisco_core.from_casadi({"x": x, "f": x**2}, name="first")).solve({})  # the imports
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, began = megabytes("VmRSS"), time.process_time()
     document = (

@@ -10,7 +10,7 @@ from lisco_core.settings import Settings
 
 # What every record has, and what uvicorn and Celery add for their own formatters.
 _NOT_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message", "data"}
-_CHATTY = ("alembic", "celery.app.trace", "celery.worker.strategy", "numba", "httpx")
+_CHATTY = ("alembic", "celery.app.trace", "celery.worker.strategy", "httpx")
 
 
 def _fields(record: logging.LogRecord) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Training progress on standard error, for the command line and the client alike."""
+"""Progress on standard error, for the command line and the library alike."""
 
 import time
 from typing import Self

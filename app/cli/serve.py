@@ -51,16 +51,9 @@ def serve(
     configure_logging(settings)
     options: dict[str, Any] = UVICORN_OPTIONS | {"host": host, "port": port, "factory": True}
     options["timeout_graceful_shutdown"] = settings.shutdown_timeout_s
-    logger.info("Starting. The very first start compiles the solver, which takes up to a minute")
     if workers == 1:
-        from lisco_core.solving import warm_up
-
-        warm_up()  # here Ctrl-C still ends it at once, which it would not inside uvicorn
         uvicorn.run("app.main:create_app", workers=1, **options)
         return
-    # Compile once for all the workers, in a process that then gives its memory back.
-    compile_kernels = "from lisco_core.solving import warm_up; warm_up()"
-    subprocess.run([sys.executable, "-P", "-c", compile_kernels], check=False)
     with tempfile.TemporaryDirectory(prefix="lisco-metrics-") as directory:
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = directory
         # A worker that is building a large problem can miss the default of 5 s without being hung.

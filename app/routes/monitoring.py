@@ -34,7 +34,7 @@ async def live() -> Liveness:
 
 @router.get("/health/ready", response_model_exclude_unset=True)
 async def ready(state: AppState) -> Readiness:
-    """The kernels are compiled and the models are loaded.
+    """The models are loaded.
 
     It stays 200 while the database or the broker is down, because loaded models solve without them.
     """

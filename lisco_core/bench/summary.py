@@ -98,7 +98,7 @@ def machine() -> dict[str, Any]:
         "load_average": os.getloadavg()[0],
         "system": f"{platform.system()} {platform.machine()}",
         "python": platform.python_version(),
-        "versions": {"lisco": __version__} | {name: version(name) for name in ("casadi", "numba", "numpy")},
+        "versions": {"lisco": __version__} | {name: version(name) for name in ("casadi", "llvmlite", "numpy")},
     }
 
 

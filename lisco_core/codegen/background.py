@@ -1,6 +1,6 @@
 """Gets a problem its machine code while the problem is already being solved.
 
-Kernels call each routine through an address in an array. Storing a new address is atomic, and the old code stays,
+The core calls each routine through an address in an array. Storing a new address is atomic, and the old code stays,
 so a solve may pass the switch at any point. The work is done by another process: a thread would hold up requests
 with the interpreter's lock. If it cannot be done, the problem simply stays with the interpreter.
 """
@@ -12,6 +12,7 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import weakref
@@ -22,9 +23,9 @@ from typing import Any
 
 import numpy as np
 
-from lisco_core.codegen import cache as code_cache
+from lisco_core.codegen import cache
 from lisco_core.codegen.jit import generator_key, load
-from lisco_core.codegen.tasks import CodegenTask
+from lisco_core.codegen.tasks import OPERATIONS_PER_SECOND, CodegenTask
 from lisco_core.core.library import address_of, core
 
 # Seconds before quick and before slow work starts. A problem that is dropped sooner is not worth it.
@@ -33,55 +34,68 @@ CACHE_FOLDER = "machine-code"
 
 
 class MachineCode:
-    """The code for some orders. It lives as long as the arrays that point to it."""
+    """The code for some tasks. It lives as long as the arrays that point to it."""
 
-    def __init__(self, orders: list[CodegenTask], is_slow: bool = False) -> None:
+    def __init__(self, tasks: list[CodegenTask], is_slow: bool = False) -> None:
         is_wanted = os.environ.get("LISCO_MACHINE_CODE", "").lower() not in ("0", "false", "no", "off")
-        self.is_ready, self._orders = is_wanted and not orders, orders if is_wanted else []
-        self._due, self._process, self._turn = time.monotonic() + _PATIENCE[is_slow], os.getpid(), threading.Lock()
-        if self._orders:
+        self.is_ready = is_wanted and not tasks
+        self._tasks = tasks if is_wanted else []
+        self._due = time.monotonic() + _PATIENCE[is_slow]
+        self._process, self._turn = os.getpid(), threading.Lock()
+        self._hurry: threading.Thread | None = None
+        if self._tasks:
             _background.submit(self, is_slow)
 
-    def wait(self, seconds: float | None = None) -> bool:
-        """Whether the code is in use, after waiting at most that long."""
-        if self._process != os.getpid():  # after a fork, the thread that held the turn is gone
-            self._process, self._turn = os.getpid(), threading.Lock()
-        if self._orders and (seconds is None or seconds > 0):
-            hurry = threading.Thread(target=self._make, kwargs={"is_awaited": True}, daemon=True)  # past the queue
-            hurry.start()
-            hurry.join(seconds)
+    @property
+    def expected_seconds(self) -> float:
+        """Roughly what generating takes, or 0 once there is nothing to wait for."""
+        return sum(task.operations for task in self._tasks) / OPERATIONS_PER_SECOND
+
+    def hurry(self) -> None:
+        """Begin at once, past the queue."""
+        if self._process != os.getpid():  # after a fork, the threads are gone
+            self._process, self._turn, self._hurry = os.getpid(), threading.Lock(), None
+        if self._tasks and not self._hurry:
+            thread = threading.Thread(target=self._make, kwargs={"is_awaited": True}, daemon=True)
+            thread.start()
+            self._hurry = thread
+
+    def wait(self, seconds: float | None) -> bool:
+        """Whether the code is in use, after waiting at most that long for it to ``hurry``."""
+        if self._hurry:
+            self._hurry.join(seconds)
         return self.is_ready
 
     def _make(self, generate: bool = True, is_awaited: bool = False) -> None:
         with self._turn:
-            if not self._orders:
+            if not self._tasks:
                 return
-            orders = [(order.routine, order.arguments) for order in self._orders]
-            name = _key(orders)
+            tasks = [(task.routine, task.arguments) for task in self._tasks]
+            name = _key(tasks)
             try:
-                code = code_cache.read(CACHE_FOLDER, name)
+                code = cache.read(CACHE_FOLDER, name)
                 if code is None and not generate:
                     return
                 if code is None:
-                    code = _background.generate(pickle.dumps((sys.path, is_awaited, core.lisco_fuses(), orders)))
-                    code_cache.write(CACHE_FOLDER, name, code)
+                    code = _background.generate(pickle.dumps((sys.path, is_awaited, core.lisco_fuses(), tasks)))
+                    cache.write(CACHE_FOLDER, name, code)
                 self._install(code)
             except (OSError, RuntimeError) as error:
                 if not _background.is_closed:
                     logging.getLogger("lisco").warning("A problem runs slower, without its machine code: %s", error)
-            self._orders = []
+            self._tasks = []
 
     def _install(self, code: bytes) -> None:
         with _background.lock:
             if _background.is_closed:
                 return
             engine, addresses = load(
-                code, [f"routine{k}" for k in range(len(self._orders))], address_of(core.lisco_apply)
+                code, [f"routine{k}" for k in range(len(self._tasks))], address_of(core.lisco_apply)
             )
-        for order, address in zip(self._orders, addresses, strict=True):
-            if (array := order.array()) is not None and address:
+        for task, address in zip(self._tasks, addresses, strict=True):
+            if (array := task.array()) is not None and address:
                 weakref.finalize(array, _release, engine).atexit = False
-                array[order.places] = address
+                array[task.place] = address
         self.is_ready = all(addresses)
 
 
@@ -89,9 +103,9 @@ def _release(engine: Any) -> None:
     """An engine frees its code when the last array that points into it has called this."""
 
 
-def _key(orders: list[tuple[str, tuple[Any, ...]]]) -> str:
+def _key(tasks: list[tuple[str, tuple[Any, ...]]]) -> str:
     digest, seen = hashlib.sha256(generator_key() + bytes([core.lisco_fuses()])), dict[int, bytes]()
-    for routine, arguments in orders:
+    for routine, arguments in tasks:
         digest.update(routine.encode())
         for argument in arguments:
             if id(argument) not in seen:
@@ -131,20 +145,28 @@ class _Background:
                 code._make()
             del code
 
-    def generate(self, orders: bytes) -> bytes:
-        with self.lock:
-            if self.is_closed or not sys.executable or getattr(sys, "frozen", False):
-                raise RuntimeError("there is no Python to generate it with")
-            command = [sys.executable, "-P", str(Path(__file__).with_name("child.py"))]
-            child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
-            self._children.add(child)
-        code, complaint = child.communicate(orders)
-        with self.lock:
-            self._children.discard(child)
-        if child.returncode or not code:
-            raise RuntimeError(
-                f"the generator ended with {child.returncode} {complaint.decode(errors='replace')[-300:]}"
-            )
+    def generate(self, tasks: bytes) -> bytes:
+        """The child ends when its input does, so that stays open until the code is here."""
+        with tempfile.TemporaryFile() as complaints:
+            with self.lock:
+                if self.is_closed or not sys.executable or getattr(sys, "frozen", False):
+                    raise RuntimeError("there is no Python to generate it with")
+                command = [sys.executable, "-P", str(Path(__file__).with_name("child.py"))]
+                child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=complaints)
+                self._children.add(child)
+            assert child.stdin and child.stdout
+            code = b""
+            with suppress(BrokenPipeError), child:
+                child.stdin.write(tasks)
+                child.stdin.flush()
+                code = child.stdout.read()
+                child.wait()
+            with self.lock:
+                self._children.discard(child)
+            if child.returncode or not code:
+                complaints.seek(0)
+                complaint = complaints.read().decode(errors="replace")[-300:]
+                raise RuntimeError(f"the generator ended with {child.returncode} {complaint}")
         return code
 
     def close(self) -> None:
@@ -159,7 +181,7 @@ def _look_in_cache(reference: "weakref.ref[MachineCode]") -> float:
     """Returns how long to wait before generating."""
     if code := reference():
         code._make(generate=False)
-    return max(code._due - time.monotonic(), 0) if code and code._orders else 0
+    return max(code._due - time.monotonic(), 0) if code and code._tasks else 0
 
 
 _background = _Background()

@@ -12,7 +12,7 @@ _DIGEST = hashlib.sha256().digest_size
 
 def _roots() -> list[Path]:
     """All are read, and the first that allows it is written to."""
-    roots = [Path(os.environ.get("NUMBA_CACHE_DIR") or Path(__file__).parent / "__pycache__")]
+    roots = [Path(__file__).parent / "__pycache__"]
     with suppress(RuntimeError):  # a user without a home
         roots.append(Path(os.environ.get("LISCO_HOME") or "~/.lisco").expanduser() / "cache")
     return roots
@@ -34,6 +34,7 @@ def write(folder: str, name: str, data: bytes) -> None:
     """Readers see the whole file or none. If no folder takes it, it is not kept."""
     for root in _roots():
         with suppress(OSError):
+            root.parent.mkdir(0o700, parents=True, exist_ok=True)  # a home, which may later hold the database
             (root / folder).mkdir(parents=True, exist_ok=True)
             handle, draft = tempfile.mkstemp(dir=root / folder)
             try:

@@ -1,6 +1,5 @@
 """Chooses the columns of a factor that are worth keeping as dense tiles, and groups them into panels."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,9 @@ from lisco_core.arrays import Integers
 SIDE = 4  # of a tile
 
 _LONGEST_SPARSE = 64  # column, as each product in one needs an entry in a table
-_ZEROS = float(os.environ.get("ZEROS", 0.3))  # the share that a column may gain by joining its parent's panel
-_FEWEST_PRODUCTS = int(os.environ.get("FEWEST", 10000))  # below, generated code for sparse columns beats tiles
+_ZEROS = 0.3  # the share that a column may gain by joining its parent's panel
+_FEWEST_PRODUCTS = 20_000  # up to which generated code for sparse columns beats tiles
 _TRIED = 6  # of the latest bundles, for a group to join
-A, B, D = (float(x) for x in os.environ.get("ABD", "3.5,30,200").split(","))
-_BIAS = float(os.environ.get("BIAS", 1))
 
 
 def parents(lower: Any) -> Integers:
@@ -33,7 +30,7 @@ def levels(parent: Integers) -> Integers:
 
 def _cycles(tiles: Any) -> Any:
     """That a panel with so many tiles below its diagonal costs in a factorisation and two substitutions."""
-    return A * tiles**2 + B * tiles + D
+    return 3.5 * tiles**2 + 30 * tiles + 200
 
 
 def choose_panels(lower: Any, parent: Integers) -> Integers:
@@ -47,8 +44,9 @@ def choose_panels(lower: Any, parent: Integers) -> Integers:
     group = bundle[group]
     above, rows = _tree_of_groups(lower, tops, group)
 
+    # A panel can only follow sparse columns, so each decides for all that hang below it.
     as_columns = np.bincount(group, np.where(lengths > _LONGEST_SPARSE, np.inf, 0.6 * lengths**2 + 5 * lengths + 15))
-    gains = [*(_BIAS * as_columns - _cycles(np.diff(rows.indptr))).tolist(), np.inf]
+    gains = [*(as_columns - _cycles(np.diff(rows.indptr))).tolist(), np.inf]
     for k, further in enumerate(above.tolist()):
         gains[further] += max(gains[k], 0)
     is_tiled = [True] * len(gains)
@@ -57,8 +55,6 @@ def choose_panels(lower: Any, parent: Integers) -> Integers:
 
     chosen = np.flatnonzero(is_tiled[:-1])
     number = np.full(len(bundles), -1)
-    if os.environ.get("LEVELS", "1") == "1":
-        chosen = chosen[np.argsort(levels(above)[chosen], kind="stable")]
     number[chosen] = np.arange(len(chosen))
     return number[group]
 

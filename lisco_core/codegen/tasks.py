@@ -1,40 +1,43 @@
 """Chooses the parts of a problem that are worth code of their own."""
 
-import os
 import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lisco_core.arrays import Integers, Mask
+from lisco_core.arrays import Integers
 from lisco_core.codegen.jit import native_width
 from lisco_core.codegen.opcodes import PRODUCTS
 from lisco_core.codegen.sums import read_terms
 from lisco_core.core.structs import Struct
 
-# In operations, of which LLVM translates about 20,000 in a second. Beyond the second, loops do the rest.
-_QUICK_OPERATIONS, _MOST_OPERATIONS = 150_000, 1_600_000
-# Entries in a typical column of L, from which the kernels' vector loops beat straight scalar code.
-_LONG_TO_FACTORISE, _LONG_TO_SUBSTITUTE = 24, 48
-_WORTH_SHORTENING = 0.9  # the share of the entries that a model keeps, at most
-_MOST_TERMS = int(os.environ.get('SUMS', 10000))
+OPERATIONS_PER_SECOND = 20_000  # that LLVM translates
+_QUICK_OPERATIONS = 150_000
+_MOST_OPERATIONS = 1_600_000  # the interpreter does the rest
+
+# Straight code beats the core's loops only while it stays in the nearer caches.
+_MOST_TERMS = 10_000  # in sums
+_MOST_PRODUCTS = 20_000  # in a factorisation
+_MOST_ENTRIES = 10_000  # in a substitution
 
 
 class CodegenTask(NamedTuple):
-    routine: str  # a function of ``routines``
+    routine: str  # a function of ``unroll``
     arguments: tuple[Any, ...]
     operations: float
     array: "weakref.ref[Integers]"  # where its address goes
-    places: Any
+    place: int = 0
 
 
-def by_duration(orders: list[CodegenTask]) -> tuple[list[CodegenTask], list[CodegenTask]]:
-    """Those that are made within seconds, and those that may take a minute."""
-    quick, slow, total = list[CodegenTask](), list[CodegenTask](), 0.0
-    for order in sorted(orders, key=lambda each: each.operations):
-        total += order.operations
+def by_duration(tasks: list[CodegenTask]) -> tuple[list[CodegenTask], list[CodegenTask]]:
+    """Those that are done within seconds, and those that may take a minute."""
+    quick: list[CodegenTask] = []
+    slow: list[CodegenTask] = []
+    total = 0.0
+    for task in sorted(tasks, key=lambda each: each.operations):
+        total += task.operations
         if total <= _MOST_OPERATIONS:
-            (quick if total <= _QUICK_OPERATIONS else slow).append(order)
+            (quick if total <= _QUICK_OPERATIONS else slow).append(task)
     return quick, slow
 
 
@@ -52,10 +55,13 @@ def for_tape(tape: Struct) -> list[CodegenTask]:
 
 
 def for_factor(ldl: Struct) -> list[CodegenTask]:
-    """Straight code beats the core's loops while it stays in the nearer caches. Tiles have no use for it."""
+    """Tiles have no use for it."""
+    if ldl.panel_count:
+        return []
     structure, tasks = (ldl.unknown, ldl.runs, ldl.row, ldl.postorder), []
-    if not ldl.panel_count and ldl.products <= int(os.environ.get("MOST", 60000)):
-        tasks.append(CodegenTask("factorisation", (*structure, ldl.sources), 2 * ldl.products + 4 * ldl.entries, weakref.ref(ldl.factorise), 0))
-    if not ldl.panel_count and ldl.entries <= int(os.environ.get("MOSTS", 20000)):
-        tasks.append(CodegenTask("substitution", structure, 5 * ldl.size, weakref.ref(ldl.substitute), 0))
+    if ldl.products <= _MOST_PRODUCTS:
+        operations = 2 * ldl.products + 4 * ldl.entries
+        tasks.append(CodegenTask("factorisation", (*structure, ldl.sources), operations, weakref.ref(ldl.factorise)))
+    if ldl.entries <= _MOST_ENTRIES:
+        tasks.append(CodegenTask("substitution", structure, 5 * ldl.size, weakref.ref(ldl.substitute)))
     return tasks

@@ -55,13 +55,6 @@ class _Lines:
         self._written[array, offset] = value
         self.add(Access.WRITE, array, offset, value)
 
-    def drop_unread(self, array: str) -> None:
-        read = {entry[2] for piece in self.pieces for entry in piece if entry[:2] == (Access.READ, array)}
-        for piece in self.pieces:
-            for k, entry in enumerate(piece):
-                if entry[:2] == (Access.WRITE, array) and entry[2] not in read:
-                    piece[k] = Op.CONSTANT, 0.0  # so that the others keep their numbers
-
     def may_cut(self) -> None:
         if len(self.pieces[-1]) >= _PIECE:
             self.pieces.append([])
@@ -154,16 +147,15 @@ def factorisation(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any],
         for i, q in column:
             total[i] = lines.read("entries", entry_at[q]) if q in entry_at else lines.add(Op.CONSTANT, 0.0)
         for j, rank in left[k]:
-            weight = lines.read("factor", below[j][rank][1])
+            first = lines.read("factor", below[j][rank][1])
+            weight = lines.add(Op.MUL, first, lines.read("factor", j))
             for i, q in below[j][rank:]:
-                total[i] = lines.add(Op.SUB_MUL, lines.read("scratch", q), weight, total[i])
-        lines.write("factor", k, inverse := lines.add(Op.DIV, lines.add(Op.CONSTANT, 1.0), total[k]))
+                total[i] = lines.add(Op.SUB_MUL, first if i == k else lines.read("factor", q), weight, total[i])
+        lines.write("factor", k, lines.add(Op.DIV, lines.add(Op.CONSTANT, 1.0), total[k]))
         for i, q in column:
-            lines.write("scratch", q, total[i])
-            lines.write("factor", q, lines.add(Op.MUL, total[i], inverse))
+            lines.write("factor", q, total[i])
         lines.may_cut()
-    lines.drop_unread("scratch")
-    return Routine(lines.pieces, ("entries", "added", "factor", "scratch"))
+    return Routine(lines.pieces, ("entries", "added", "factor"))
 
 
 def substitution(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any], postorder: NDArray[Any]) -> Routine:
@@ -174,13 +166,14 @@ def substitution(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any], 
         total = lines.read("b", own)
         for j, rank in left[k]:
             total = lines.add(Op.SUB_MUL, lines.read("factor", below[j][rank][1]), lines.read("b", unknown[j]), total)
-        if left[k]:
-            lines.write("b", own, total)
-            lines.may_cut()
-    for k, own in reversed(order):
-        total = lines.add(Op.MUL, lines.read("b", own), lines.read("factor", k))
-        for i, q in reversed(below[k]):
-            total = lines.add(Op.SUB_MUL, lines.read("factor", q), lines.read("b", unknown[i]), total)
-        lines.write("b", own, total)
+        lines.write("b", own, lines.add(Op.MUL, total, lines.read("factor", k)))
         lines.may_cut()
+    for k, own in reversed(order):
+        so_far: list[int] = []
+        for i, q in reversed(below[k]):
+            factors = lines.read("factor", q), lines.read("b", unknown[i])
+            so_far = [lines.add(Op.MUL_ADD if so_far else Op.MUL, *factors, *so_far)]
+        if so_far:
+            lines.write("b", own, lines.add(Op.SUB_MUL, lines.read("factor", k), *so_far, lines.read("b", own)))
+            lines.may_cut()
     return Routine(lines.pieces, ("factor", "b"))

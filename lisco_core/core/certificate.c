@@ -26,8 +26,8 @@ static bool is_rounding_within(const Work *work, const Lane *lane, double room, 
     if (!(for_programs >= 0)) return false;
     if (!steps_taken(lane)) run_function(work, MATRIX, lane, work->kkt.entries);
     const double *entries = lane->learned && !lane->newton ? work->model->nominal_entries : work->kkt.entries;
-    const double size = worse(weight * largest(z, work->nw), largest(z + work->nw, work->nz - work->nw));
-    if (largest(entries, problem->varying_count) * size <= for_programs) return true;
+    const double at_usual_size = largest_product(entries, work->entry_reach, problem->varying_count);
+    if (weight * at_usual_size * largest_product(z, work->per_usual_size, work->nz) <= for_programs) return true;
     Bits in_programs = 0;
     for (int i = 0; i < problem->varying_count; i++) {
         const int row = problem->entry_row[i];

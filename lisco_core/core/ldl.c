@@ -1,4 +1,4 @@
-/* Factorisation of a sparse symmetric matrix whose structure never changes, as L D L^T.
+/* Factorisation of a sparse symmetric matrix whose structure never changes, as (D + L) D^-1 (D + L)^T.
  *
  * There is no pivoting, so codegen/elimination.py plans it once. The caller keeps the diagonal away from zero. An
  * unknown whose diagonal is infinite stays zero, and has no effect on the others.
@@ -7,8 +7,8 @@
  * runs of equal length that do not wait for each other. So there is nothing for the processor to mispredict.
  */
 
-/* The doubles that factorising and substituting work in. Generated code keeps L D there. */
-static int ldl_scratch(const lisco_ldl *ldl) { return ldl->panel_count ? TILE_SIDE * ldl->panel_count : ldl->size; }
+/* The doubles that factorising and substituting work in. */
+static int ldl_scratch(const lisco_ldl *ldl) { return TILE_SIDE * ldl->panel_count; }
 
 static void assemble(const lisco_ldl *ldl, const double *entries, const double *added, double *restrict factor) {
     const int32_t *pair = ldl->sources, *unknown = ldl->unknown;
@@ -29,7 +29,7 @@ static void assemble(const lisco_ldl *ldl, const double *entries, const double *
 }
 
 INLINE void eliminate_run(int length, const lisco_ldl *ldl, const lisco_run *run, double *factor) {
-    double *column = factor + ldl->pivot_count + run->entry;
+    const double *column = factor + ldl->pivot_count + run->entry;
     const int32_t *target = ldl->targets + run->target;
     for (int k = run->column; k < run[1].column; k++, column += length) {
         const double inverse = factor[k] = 1 / factor[k];
@@ -41,7 +41,6 @@ INLINE void eliminate_run(int length, const lisco_ldl *ldl, const lisco_run *run
             const double weight = x[j] * inverse;
             UNROLL
             for (int i = j; i < length; i++, target++) factor[*target] = mul_add(-x[i], weight, factor[*target]);
-            column[j] = weight;
         }
     }
 }
@@ -51,7 +50,7 @@ INLINE void eliminate_run(int length, const lisco_ldl *ldl, const lisco_run *run
 static int factorise(const lisco_ldl *ldl, const double *entries, const double *added, double *factor, double *scratch) {
     const lisco_factorise_code code = *ldl->factorise;
     if (code) {
-        code(entries, added, factor, scratch);
+        code(entries, added, factor);
     } else {
         assemble(ldl, entries, added, factor);
         for (const lisco_run *run = ldl->runs; run < ldl->runs + ldl->run_count; run++)
@@ -71,8 +70,7 @@ INLINE void forward_run(int length, const lisco_ldl *ldl, const lisco_run *run, 
     const double *column = factor + ldl->pivot_count + run->entry;
     const int32_t *row = ldl->row + run->entry;
     for (int k = run->column; k < run[1].column; k++, column += length, row += length) {
-        const double known = b[ldl->unknown[k]];
-        b[ldl->unknown[k]] = known * factor[k];
+        const double known = b[ldl->unknown[k]] *= factor[k];
         UNROLL
         for (int i = 0; i < length; i++) b[row[i]] = mul_add(-column[i], known, b[row[i]]);
     }
@@ -83,10 +81,10 @@ INLINE void backward_run(int length, const lisco_ldl *ldl, const lisco_run *run,
     const double *column = factor + ldl->pivot_count + run->entry;
     const int32_t *row = ldl->row + run->entry;
     for (int k = run->column; length && k < run[1].column; k++, column += length, row += length) {
-        double total = b[ldl->unknown[k]];
+        double total = column[length - 1] * b[row[length - 1]];
         UNROLL
-        for (int i = length - 1; i >= 0; i--) total = mul_add(-column[i], b[row[i]], total);
-        b[ldl->unknown[k]] = total;
+        for (int i = length - 2; i >= 0; i--) total = mul_add(column[i], b[row[i]], total);
+        b[ldl->unknown[k]] = mul_add(-factor[k], total, b[ldl->unknown[k]]);
     }
 }
 

@@ -69,7 +69,7 @@ typedef struct {
 
 /* ---- The factorisation of the KKT matrix, which codegen/elimination.py plans. ---- */
 
-typedef void (*lisco_factorise_code)(const double *entries, const double *added, double *factor, double *scratch);
+typedef void (*lisco_factorise_code)(const double *entries, const double *added, double *factor);
 typedef void (*lisco_substitute_code)(const double *factor, double *b);
 
 /* Sparse columns of one length, up to the next run's first. */

@@ -1,6 +1,6 @@
 /* The dense part of a factor: panels of four columns, which hold those tiles of four rows that are not zero.
  *
- * A tile lies by columns, and a panel's first tile is on the diagonal. The tiles below it hold L D.
+ * A tile lies by columns, and a panel's first tile is on the diagonal. That one alone is divided by D.
  */
 
 enum { TILE_SIDE = 4, TILE_SIZE = TILE_SIDE * TILE_SIDE };

@@ -67,6 +67,12 @@ static double largest(const double *x, int count) {
     return from_bits(top);
 }
 
+static double largest_product(const double *x, const double *y, int count) {
+    Bits top = 0;
+    for (int i = 0; i < count; i++) top = raised(top, x[i] * y[i]);
+    return from_bits(top);
+}
+
 /* The multiple of the step at which the first of these positive numbers vanishes, and 1e9 at most. */
 static double way_to_zero(const double *x, const double *step, int count) {
     Bits top = bits_of(1e-9);

@@ -82,6 +82,8 @@ static Work lay_out(Arena *arena, const lisco_problem *problem, const lisco_mode
     work.registers = take_doubles(arena, tape_scratch(&problem->tape));
     work.netted = take_doubles(arena, work.ng);
     work.pulls = take_doubles(arena, work.nw);
+    work.per_usual_size = take_doubles(arena, work.nz);
+    work.entry_reach = take_doubles(arena, problem->varying_count);
     work.dphi_dg = take_doubles(arena, work.ng);
     work.dphi_dlam = take_doubles(arena, work.ng);
     work.kept_point = take_doubles(arena, model->kept_count);
@@ -105,10 +107,13 @@ static Work lay_out(Arena *arena, const lisco_problem *problem, const lisco_mode
 static void fill_in_constants(Work *work) {
     const lisco_problem *problem = work->problem;
     const lisco_model *model = work->model;
+    for (int k = 0; k < work->nz; k++) work->per_usual_size[k] = 1 / (fabs(model->nominal[k]) + model->z_unit[k]);
     for (int i = 0; i < problem->entry_count; i++) {
-        const double scale = model->r_factor[problem->entry_row[i]] * model->z_unit[problem->entry_column[i]];
+        const int row = problem->entry_row[i], column = problem->entry_column[i];
+        const double scale = model->r_factor[row] * model->z_unit[column];
         if (i < problem->varying_count) {
             work->kkt.entry_scale[i] = scale;
+            work->entry_reach[i] = 1 / smaller(work->per_usual_size[row], work->per_usual_size[column]);
         } else {
             work->kkt.entries[i] = problem->constant_entries[i - problem->varying_count];
             work->kkt.scaled[i] = work->kkt.entries[i] * scale;

@@ -147,6 +147,8 @@ struct lisco_workspace {
     Sweep sweep;
     double *netted;    /* lambda as an answer has it */
     double *pulls;     /* the sizes of the constraints' terms in grad L */
+    double *per_usual_size; /* of each entry of z */
+    double *entry_reach; /* the greater usual size of an entry's row and column */
     double *dphi_dg;   /* the paper's C and D */
     double *dphi_dlam;
     double *kept_point; /* over the entries of z that the networks see */

@@ -54,7 +54,7 @@ class Service:
         self.jobs.on_submit = self._dispatcher.wake
 
     def start(self) -> None:
-        """Return when the default versions can answer without compiling anything."""
+        """Return when the default versions can answer at once."""
         self._database.migrate()
         self.registry.seed_builtins()
         warm_up()

@@ -24,7 +24,7 @@ def footprint(solver: Solver) -> int:
     expressions = []
     while pending:
         item = pending.pop()
-        if id(item) in seen or isinstance(item, _SHARED) or type(item).__module__.startswith(("numba", "llvmlite")):
+        if id(item) in seen or isinstance(item, _SHARED) or type(item).__module__.startswith("llvmlite"):
             continue
         seen.add(id(item))
         total += sys.getsizeof(item)  # for an array, with the data that it owns

@@ -47,7 +47,7 @@ class Kkt:
         self._products: dict[bool, Recorded] = {}
         self._quick_code: list[MachineCode] = []
         self._slow_code: list[MachineCode] = []
-        self._order_code(tasks.for_tape(self.tape) + tasks.for_factor(self.ldl))
+        self._ask_for_code(tasks.for_tape(self.tape) + tasks.for_factor(self.ldl))
         self._reduced: dict[bytes, Struct] = {}
 
     def _lay_out(self, magnifications: Array) -> Struct:
@@ -104,7 +104,7 @@ class Kkt:
             return self.guess if given is None else given
         return np.reshape([self.start(row, given) for row in p], (len(p), self.nz))
 
-    def _order_code(self, wanted: list[tasks.CodegenTask]) -> None:
+    def _ask_for_code(self, wanted: list[tasks.CodegenTask]) -> None:
         quick, slow = tasks.by_duration(wanted)
         self._quick_code.append(MachineCode(quick))
         self._slow_code.append(MachineCode(slow, is_slow=True))
@@ -115,24 +115,30 @@ class Kkt:
             return self.ldl
         if (key := kept.tobytes()) not in self._reduced:
             self._reduced[key] = self._elimination.keeping(kept).plan()
-            self._order_code(tasks.for_factor(self._reduced[key]))
+            self._ask_for_code(tasks.for_factor(self._reduced[key]))
         return self._reduced[key]
 
     def wait_for_machine_code(self, seconds: float | None = None, *, whole: bool = True) -> bool:
         """Whether the problem runs as machine code, after waiting at most that long.
 
-        The first part takes seconds. For a large problem, the ``whole`` takes up to a minute more.
+        The first part takes seconds. For a very long function, the ``whole`` takes up to a minute more.
         """
-        end, is_ready = None if seconds is None else time.monotonic() + seconds, True
-        for code in self._quick_code + self._slow_code * whole:
-            is_ready &= code.wait(None if end is None else end - time.monotonic())
-        return is_ready
+        codes, began = self._quick_code + self._slow_code * whole, time.monotonic()
+        for code in codes if seconds != 0 else ():
+            code.hurry()
+        waited = [code.wait(None if seconds is None else began + seconds - time.monotonic()) for code in codes]
+        return all(waited)
+
+    @property
+    def seconds_to_generate(self) -> float:
+        """Roughly what the machine code that is still to come takes."""
+        return sum(code.expected_seconds for code in self._quick_code + self._slow_code)
 
     def product(self, with_hessian: bool = True) -> Recorded:
         """The tape from (z, p, v) to the KKT matrix times v, if need be with zeros for the matrix's Hessian."""
         if with_hessian not in self._products:
             self._products[with_hessian] = recorded = self._functions.product(with_hessian)
-            self._order_code(tasks.for_tape(recorded.tape))
+            self._ask_for_code(tasks.for_tape(recorded.tape))
         return self._products[with_hessian]
 
     def entries(self, z: Array, p: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Answers read from the kernels' table, field by field and only when asked for."""
+"""Answers read from the core's table, field by field and only when asked for."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence

@@ -143,7 +143,7 @@ class Model:
         return array
 
     def check_fits(self, kkt: Kkt) -> None:
-        """Refuse a model whose shapes are not this problem's. The kernels check no index."""
+        """Refuse a model whose shapes are not this problem's. The core checks no index."""
 
         def require(name: str, holds: bool | np.bool_) -> None:
             if not holds:

@@ -56,7 +56,7 @@ def warm_start(kkt: Kkt, initial: Mapping[str, Any] | Answer) -> Array:
 
 
 def verify(engine: Engine, p: Array, w: Array, dual: Array, tolerance: float) -> Certificate:
-    """The kernels' certificate, which also has to account for multipliers on entries that have no limit."""
+    """The core's certificate, which also has to account for multipliers on entries that have no limit."""
     kkt, nlp = engine.kkt, engine.kkt.nlp
     z = kkt.point(w, dual)
     certificate = certificate_of(engine.solve(p, z, plan_of((UNTOUCHED,), tolerance))[:HEAD].tolist(), tolerance)

@@ -3,6 +3,7 @@
 import copy
 import gc
 import sys
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, lru_cache, partial
 from pathlib import Path
@@ -39,6 +40,7 @@ Parameters = Mapping[str, Any] | Sequence[float] | Array
 _ARRAY, _FLOAT, _EMPTY = np.ndarray, np.dtype(float), np.empty
 _QUICK_OPERATIONS = 2_000_000  # in one iteration, which takes about a millisecond
 _MOST_SENSITIVITIES = 5_000_000
+_GENERATING = "generating machine code"
 
 
 class Solver:
@@ -108,10 +110,18 @@ class Solver:
     def prepare(self) -> None:
         """Call once before a real-time loop, so that nothing in the loop waits for code or for a full collection.
 
-        It waits for the problem's machine code, and calls ``gc.freeze``: whatever the process holds by now is
-        left out of every later garbage collection.
+        It waits for the problem's machine code, with a progress bar if that takes more than a second. It also calls
+        ``gc.freeze``: whatever the process holds by now is left out of every later garbage collection.
         """
-        self.kkt.wait_for_machine_code()
+        began, expected = time.monotonic(), self.kkt.seconds_to_generate
+        if not self.kkt.wait_for_machine_code(1) and self.kkt.seconds_to_generate:
+            from lisco_core.progress_bar import ProgressBar
+
+            with ProgressBar() as bar:
+                while self.kkt.seconds_to_generate:
+                    bar.say(_GENERATING, min((time.monotonic() - began) / (1 + expected), 0.99))
+                    self.kkt.wait_for_machine_code(0.1)
+                bar.say(_GENERATING, 1)
         self.solve(np.nan_to_num(self.engine.model.p_center), max_iterations=1)
         gc.collect()
         gc.freeze()
@@ -214,6 +224,6 @@ def _rebuilt(bundle: bytes, version: int | None) -> Solver:
 
 @cache
 def warm_up() -> None:
-    """Compile the kernels, or load them from the cache, so that no request waits for it."""
+    """Run what a first solve imports and sets up, so that no request waits for it."""
     document = {"name": "warm_up", "variables": {"x": {"lower": 1}}, "minimize": "x**2"}
     Solver(build_nlp(document)).solve(second_order=True)

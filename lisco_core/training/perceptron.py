@@ -1,4 +1,4 @@
-"""What both networks are built on. ``layers`` lists the weights in the order that the kernels run them."""
+"""What both networks are built on. ``layers`` lists the weights in the order that the core runs them."""
 
 from itertools import pairwise
 

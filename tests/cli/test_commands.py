@@ -25,7 +25,7 @@ def test_help_imports_nothing_heavy():
     run = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
     assert "typer" in imported
-    assert not imported & {"numpy", "casadi", "numba", "torch", "fastapi", "sqlalchemy", "pydantic", "httpx"}
+    assert not imported & {"numpy", "casadi", "llvmlite", "torch", "fastapi", "sqlalchemy", "pydantic", "httpx"}
     assert all(name in run.stdout for name in ("serve", "worker", "train", "solve"))
 
 

@@ -17,7 +17,7 @@ with Client(sys.argv[1], "") as client:
     assert client.solve_batch("double_integrator", frame).to_table()["status"] == ["solved"] * 2
 print(*sys.modules)
 """
-HEAVY = {"casadi", "numba", "llvmlite", "torch", "lisco_core.solving", "lisco_core.codegen", "lisco_core.core"}
+HEAVY = {"casadi", "llvmlite", "torch", "lisco_core.solving", "lisco_core.codegen", "lisco_core.core"}
 
 
 def test_client_imports_nothing_heavy(tmp_path):

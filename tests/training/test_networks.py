@@ -1,4 +1,4 @@
-"""Torch against the kernels, and the training step on a device that is not the host."""
+"""Torch against the core, and the training step on a device that is not the host."""
 
 import numpy as np
 import pytest
@@ -56,7 +56,7 @@ def test_compiled_networks_equal_torch(solver, make_learner, options):
         values, first = solver.kkt.conditions_at(full, p.numpy()), solver.kkt.first_lam
         lam, g = full[:, first:], values[:, first:]
         errors = np.c_[abs(values[:, :first]), g, -lam, abs(lam * g)].max(1)
-        assert_allclose(table[:, column], errors, rtol=2e-4, atol=3e-5)  # the kernels' weights have 16 bits
+        assert_allclose(table[:, column], errors, rtol=2e-4, atol=3e-5)  # the core's weights have 16 bits
     best = np.where((table[:, -1] < table[:, -2])[:, None], stepped, z) * unit[kept]
     nw = solver.kkt.nw
     assert_allclose(table[:, engine.w], best[:, :nw], rtol=1e-4, atol=1e-4)

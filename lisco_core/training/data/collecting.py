@@ -72,11 +72,11 @@ class Collector:
     def __init__(self, solver: Solver, source: ParameterSource, pilots: tuple[Array, Array, bool], tick: Tick) -> None:
         self._solver, self._source, self._tick = solver, source, tick
         p, z, self._needs_ipopt = pilots
-        self._compiled, self._finish, self.prefers_predictor = solver.untrained, FINISHES[0], False
+        self._engine, self._finish, self.prefers_predictor = solver.untrained, FINISHES[0], False
         self._plain = Units(solver.untrained.model.z_unit, solver.untrained.settings.objective_factor)
         self.units = self._plain
         self.answers = Dataset(solver.kkt, z[0], source.gain)
-        self.answers.add(p, z, self._compiled)
+        self.answers.add(p, z, self._engine)
         self.tried = len(p)
         self._steps: Counter[str] = Counter()  # by purpose
         self._audited = self._improved = 0
@@ -124,12 +124,12 @@ class Collector:
             if time_slice.over or len(costs) == 1:
                 break
         best, start, finish = min(costs, key=costs.__getitem__)
-        self._compiled, self.units, self._finish = engines[best], candidates[best], finish
+        self._engine, self.units, self._finish = engines[best], candidates[best], finish
         self.prefers_predictor = start is predictor
 
     def collect(self, time_slice: TimeSlice, predictor: Starts | None = None, enough: float = np.inf) -> None:
         """Until the slice is over, there are ``enough`` answers, or everything that was stored has been replaced."""
-        answers, engine = self.answers, self._compiled
+        answers, engine = self.answers, self._engine
         enough = min(enough, answers.found + answers.room)
         while not time_slice.over and answers.found < enough:
             audit = self.has_several_minima or self._is_below("audit", _AUDIT_SHARE * (1 + self._is_early))

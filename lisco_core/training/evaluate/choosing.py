@@ -73,7 +73,7 @@ class Race:
     """``untrained`` and ``best_known`` cover the first of the points, as many as there was time for."""
 
     def __init__(self, solver: Solver, points: Array, untrained: Outcomes, best_known: Array) -> None:
-        self._compiled, self._points, self._untrained = solver.engine, points, untrained
+        self._engine, self._points, self._untrained = solver.engine, points, untrained
         self._known = np.r_[best_known, np.full(len(points) - len(best_known), np.inf)]
         self._fallback_s = float(untrained.seconds[untrained.certified].mean())
         attempts = _attempts(solver.engine.settings, len(solver.engine.model.answers) > 0)
@@ -93,7 +93,7 @@ class Race:
                 if not self._count and k >= _FEWEST_ATTEMPTS and time_slice.over:
                     del self._results[attempt]
                     continue
-                more = run_steadily(self._compiled, attempt, self._points[self._count : end])
+                more = run_steadily(self._engine, attempt, self._points[self._count : end])
                 self._results[attempt] = self._results[attempt].joined(more)
                 self._known[self._count : end] = np.minimum(self._known[self._count : end], more.objective)
                 tick()
