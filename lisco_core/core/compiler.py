@@ -12,21 +12,31 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
 SOURCES = Path(__file__).resolve().parent
+MAIN_SOURCE = SOURCES / "host" / "library.c"  # includes all the others
 LIBRARIES = SOURCES / "lib"
-ZIG = "ziglang>=0.14,<0.16"  # a C compiler that pip can install
+ZIG = "ziglang>=0.15,<0.16"  # a C compiler that pip can install
 
 # For each kind of processor, its sets of instructions and the features that each needs. The best comes first.
-INSTRUCTIONS = {
+INSTRUCTIONS: dict[str, dict[str, tuple[str, ...]]] = {
     "x86_64": {
         "avx512": ("avx2", "fma", "avx512f", "avx512bw", "avx512dq", "avx512vl"),
         "avx2": ("avx2", "fma"),
         "plain": (),
     },
     "aarch64": {"neon": (), "plain": ()},
+}
+
+# For each wheel's tag: Python's name of the system, the processor, and zig's target.
+PLATFORMS = {
+    "manylinux_2_17_x86_64": ("linux", "x86_64", "x86_64-linux-gnu.2.17"),
+    "manylinux_2_17_aarch64": ("linux", "aarch64", "aarch64-linux-gnu.2.17"),
+    "macosx_11_0_arm64": ("darwin", "aarch64", "aarch64-macos.11.0"),
+    "win_amd64": ("win32", "x86_64", "x86_64-windows-gnu"),
 }
 
 # None of these changes a value. The certificate depends on NaN and on the written roundings, so never -ffast-math.
@@ -52,10 +62,10 @@ def _digest(*parts: bytes) -> str:
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:12]
 
 
-def source_digest() -> str:
+def source_digest(sources: Path = SOURCES) -> str:
     """Changes with the sources, so that an editable install never runs an outdated library."""
-    paths = sorted(path.relative_to(SOURCES).as_posix() for path in SOURCES.rglob("*.[ch]"))
-    return _digest(repr((FLAGS, INSTRUCTIONS)).encode(), *((SOURCES / path).read_bytes() for path in paths))
+    paths = sorted(path.relative_to(sources).as_posix() for path in sources.rglob("*.[ch]"))
+    return _digest(repr((FLAGS, INSTRUCTIONS)).encode(), *((sources / path).read_bytes() for path in paths))
 
 
 def library_name(processor: str, instructions: str, system: str = sys.platform, extra_flags: str = "") -> str:
@@ -87,13 +97,23 @@ def zig_compiler(target: str | None = None) -> list[str]:
     return [sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline", "-s", *(["-target", target] if target else [])]
 
 
+def any_compiler() -> list[str]:
+    return system_compiler() or zig_compiler()
+
+
+def compile_command(compiler: Sequence[str], flags: Sequence[str]) -> list[str]:
+    # Other compilers take AVX-512 to mean its wide registers too, and some do not know this flag.
+    wide = ["-mevex512"] if "ziglang" in compiler and "-mavx512f" in flags else []
+    return [*compiler, *FLAGS, *flags, *wide, str(MAIN_SOURCE)]
+
+
 def compile_library(compiler: Sequence[str], flags: Sequence[str], library: Path) -> None:
     """Others see the whole library or none."""
     library.parent.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=library.parent) as folder:
         draft = Path(folder, library.name)
-        command = [*compiler, *FLAGS, *flags, "-shared", "-fPIC", str(SOURCES / "host" / "library.c"), "-o", str(draft)]
-        done = subprocess.run([*command, "-lm"], capture_output=True, text=True, errors="replace")
+        command = [*compile_command(compiler, flags), "-shared", "-fPIC", "-o", str(draft), "-lm"]
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
         if done.returncode:
             raise OSError(f"{shlex.join(command)} failed:\n{done.stderr[-4000:]}")
         draft.replace(library)
@@ -103,4 +123,5 @@ def remove_outdated() -> None:
     digest = source_digest()
     for path in LIBRARIES.glob("lisco-*"):
         if digest not in path.name:
-            path.unlink(missing_ok=True)
+            with suppress(OSError):  # Windows keeps a library that is in use
+                path.unlink()

@@ -6,7 +6,6 @@ import os
 import re
 import shlex
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -43,11 +42,10 @@ def _find_or_compile(instructions: str) -> Path:
         logging.getLogger("lisco").warning("LISCO is compiling its core, whose sources have changed.")
         flags = [*compiler.instruction_flags(processor, instructions), *shlex.split(extra_flags)]
         try:
-            compiler.compile_library(compiler.system_compiler() or compiler.zig_compiler(), flags, path)
+            compiler.compile_library(compiler.any_compiler(), flags, path)
         except OSError as error:
             raise LiscoError(f"LISCO cannot compile its core: {error}") from None
-        with suppress(OSError):  # Windows keeps a library that is in use
-            compiler.remove_outdated()
+        compiler.remove_outdated()
     return path
 
 

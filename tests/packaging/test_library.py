@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 from packaging.requirements import Requirement
 
+from lisco_core.core import compiler
 from tests.support.api import OBJECTIVE
 
 CHECKOUT = Path(__file__).parents[2]
@@ -60,15 +61,23 @@ def test_both_packages_ask_for_the_same_versions():
 def test_it_installs_from_a_wheel_and_a_git_url_and_solves_beside_a_users_app_and_worker(tmp_path):
     clone, project, site, dependencies = (tmp_path / name for name in ("clone", "project", "site", "dependencies"))
     for folder in ("library", "lisco_core", "app", "worker"):
-        shutil.copytree(CHECKOUT / folder, clone / folder, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(CHECKOUT / folder, clone / folder, ignore=shutil.ignore_patterns("__pycache__", "lib"))
+    for source in clone.rglob("*.[ch]"):  # as in a checkout on Windows
+        source.write_text(source.read_text("utf-8"), "utf-8", newline="\r\n")
+    sources = {path.relative_to(clone) for path in clone.glob("lisco_core/**/*") if path.is_file()}
+    (clone / "lisco_core/core/lib").mkdir()
+    (clone / "lisco_core/core/lib/lisco-outdated.so").touch()
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.com", "-c", "commit.gpgsign=false"]
     for words in (["init"], ["add", "."], [*identity, "commit", "-m", "Test"]):
         run("git", *words, cwd=clone)
     # By way of a source distribution, which must hold lisco_core too.
-    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, CHECKOUT / "library")
+    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, clone / "library")
     from_wheel = install(next(tmp_path.glob("*.whl")), site)
     assert from_wheel == install(f"git+{clone.as_uri()}#subdirectory=library", tmp_path / "from_git")
-    assert set(from_wheel) == {path.relative_to(clone) for path in clone.glob("lisco_core/**/*") if path.is_file()}
+    libraries = {path for path in from_wheel if path.parent.name == "lib"}
+    assert set(from_wheel) - libraries == sources
+    assert len(libraries) == len(compiler.instruction_sets(compiler.this_processor()))
+    assert all(compiler.source_digest(site / "lisco_core" / "core") in path.name for path in libraries)
     [metadata] = site.glob("*.dist-info")
     assert {path.name for path in site.iterdir()} == {"lisco_core", metadata.name}
 

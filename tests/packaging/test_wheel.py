@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from lisco_core.core import compiler
 from tests.support.api import OBJECTIVE, SOLVE, refusal
 from tests.support.server import Server
 
@@ -42,7 +43,11 @@ def files(root):
 
 
 def test_the_wheel_has_every_file_and_does_not_require_torch(unpacked):
-    assert files(unpacked) == files(CHECKOUT)
+    folder, processor = compiler.LIBRARIES.relative_to(CHECKOUT), compiler.this_processor()
+    libraries = {folder / compiler.library_name(processor, each) for each in compiler.instruction_sets(processor)}
+    assert files(unpacked) == {path for path in files(CHECKOUT) if folder not in path.parents} | libraries
+    tags = email.message_from_bytes(next(unpacked.glob("*.dist-info/WHEEL")).read_bytes())
+    assert tags["Tag"].startswith("py3-none-") and not tags["Tag"].endswith("-any")
     metadata = email.message_from_bytes(next(unpacked.glob("*.dist-info/METADATA")).read_bytes())
     always = [requirement for requirement in metadata.get_all("Requires-Dist") if "extra ==" not in requirement]
     assert always
