@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 TORCH := 2.13.0
 
-.PHONY: run test lint openapi clients
+.PHONY: run test lint wheels openapi clients
 
 run: .venv/run.installed
 	$(BIN)/lisco serve
@@ -15,6 +15,10 @@ lint: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python -m scripts.lint_core
+
+wheels: .venv/dev.installed
+	$(BIN)/python -m scripts.build_wheels
 
 openapi: .venv/dev.installed
 	$(BIN)/python openapi/generate.py spec
