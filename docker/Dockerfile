@@ -6,20 +6,15 @@ FROM ${BASE_IMAGE} AS base
 ENV PATH=/opt/lisco/bin:$PATH \
     PIP_NO_CACHE_DIR=1 \
     PYTHONUNBUFFERED=1 \
-    LISCO_HOME=/var/lib/lisco \
-    NUMBA_CACHE_DIR=/var/lib/lisco/numba
+    LISCO_HOME=/var/lib/lisco
 RUN python3 -m venv /opt/lisco \
     && useradd --uid 10001 --create-home --home-dir /var/lib/lisco lisco
 WORKDIR /var/lib/lisco
-# Compiles the kernels, so that a container starts in seconds: for baseline processors, since it may run on any.
-RUN printf '%s\n' '#!/bin/sh -e' \
-    'for cpu in generic $(grep -qw avx2 /proc/cpuinfo && echo x86-64-v3); do' \
-    '    NUMBA_CPU_NAME=$cpu NUMBA_CPU_FEATURES= python -c "from lisco_core.solving import warm_up; warm_up()"' \
-    'done' > /opt/lisco/bin/compile-kernels \
-    && chmod +x /opt/lisco/bin/compile-kernels
 
+# The build fetches a C compiler if the base has none. Only the wheel leaves this stage.
 FROM base AS wheel
 COPY pyproject.toml README.md /src/
+COPY library/hatch_build.py /src/library/
 COPY app /src/app
 COPY lisco_core /src/lisco_core
 COPY worker /src/worker
@@ -29,7 +24,6 @@ FROM base AS api
 COPY --from=wheel /wheel /wheel
 RUN pip install "$(echo /wheel/*.whl)[cluster,tables]"
 USER 10001
-RUN compile-kernels
 EXPOSE 8000
 CMD ["lisco", "serve", "--host", "0.0.0.0", "--port", "8000"]
 
@@ -40,5 +34,4 @@ RUN pip install ${TORCH_INDEX_URL:+--index-url $TORCH_INDEX_URL} torch==2.13.0
 COPY --from=wheel /wheel /wheel
 RUN pip install "$(echo /wheel/*.whl)[train,cluster,tables]"
 USER 10001
-RUN compile-kernels
 CMD ["lisco", "worker"]
