@@ -69,7 +69,7 @@ def create_app() -> Gateway:
     api.openapi()
     # The event loop waits this long for the GIL at each step while a thread runs Python. The default is 5 ms.
     sys.setswitchinterval(0.0005)
-    # Numba leaves so many objects behind that one full collection would stall requests for 100 ms.
+    # The imports leave so many objects behind that one full collection would stall requests for milliseconds.
     gc.collect()
     gc.freeze()
     return Gateway(api, state)

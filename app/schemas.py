@@ -62,7 +62,7 @@ class SolveOptions(Target):
     outputs: Annotated[list[Name], Field(fail_fast=True)] | None = Field(
         None, description="Only these variables come back, and no `dual`."
     )
-    trace: bool = Field(False, description="Adds the stage and the KKT error of each iteration.")
+    trace: bool = Field(False, description="Adds a log of the start and of each step.")
     second_order: bool = Field(False, description="Adds `certificate.second_order`.")
     sensitivities: bool = Field(False, description="Adds the solution's derivatives by the parameters.")
     record: bool = Field(True, description="False keeps a probe or an experiment out of the recorded traffic.")
@@ -110,6 +110,11 @@ class Iterations(BaseModel):
 class TraceEntry(BaseModel):
     stage: str
     kkt_error: float | None
+    method: str | None = Field(None, description="As in `stages`, or `restoration`. Later releases may add names.")
+    violation: float | None = None
+    step_length: float | None = Field(None, description="The share of the full step that was taken.")
+    rejection: str | None = Field(None, description="Why a longer step was not taken.")
+    stop: str | None = Field(None, description="Why the method took no further step.")
 
 
 class Answer(BaseModel):

@@ -3,8 +3,6 @@
 import logging
 import os
 import socket
-import subprocess
-import sys
 import tempfile
 from typing import Annotated, Any
 

@@ -48,7 +48,8 @@ def solve(
     outputs: Annotated[
         list[str] | None, typer.Option(metavar="NAMES", help="Only these variables, separated by commas.")
     ] = None,
-    trace: Annotated[bool, typer.Option("--trace", help="Add each iteration's KKT error.")] = False,
+    trace: Annotated[bool, typer.Option("--trace", help="Add each step to the JSON.")] = False,
+    log: Annotated[bool, typer.Option("--log", help="The same, and show the steps on standard error.")] = False,
     second_order: Annotated[bool, typer.Option("--second-order", help="Check that it is a minimum.")] = False,
     sensitivities: Annotated[bool, typer.Option("--sensitivities", help="Add derivatives.")] = False,
     version: Version = None,
@@ -77,6 +78,7 @@ def solve(
     if output is not None:
         check_writable(output, problem, parameters)
     options = {name: context.params[name] for name in DEFAULTS} | {
+        "trace": trace or log,
         "initial": None if initial is None else _read_start(initial),
         "outputs": [name.strip() for names in outputs for name in names.split(",")] if outputs else None,
     }
@@ -89,6 +91,8 @@ def solve(
         typer.echo(content, nl=False)
     else:
         save(output, codecs.BOM_UTF8 + content if kind == "csv" and not content.isascii() else content)  # for Excel
+    for answer in answers if log else ():
+        typer.echo(answer.format_trace(), err=True)
     if kind != "json":  # the others have no place for warnings
         distinct = list(dict.fromkeys(warning for answer in answers for warning in answer.warnings))
         rest = [f"{len(distinct) - _MOST_WARNINGS} more are in the JSON."] * (len(distinct) > _MOST_WARNINGS)

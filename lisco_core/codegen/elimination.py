@@ -29,10 +29,11 @@ class Elimination(NamedTuple):
         lower = sp.csc_array((np.ones(len(row)), (row, column)), shape=(size, size))
         whole = sp.csc_array(lower + lower.T + sp.eye_array(size))
         whole.sort_indices()
-        by_fill = Elimination(row, column, np.array(ca.Sparsity(size, size, whole.indptr.tolist(), whole.indices.tolist()).amd()))
+        sparsity = ca.Sparsity(size, size, whole.indptr.tolist(), whole.indices.tolist())
+        by_fill = Elimination(row, column, np.array(sparsity.amd()))
         best, entries = by_fill, by_fill._fill()[0]
         if entries > _DENSE_COLUMN * size:
-            # Minimum degree can fill everything where many rows are dense, as with dense constraints on a separable cost.
+            # Minimum degree can fill everything, as with dense constraints on a separable cost.
             by_degree = by_fill._replace(order=np.argsort(np.diff(whole.indptr), kind="stable"))
             if (fewer := by_degree._fill()[0]) < entries:
                 best, entries = by_degree, fewer
@@ -113,7 +114,7 @@ class _Layout:
         chosen = lower[:, self.sparse]
         self._starts, self.sparse_rows = chosen.indptr.astype(np.int64), chosen.indices.astype(np.int64)
         self._keys = np.repeat(np.arange(len(self.sparse)), np.diff(self._starts)) * size + self.sparse_rows
-        self.first_tile = -((self.pivots + len(self._keys)) // -SIDE**2) * SIDE**2
+        self.first_tile = -((self.pivots + len(self._keys)) // -(SIDE**2)) * SIDE**2
         # A tile is known by its panel times their number plus its row.
         in_tiles = lower[:, tiled].tocoo()
         pairs = np.r_[panel[tiled], panel[tiled][in_tiles.col]], np.r_[panel[tiled], panel[in_tiles.row]]

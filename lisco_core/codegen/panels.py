@@ -34,7 +34,7 @@ def _cycles(tiles: Any) -> Any:
 
 
 def choose_panels(lower: Any, parent: Integers) -> Integers:
-    """For each column of L, its panel or −1. Panels are numbered in an order of elimination, after all other columns."""
+    """For each column of L, its panel or −1. Panels are eliminated in their order, after all other columns."""
     size, lengths = len(parent), np.diff(lower.indptr).astype(float)
     if lengths @ (lengths + 1) / 2 < _FEWEST_PRODUCTS:
         return np.full(size, -1)
@@ -89,7 +89,11 @@ def _siblings(above: Integers, rows: Any, members: list[int], lengths: Any) -> l
         children[above[k]].append(k)
     last, starts = list(range(len(above))), rows.indptr.tolist()
     for siblings in reversed(children):
-        tiles = {k: {last[i] for i in rows.indices[starts[k] : starts[k + 1]].tolist()} for k in siblings if members[k] < SIDE}
+        tiles = {
+            k: {last[i] for i in rows.indices[starts[k] : starts[k + 1]].tolist()}
+            for k in siblings
+            if members[k] < SIDE
+        }
         bundles: list[tuple[list[int], set[int]]] = []
         for k in sorted(tiles, key=lambda k: (-len(tiles[k]), sorted(tiles[k]))):
             best, least = None, _cycles(len(tiles[k]))

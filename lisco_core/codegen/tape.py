@@ -125,7 +125,7 @@ class Sums:
         return result, source, weight
 
     def renumber(self) -> tuple[Integers, Array]:
-        """Number the results that vary in the order of their values, which the cache likes, and take out the constant ones.
+        """Number the results that vary in the order of their values, and take out the constant ones.
 
         Returns what both kinds were called, in that order, and the constants.
         """

@@ -135,7 +135,9 @@ def _entries(
     return below, left
 
 
-def factorisation(unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any], postorder: NDArray[Any], sources: NDArray[Any]) -> Routine:
+def factorisation(
+    unknowns: NDArray[Any], runs: NDArray[Any], row: NDArray[Any], postorder: NDArray[Any], sources: NDArray[Any]
+) -> Routine:
     """What core/ldl.c computes for sparse columns, in the same order for each entry."""
     lines, unknown = _Lines(), unknowns.tolist()
     (below, left), entry_at = _entries(unknown, runs, row), {place: number for number, place in sources.tolist()}

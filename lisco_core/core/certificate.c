@@ -14,14 +14,15 @@ static double largest_term(const Work *work, const Lane *lane, const double *mag
     return from_bits(top);
 }
 
-/* Whether the tape's rounding has changed the KKT error by at most `room`, judged by the largest term in the conditions.
- * The tape's sums show their terms. Those inside its programs are about the KKT matrix's entries times z.
+/* Whether the tape's rounding has changed the KKT error by at most `room`, judged by the largest term in the
+ * conditions. The tape's sums show their terms. Those inside its programs are about the KKT matrix's entries times z.
  * A term of an inequality counts `weight` times. */
 static bool is_rounding_within(const Work *work, const Lane *lane, double room, double weight) {
     const lisco_problem *problem = work->problem;
     const double *z = lane->z;
     double in_sums = largest_term(work, lane, problem->magnifications);
-    if (weight > 1) in_sums = worse(in_sums, weight * largest_term(work, lane, problem->magnifications + problem->magnified_count));
+    if (weight > 1)
+        in_sums = worse(in_sums, weight * largest_term(work, lane, problem->magnifications + problem->magnified_count));
     const double for_programs = (room / ROUNDING_MARGIN - in_sums) / TERMS_PER_ENTRY;
     if (!(for_programs >= 0)) return false;
     if (!steps_taken(lane)) run_function(work, MATRIX, lane, work->kkt.entries);
@@ -71,7 +72,8 @@ static bool certify(const Work *work, Lane *lane, double tolerance) {
     }
     if (lane->is_unnetted || has_moved) evaluate(work, lane, HUGE_VAL);
     if (!lane->is_literal && lane->error < HUGE_VAL) {
-        const double room = lane->error <= tolerance ? tolerance - lane->error : ERROR_ACCURACY * (lane->error - tolerance);
+        const double room =
+            lane->error <= tolerance ? tolerance - lane->error : ERROR_ACCURACY * (lane->error - tolerance);
         lane->is_literal = !is_rounding_within(work, lane, room, complementarity_weight(work, lane));
         if (lane->is_literal) evaluate(work, lane, HUGE_VAL);
     }

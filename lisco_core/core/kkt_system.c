@@ -20,7 +20,9 @@ static double correct_inertia(const lisco_ldl *ldl, KktSystem *kkt, int nw, cons
         for (int k = 0; k < nw; k++) kkt->added[k] = kkt->regularisation[k] + shift;
         if (factorise(ldl, entries, kkt->added, kkt->factor, kkt->scratch) == nw) return shift;
         if (shift > least) shift *= last != 0 ? schedule->growth : schedule->first_growth;
-        else shift = larger(schedule->growth * shift, last != 0 ? larger(schedule->decrease * last, schedule->least) : schedule->first);
+        else
+            shift = larger(schedule->growth * shift,
+                           last != 0 ? larger(schedule->decrease * last, schedule->least) : schedule->first);
     }
     return NAN;
 }

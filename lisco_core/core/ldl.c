@@ -24,7 +24,8 @@ static void assemble(const lisco_ldl *ldl, const double *entries, const double *
     }
     for (int panel = 0; panel < ldl->panel_count; panel++) {
         double *diagonal = tile_at(ldl, factor, ldl->panel_start[panel]);
-        for (int k = 0; k < TILE_SIZE; k += TILE_SIDE + 1, unknown++) diagonal[k] += *unknown < 0 ? -1 : added[*unknown];
+        for (int k = 0; k < TILE_SIZE; k += TILE_SIDE + 1, unknown++)
+            diagonal[k] += *unknown < 0 ? -1 : added[*unknown];
     }
 }
 
@@ -47,7 +48,8 @@ INLINE void eliminate_run(int length, const lisco_ldl *ldl, const lisco_run *run
 
 /* Of the matrix with these entries in its lower triangle, and `added` on its diagonal.
  * Returns how many pivots are positive, or -1 if one is unusable. */
-static int factorise(const lisco_ldl *ldl, const double *entries, const double *added, double *factor, double *scratch) {
+static int factorise(const lisco_ldl *ldl, const double *entries, const double *added, double *factor,
+                     double *scratch) {
     const lisco_factorise_code code = *ldl->factorise;
     if (code) {
         code(entries, added, factor);
@@ -97,5 +99,6 @@ static void substitute(const lisco_ldl *ldl, const double *factor, double *b, do
     }
     for (int k = 0; k < ldl->run_count; k++) BY_LENGTH(ldl->runs[k].length, forward_run, ldl, ldl->runs + k, factor, b)
     substitute_tiles(ldl, factor, b, scratch);
-    for (int k = ldl->run_count - 1; k >= 0; k--) BY_LENGTH(ldl->runs[k].length, backward_run, ldl, ldl->runs + k, factor, b)
+    for (int k = ldl->run_count - 1; k >= 0; k--)
+        BY_LENGTH(ldl->runs[k].length, backward_run, ldl, ldl->runs + k, factor, b)
 }

@@ -1,7 +1,7 @@
 /* The learned step, in its three forms: the paper's perceptron, gates before a dense preconditioner, and gates after a
  * stored factor. */
 
-static const double NOT_ZERO = 1e-30;     /* added to a length that is divided by */
+static const double NOT_ZERO = 1e-30;    /* added to a length that is divided by */
 static const double LOG_NORM_GAIN = 0.1; /* of the feature that tells the gates the size of the residual */
 
 /* x += V (gates * U x) for each gated layer, with x in the bypass. */

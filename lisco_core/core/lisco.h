@@ -119,9 +119,9 @@ typedef struct {
 
     const double *lower; /* of the variables */
     const double *upper;
-    const int32_t *bounded; /* for each entry of z, the variable that it is a bound of, or -1 */
+    const int32_t *bounded;    /* for each entry of z, the variable that it is a bound of, or -1 */
     const int32_t *bound_rows; /* for each variable, the places in z of its lower and its upper bound's multiplier */
-    const int32_t *partner;   /* for each inequality, the other side of its two-sided limit, or itself */
+    const int32_t *partner;    /* for each inequality, the other side of its two-sided limit, or itself */
 
     int32_t dual_count;        /* of the user's signed multipliers */
     const int32_t *dual_entry; /* which of them each of (nu, lambda) adds to */
@@ -224,8 +224,8 @@ enum {
 enum {
     LISCO_MODE_USUAL,             /* restore feasibility where the line search fails or the limits jam the steps */
     LISCO_MODE_FEASIBILITY_FIRST, /* restore at once: the quickest way to find that nothing nearby is feasible */
-    LISCO_MODE_PATIENT, /* sit out a jam, as the objective may lead round a local minimum of the violation */
-    LISCO_MODE_ELASTIC  /* regularise the equalities */
+    LISCO_MODE_PATIENT,           /* sit out a jam, as the objective may lead round a local minimum of the violation */
+    LISCO_MODE_ELASTIC            /* regularise the equalities */
 };
 
 typedef struct {

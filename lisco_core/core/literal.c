@@ -100,6 +100,12 @@ INLINE void pass_to_operands(const Sweep *sweep, int n, int op, int a, int b) {
     if (op < OP_NEG && op != OP_COPYSIGN) pass_back(sweep, n, b, second_slope(op, value[n], value[a], value[b]), 0);
 }
 
+static void pass_through_product(const Sweep *sweep, int first, int rows, const int32_t *list, const double *entry) {
+    for (int k = 0; k < list[0]; k++)
+        for (int i = 0; i < rows; i++, entry++)
+            if (*entry != 0) pass_back(sweep, first + i, list[1 + k], *entry, 0);
+}
+
 static void sweep_backward(const Sweep *given, Routine routine) {
     const Sweep own = *given, *sweep = &own; /* which no store can change */
     const int32_t *lists = sweep->program->lists;
@@ -108,10 +114,7 @@ static void sweep_backward(const Sweep *given, Routine routine) {
         const int op = node[0], a = node[1], b = node[2], c = node[3];
         const bool is_piecewise_constant = op >= OP_SIGN || (OP_LT <= op && op <= OP_OR);
         if (op == OP_PRODUCT) {
-            const double *entry = sweep->program->numbers + b;
-            for (int k = 0; k < lists[a]; k++)
-                for (int i = 0; i < c; i++, entry++)
-                    if (*entry != 0) pass_back(sweep, n + 1 + i, lists[a + 1 + k], *entry, 0);
+            pass_through_product(given, n + 1, c, lists + a, sweep->program->numbers + b);
         } else if (op == OP_CALL) {
             const Routine callee = routine_at(sweep, b);
             call_routine(given, callee, lists + a);
@@ -139,6 +142,7 @@ static double evaluate_literally(const Sweep *sweep, int nw, const double *z, do
         add_to_adjoint(sweep, whole.outputs[1 + i], z[nw + i], 0);
     }
     sweep_backward(sweep, whole);
-    for (int k = 0; k < nw; k++) conditions[k] = sweep->adjoint[whole.first + k] + sweep->adjoint_error[whole.first + k];
+    for (int k = 0; k < nw; k++)
+        conditions[k] = sweep->adjoint[whole.first + k] + sweep->adjoint_error[whole.first + k];
     return sweep->value[whole.outputs[0]];
 }

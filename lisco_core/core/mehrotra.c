@@ -20,7 +20,8 @@ static void move_onto_path(const Work *work, Lane *lane, double mu) {
         work->slack[i] = d > 0 ? small : large;
         work->scaled_lam[i] = d > 0 ? large : small;
     }
-    for (int i = 0; i < work->ng; i++) lane->z[work->first_lam + i] = work->scaled_lam[i] * model->z_unit[work->first_lam + i];
+    for (int i = 0; i < work->ng; i++)
+        lane->z[work->first_lam + i] = work->scaled_lam[i] * model->z_unit[work->first_lam + i];
     evaluate(work, lane, NEVER);
 }
 
@@ -60,7 +61,8 @@ static void aim_predictor(const Work *work, const Lane *lane) {
 static void aim_corrector(const Work *work, Lengths t, double goal) {
     const double *lam_step = work->kkt.step + work->first_lam;
     for (int i = 0; i < work->ng; i++)
-        work->kkt.dual_residual[i] += (goal - t.primal * t.dual * work->slack_step[i] * lam_step[i]) / work->scaled_lam[i];
+        work->kkt.dual_residual[i] +=
+            (goal - t.primal * t.dual * work->slack_step[i] * lam_step[i]) / work->scaled_lam[i];
 }
 
 static void take_mehrotra_step(const Work *work, Lane *lane, Lengths t) {
@@ -82,7 +84,8 @@ static int run_mehrotra(Work *work, Lane *lane, double first_mu) {
     int short_steps = 0;
     lane->kind = LISCO_KIND_WARM;
     move_onto_path(work, lane, larger(first_mu, least_mu));
-    while (may_step(work, lane) && !stops(work, lane, short_steps > MEHROTRA_MAX_SHORT_STEPS, LISCO_REASON_NO_PROGRESS)) {
+    while (may_step(work, lane) &&
+           !stops(work, lane, short_steps > MEHROTRA_MAX_SHORT_STEPS, LISCO_REASON_NO_PROGRESS)) {
         const double mu = per_inequality(work, dot(work->slack, work->scaled_lam, work->ng));
         aim_predictor(work, lane);
         shift = factorise_newton(work, lane, 0, shift);

@@ -22,8 +22,9 @@ INLINE void multiply_pairs(const int16_t *panel, const int16_t *x, int pairs, in
 #else
     typedef int32x4_t Words;
 #define HALVES(words) vreinterpretq_s16_s32(words)
-#define ADD_PAIR(total, weights, pair) \
-    vaddq_s32(total, vpaddq_s32(vmull_s16(vget_low_s16(HALVES(weights)), vget_low_s16(HALVES(vdupq_n_s32(pair)))), vmull_high_s16(HALVES(weights), HALVES(vdupq_n_s32(pair)))))
+#define ADD_PAIR(total, weights, pair)                                                                                 \
+    vaddq_s32(total, vpaddq_s32(vmull_s16(vget_low_s16(HALVES(weights)), vget_low_s16(HALVES(vdupq_n_s32(pair)))),     \
+                                vmull_high_s16(HALVES(weights), HALVES(vdupq_n_s32(pair)))))
 #endif
     enum { COUNT = LAYER_PANEL * sizeof(int32_t) / sizeof(Words) };
     Words totals[COUNT];

@@ -1,5 +1,6 @@
 /* What each operation of a problem means, and its slopes. The numbers are those of codegen/opcodes.py. */
 
+/* clang-format off */
 enum {
     OP_MUL_ADD = 1, OP_MUL_SUB, OP_SUB_MUL, OP_ADD, OP_SUB, OP_MUL, OP_DIV, OP_ATAN2, OP_POW, OP_HYPOT, OP_COPYSIGN,
     OP_FMIN, OP_FMAX, OP_LT, OP_LE, OP_EQ, OP_NE, OP_AND, OP_OR, OP_IF_ELSE_ZERO, OP_NEG, OP_SIN, OP_COS, OP_TAN,
@@ -7,6 +8,7 @@ enum {
     OP_LOG1P, OP_SQRT, OP_ERF, OP_FABS, OP_SIGN, OP_NOT, OP_FAST_SIN, OP_FAST_COS, OP_FAST_EXP, OP_FAST_TANH,
     OP_LOCATE, OP_FETCH, OP_CONSTANT, OP_LOAD, OP_INPUT, OP_STORE, OP_PRODUCT, OP_FAST_PRODUCT, OP_CALL, OP_PART
 };
+/* clang-format on */
 
 static double sign_of(double a) { return a > 0 ? 1 : a < 0 ? -1 : a; }
 

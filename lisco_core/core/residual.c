@@ -107,7 +107,8 @@ static void add_dense_block(const lisco_block *block, Lane *const *lanes, int co
         return;
     }
     for (int top = 0; top < block->rows; top += PANEL)
-        for (int k = 0; k < count; k++) add_panel(block, top, lanes[k]->z + block->left, lanes[k]->conditions + block->top);
+        for (int k = 0; k < count; k++)
+            add_panel(block, top, lanes[k]->z + block->left, lanes[k]->conditions + block->top);
 }
 
 /* Bring the conditions, the KKT error and the residual of each lane up to date with its z.

@@ -31,7 +31,8 @@ static void run_start(const Work *work, const lisco_stage *stage, Lane *const *l
     if (stage->kind == LISCO_KIND_PREDICTOR) predict(work, lanes, count);
     for (int k = 0; k < count; k++) {
         if (stage->kind == LISCO_KIND_NEAREST) recall(work, lanes[k], stage->skip);
-        if (stage->kind == LISCO_KIND_GIVEN) copy(lanes[k]->z, lanes[k]->row + LISCO_HEAD + work->problem->np, work->nz);
+        if (stage->kind == LISCO_KIND_GIVEN)
+            copy(lanes[k]->z, lanes[k]->row + LISCO_HEAD + work->problem->np, work->nz);
     }
     evaluate_lanes(work, lanes, count, enough);
 }
@@ -93,7 +94,8 @@ static void write_answer(const Work *work, const Lane *lane, int ending) {
     row[LISCO_COLUMN_STAGES] = (double)lane->stages;
     copy(z, lane->z, work->nz);
     clear(dual, problem->dual_count);
-    for (int i = 0; i < work->nz - work->nw; i++) dual[problem->dual_entry[i]] += problem->dual_sign[i] * z[work->nw + i];
+    for (int i = 0; i < work->nz - work->nw; i++)
+        dual[problem->dual_entry[i]] += problem->dual_sign[i] * z[work->nw + i];
 }
 
 /* Solve as many rows as there are lanes: together through the networks, and one by one through Newton's method. */

@@ -65,10 +65,10 @@ static double search_residual(const Work *work, Lane *lane, double allowed, bool
 
 typedef struct {
     int steps;
-    double shift;  /* the last that the inertia called for, or 0 */
-    double radius; /* of |r|, within which it commits to an active set */
-    double least;  /* |r| when it last made progress */
-    int idle;      /* steps since then */
+    double shift;    /* the last that the inertia called for, or 0 */
+    double radius;   /* of |r|, within which it commits to an active set */
+    double least;    /* |r| when it last made progress */
+    int idle;        /* steps since then */
     double reusable; /* the |r| below which the factor serves another step */
     bool is_committed;
     bool reuses_factor;
@@ -95,7 +95,9 @@ static void choose_linearisation(Work *work, const Lane *lane, Semismooth *state
     }
     state->has_new_set = !linearise_active_set(work, lane);
     if (!state->has_new_set) state->reuses_factor = lane->norm < state->reusable;
-    else state->reuses_factor = sqrt(dot(lane->r, lane->r, work->first_lam)) < state->reusable && update_active_set(work);
+    else
+        state->reuses_factor =
+            sqrt(dot(lane->r, lane->r, work->first_lam)) < state->reusable && update_active_set(work);
 }
 
 /* Returns whether there is one. */
@@ -122,7 +124,8 @@ static void note_semismooth_step(const Lane *lane, Semismooth *state, double t, 
     }
 }
 
-/* Iterate until the lane is certified, stalls or reaches a limit. Returns the last shift that the inertia called for. */
+/* Iterate until the lane is certified, stalls or reaches a limit. Returns the last shift that the inertia called for.
+ */
 static double run_semismooth(Work *work, Lane *lane, double damping) {
     Semismooth state = {.radius = ACTIVE_SET_RADIUS, .least = lane->norm};
     lane->kind = LISCO_KIND_SEMISMOOTH;
@@ -130,7 +133,8 @@ static double run_semismooth(Work *work, Lane *lane, double damping) {
         const double before = lane->norm;
         choose_linearisation(work, lane, &state);
         const double allowed = allowed_norm(&state, before);
-        if (stops(work, lane, !find_semismooth_step(work, lane, &state, damping * before), LISCO_REASON_SINGULAR)) break;
+        if (stops(work, lane, !find_semismooth_step(work, lane, &state, damping * before), LISCO_REASON_SINGULAR))
+            break;
         const double t = search_residual(work, lane, allowed, state.is_committed);
         lane->newton++;
         if (review_iterate(work, lane, work->plan->tolerance)) break;
@@ -160,7 +164,8 @@ static void shrink_multipliers(Work *work, Lane *lane) {
     linearise_active_set(work, lane);
     if (isnan(factorise_newton(work, lane, 0, 0))) return;
     for (int k = 0; k < work->nz; k++) {
-        const bool is_active = k >= work->nw && (k < work->first_lam || work->kkt.dual_diagonal[k - work->first_lam] == 0);
+        const bool is_active =
+            k >= work->nw && (k < work->first_lam || work->kkt.dual_diagonal[k - work->first_lam] == 0);
         step[k] = is_active ? REGULARISATION * z[k] * per_unit[k] : 0;
     }
     solve_in_place(&work->kkt, step);

@@ -26,7 +26,7 @@
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 8")
 #define FORGET_MEMORY() __asm__("" ::: "memory") /* so that what was just stored is read back, not shuffled */
-#define STAY_SCALAR() __asm__("") /* in a loop through indices: vectors gather and scatter slowly */
+#define STAY_SCALAR() __asm__("")                /* in a loop through indices: vectors gather and scatter slowly */
 #else
 #define INLINE static inline
 #define UNROLL
@@ -37,17 +37,17 @@
 enum { UNROLLED_LENGTH = 8 };
 
 /* Calls `loop(length, ...)`, with a constant for a short length. */
-#define BY_LENGTH(length, loop, ...) \
-    switch (length) { \
-    case 1: loop(1, __VA_ARGS__); break; \
-    case 2: loop(2, __VA_ARGS__); break; \
-    case 3: loop(3, __VA_ARGS__); break; \
-    case 4: loop(4, __VA_ARGS__); break; \
-    case 5: loop(5, __VA_ARGS__); break; \
-    case 6: loop(6, __VA_ARGS__); break; \
-    case 7: loop(7, __VA_ARGS__); break; \
-    case 8: loop(8, __VA_ARGS__); break; \
-    default: loop(length, __VA_ARGS__); \
+#define BY_LENGTH(length, loop, ...)                                                                                   \
+    switch (length) {                                                                                                  \
+    case 1: loop(1, __VA_ARGS__); break;                                                                               \
+    case 2: loop(2, __VA_ARGS__); break;                                                                               \
+    case 3: loop(3, __VA_ARGS__); break;                                                                               \
+    case 4: loop(4, __VA_ARGS__); break;                                                                               \
+    case 5: loop(5, __VA_ARGS__); break;                                                                               \
+    case 6: loop(6, __VA_ARGS__); break;                                                                               \
+    case 7: loop(7, __VA_ARGS__); break;                                                                               \
+    case 8: loop(8, __VA_ARGS__); break;                                                                               \
+    default: loop(length, __VA_ARGS__);                                                                                \
     }
 
 /* a b + c, with one rounding where the processor can. Nothing else is ever fused. */
@@ -148,18 +148,31 @@ INLINE Quad quad_sums(const Quad *q) {
 }
 #else
 enum { QUAD_VECTORS = 4 / VEC_WIDTH };
-typedef struct { Vec part[QUAD_VECTORS]; } Quad;
+typedef struct {
+    Vec part[QUAD_VECTORS];
+} Quad;
 
-INLINE Quad quad_load(const double *from) { Quad q; memcpy(&q, from, sizeof q); return q; }
+INLINE Quad quad_load(const double *from) {
+    Quad q;
+    memcpy(&q, from, sizeof q);
+    return q;
+}
 INLINE void quad_store(double *to, Quad q) { memcpy(to, &q, sizeof q); }
 INLINE Quad quad_of(double a, double b, double c, double d) { return quad_load((const double[]){a, b, c, d}); }
 INLINE double quad_lane(Quad q, int k) { return vec_lane(q.part[k / VEC_WIDTH], k % VEC_WIDTH); }
-INLINE Quad quad_times(Quad q, double factor) { for (int v = 0; v < QUAD_VECTORS; v++) q.part[v] *= factor; return q; }
-INLINE Quad quad_mul_add(Quad a, Quad b, Quad c) { for (int v = 0; v < QUAD_VECTORS; v++) c.part[v] = vec_mul_add(a.part[v], b.part[v], c.part[v]); return c; }
+INLINE Quad quad_times(Quad q, double factor) {
+    for (int v = 0; v < QUAD_VECTORS; v++) q.part[v] *= factor;
+    return q;
+}
+INLINE Quad quad_mul_add(Quad a, Quad b, Quad c) {
+    for (int v = 0; v < QUAD_VECTORS; v++) c.part[v] = vec_mul_add(a.part[v], b.part[v], c.part[v]);
+    return c;
+}
 INLINE Quad quad_less(Quad total, double a, Quad b) { return quad_mul_add(quad_of(-a, -a, -a, -a), b, total); }
 INLINE Quad quad_sums(const Quad *q) {
     double sums[4];
-    for (int k = 0; k < 4; k++) sums[k] = (quad_lane(q[k], 0) + quad_lane(q[k], 1)) + (quad_lane(q[k], 2) + quad_lane(q[k], 3));
+    for (int k = 0; k < 4; k++)
+        sums[k] = (quad_lane(q[k], 0) + quad_lane(q[k], 1)) + (quad_lane(q[k], 2) + quad_lane(q[k], 3));
     return quad_load(sums);
 }
 #endif

@@ -6,7 +6,7 @@
 enum { CONDITIONS, OBJECTIVE, MATRIX }; /* the functions on a problem's tape */
 enum {
     MOST_INSTANCES = 4 * VEC_WIDTH, /* in a batch */
-    TILE = 4             /* rows of a matrix that a product sums at a time */
+    TILE = 4                        /* rows of a matrix that a product sums at a time */
 };
 
 static ptrdiff_t tape_scratch(const lisco_tape *tape) { return (ptrdiff_t)MOST_INSTANCES * tape->registers; }
@@ -20,7 +20,9 @@ typedef struct {
     int width; /* of a register: the count, up to whole vectors */
 } Batch;
 
-INLINE double *register_of(const Batch *batch, int number) { return batch->registers + (ptrdiff_t)number * batch->width; }
+INLINE double *register_of(const Batch *batch, int number) {
+    return batch->registers + (ptrdiff_t)number * batch->width;
+}
 
 /* A tile's sums stay in the processor's registers while its columns go by. */
 INLINE void multiply_tile(const Batch *batch, const double *tile, const int32_t *inputs, int columns,
@@ -37,7 +39,8 @@ INLINE void multiply_tile(const Batch *batch, const double *tile, const int32_t 
             }
     }
     for (int i = 0; i < TILE; i++)
-        for (int v = 0; v < vectors; v++) vec_store(register_of(batch, outputs[i]) + offset + v * VEC_WIDTH, sums[i][v]);
+        for (int v = 0; v < vectors; v++)
+            vec_store(register_of(batch, outputs[i]) + offset + v * VEC_WIDTH, sums[i][v]);
 }
 
 static void multiply(const Batch *batch, const lisco_instruction *product) {
@@ -85,7 +88,8 @@ static void apply_wave(const Batch *batch, const lisco_instruction *now) {
 #define A vec_load(register_of(&batch, now->a) + i)
 #define B vec_load(register_of(&batch, now->b) + i)
 #define C vec_load(register_of(&batch, now->c) + i)
-#define EACH(value) for (int i = 0; i < batch.width; i += VEC_WIDTH) vec_store(register_of(&batch, instruction.target) + i, value)
+#define EACH(value)                                                                                                    \
+    for (int i = 0; i < batch.width; i += VEC_WIDTH) vec_store(register_of(&batch, instruction.target) + i, value)
 
 INLINE Vec with_sign(Vec x, uint64_t sign) { return vec_from_bits(vec_bits(x) ^ sign); }
 
@@ -114,7 +118,8 @@ INLINE void run_batch(const Batch *given, const lisco_step *step, int vectors) {
         case OP_CONSTANT: EACH(vec_of(numbers[now->a])); break;
         case OP_LOAD: EACH(vec_load(numbers + now->a + batch.first + i)); break;
         case OP_INPUT:
-            for (int i = 0; i < batch.width; i++) register_of(&batch, now->target)[i] = batch.values[indices[now->a + i]];
+            for (int i = 0; i < batch.width; i++)
+                register_of(&batch, now->target)[i] = batch.values[indices[now->a + i]];
             break;
         case OP_STORE:
             for (int i = 0; i < batch.width; i += VEC_WIDTH) vec_store(batch.values + now->b + batch.first + i, A);
@@ -146,7 +151,8 @@ static void run_program(const lisco_tape *tape, const lisco_step *step, double *
     }
 }
 
-INLINE void add_up(int length, int count, const int32_t *list, const double *numbers, const double *values, double *restrict result) {
+INLINE void add_up(int length, int count, const int32_t *list, const double *numbers, const double *values,
+                   double *restrict result) {
     for (int k = 0; k < count; k++, list += 2 + length) {
         const double *weights = numbers + list[1];
         double total = weights[0] * values[list[2]];
@@ -157,12 +163,14 @@ INLINE void add_up(int length, int count, const int32_t *list, const double *num
     }
 }
 
-static void add_up_adjacent(int length, int count, const int32_t *list, const double *numbers, const double *values, double *restrict result) {
+static void add_up_adjacent(int length, int count, const int32_t *list, const double *numbers, const double *values,
+                            double *restrict result) {
     const double *weights = numbers + list[1];
     for (int k = 0; k < count; k += VEC_WIDTH) {
         const int at = fewer(k, count - VEC_WIDTH); /* the last vector overlaps the one before */
         Vec total = weights[0] * vec_load(values + list[2] + at);
-        for (int t = 1; t < length; t++) total = vec_mul_add(vec_of(weights[t]), vec_load(values + list[2 + t] + at), total);
+        for (int t = 1; t < length; t++)
+            total = vec_mul_add(vec_of(weights[t]), vec_load(values + list[2 + t] + at), total);
         vec_store(result + list[0] + at, total);
     }
 }

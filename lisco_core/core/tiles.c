@@ -11,16 +11,19 @@ enum { TILE_SIDE = 4, TILE_SIZE = TILE_SIDE * TILE_SIDE };
 /* Take what an earlier panel contributes off the present one, whose tile in each row `present` has.
  * A vector is two columns of a tile, and all weights stay in registers. */
 INLINE void update_panel(const lisco_ldl *ldl, double *factor, int earlier, int tile, double *const *present) {
-    const double *inverse = factor + ldl->sparse_count + (ptrdiff_t)TILE_SIDE * earlier, *source = tile_at(ldl, factor, tile);
+    const double *inverse = factor + ldl->sparse_count + (ptrdiff_t)TILE_SIDE * earlier,
+                 *source = tile_at(ldl, factor, tile);
     const int32_t *row = ldl->tile_row + tile, *end = ldl->tile_row + ldl->panel_start[earlier + 1];
     Vec weights[TILE_SIDE][2];
     for (int k = 0; k < TILE_SIDE; k++)
-        for (int half = 0; half < 2; half++) weights[k][half] = spread_half(quad_times(quad_load(source + TILE_SIDE * k), inverse[k]), half);
+        for (int half = 0; half < 2; half++)
+            weights[k][half] = spread_half(quad_times(quad_load(source + TILE_SIDE * k), inverse[k]), half);
     do {
         double *target = present[*row];
         Vec sums[] = {vec_load(target), vec_load(target + VEC_WIDTH)};
         for (int k = 0; k < TILE_SIDE; k++)
-            for (int half = 0; half < 2; half++) sums[half] = vec_mul_add(-load_twice(source + TILE_SIDE * k), weights[k][half], sums[half]);
+            for (int half = 0; half < 2; half++)
+                sums[half] = vec_mul_add(-load_twice(source + TILE_SIDE * k), weights[k][half], sums[half]);
         vec_store(target, sums[0]);
         vec_store(target + VEC_WIDTH, sums[1]);
         source += TILE_SIZE;
@@ -35,7 +38,8 @@ INLINE void update_tiles(int count, double *const *targets, const double *source
     for (int k = 0; k < TILE_SIDE; k++)
         for (int c = 0; c < TILE_SIDE; c++)
             for (int t = 0; t < count; t++)
-                sums[t][c] = quad_less(sums[t][c], weights[TILE_SIDE * k + c], quad_load(sources + TILE_SIZE * t + TILE_SIDE * k));
+                sums[t][c] = quad_less(sums[t][c], weights[TILE_SIDE * k + c],
+                                       quad_load(sources + TILE_SIZE * t + TILE_SIDE * k));
     for (int t = 0; t < count; t++)
         for (int c = 0; c < TILE_SIDE; c++) quad_store(targets[t] + TILE_SIDE * c, sums[t][c]);
 }
@@ -46,7 +50,8 @@ INLINE void update_panel(const lisco_ldl *ldl, double *factor, int earlier, int 
     const double *inverse = factor + ldl->sparse_count + (ptrdiff_t)TILE_SIDE * earlier;
     const int end = ldl->panel_start[earlier + 1];
     for (int k = 0; k < TILE_SIDE; k++)
-        quad_store(weights + TILE_SIDE * k, quad_times(quad_load(tile_at(ldl, factor, tile) + TILE_SIDE * k), inverse[k]));
+        quad_store(weights + TILE_SIDE * k,
+                   quad_times(quad_load(tile_at(ldl, factor, tile) + TILE_SIDE * k), inverse[k]));
     FORGET_MEMORY();
     for (; tile + 1 < end; tile += 2) {
         double *const targets[] = {present[ldl->tile_row[tile]], present[ldl->tile_row[tile + 1]]};
@@ -81,7 +86,7 @@ INLINE void finish_panel(double *diagonal, const double *end, double *inverse) {
 
 static void factorise_tiles(const lisco_ldl *given, double *factor, void *scratch) {
     const lisco_ldl own = *given, *ldl = &own; /* which no store can change */
-    double **present = scratch;
+    double **present = (double **)scratch;
     for (int panel = 0; panel < ldl->panel_count; panel++) {
         const int first = ldl->panel_start[panel], end = ldl->panel_start[panel + 1];
         for (int tile = first; tile < end; tile++) {
@@ -90,12 +95,14 @@ static void factorise_tiles(const lisco_ldl *given, double *factor, void *scratc
         }
         for (ptrdiff_t u = ldl->update_start[panel]; u < ldl->update_start[panel + 1]; u++)
             update_panel(ldl, factor, ldl->updates[2 * u], ldl->updates[2 * u + 1], present);
-        finish_panel(tile_at(ldl, factor, first), tile_at(ldl, factor, end), factor + ldl->sparse_count + (ptrdiff_t)TILE_SIDE * panel);
+        finish_panel(tile_at(ldl, factor, first), tile_at(ldl, factor, end),
+                     factor + ldl->sparse_count + (ptrdiff_t)TILE_SIDE * panel);
     }
 }
 
 INLINE void forward_panel(const lisco_ldl *ldl, const double *factor, ptrdiff_t panel, double *x) {
-    const double *diagonal = tile_at(ldl, factor, ldl->panel_start[panel]), *inverse = factor + ldl->sparse_count + TILE_SIDE * panel;
+    const double *diagonal = tile_at(ldl, factor, ldl->panel_start[panel]),
+                 *inverse = factor + ldl->sparse_count + TILE_SIDE * panel;
     double *own = x + TILE_SIDE * panel, rest[TILE_SIDE], known[TILE_SIDE];
     for (int c = 0; c < TILE_SIDE; c++) {
         rest[c] = own[c];
@@ -105,18 +112,21 @@ INLINE void forward_panel(const lisco_ldl *ldl, const double *factor, ptrdiff_t 
     for (int tile = ldl->panel_start[panel] + 1; tile < ldl->panel_start[panel + 1]; tile++) {
         double *below = x + (ptrdiff_t)TILE_SIDE * ldl->tile_row[tile];
         Quad total = quad_load(below);
-        for (int c = 0; c < TILE_SIDE; c++) total = quad_less(total, known[c], quad_load(tile_at(ldl, factor, tile) + TILE_SIDE * c));
+        for (int c = 0; c < TILE_SIDE; c++)
+            total = quad_less(total, known[c], quad_load(tile_at(ldl, factor, tile) + TILE_SIDE * c));
         quad_store(below, total);
     }
 }
 
 INLINE void backward_panel(const lisco_ldl *ldl, const double *factor, ptrdiff_t panel, double *x) {
-    const double *diagonal = tile_at(ldl, factor, ldl->panel_start[panel]), *inverse = factor + ldl->sparse_count + TILE_SIDE * panel;
+    const double *diagonal = tile_at(ldl, factor, ldl->panel_start[panel]),
+                 *inverse = factor + ldl->sparse_count + TILE_SIDE * panel;
     double *own = x + TILE_SIDE * panel, found[TILE_SIDE];
     Quad products[TILE_SIDE] = {0};
     for (int tile = ldl->panel_start[panel + 1] - 1; tile > ldl->panel_start[panel]; tile--) {
         const Quad below = quad_load(x + (ptrdiff_t)TILE_SIDE * ldl->tile_row[tile]);
-        for (int c = 0; c < TILE_SIDE; c++) products[c] = quad_mul_add(quad_load(tile_at(ldl, factor, tile) + TILE_SIDE * c), below, products[c]);
+        for (int c = 0; c < TILE_SIDE; c++)
+            products[c] = quad_mul_add(quad_load(tile_at(ldl, factor, tile) + TILE_SIDE * c), below, products[c]);
     }
     const Quad totals = quad_sums(products);
     for (int c = TILE_SIDE - 1; c >= 0; c--) {

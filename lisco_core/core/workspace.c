@@ -57,8 +57,9 @@ static void lay_out_kkt_system(Arena *arena, Work *work) {
 
 static void lay_out_barrier(Arena *arena, Work *work) {
     Barrier *b = &work->barrier;
-    double **vectors[] = {&b->unit,           &b->factor,   &b->relaxation, &b->point, &b->slack,      &b->residual,  &b->trial_slack,
-                          &b->trial_residual, &b->diagonal, &b->right,      &b->step,  &b->slack_step, &b->corrected, &b->aimed};
+    double **vectors[] = {&b->unit,     &b->factor,      &b->relaxation,     &b->point,    &b->slack,
+                          &b->residual, &b->trial_slack, &b->trial_residual, &b->diagonal, &b->right,
+                          &b->step,     &b->slack_step,  &b->corrected,      &b->aimed};
     for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++) *vectors[k] = take_doubles(arena, work->nz);
     b->entries = take_doubles(arena, work->problem->entry_count);
     b->basis = take_doubles(arena, (ptrdiff_t)2 * MAX_REFINEMENTS * work->nz);
@@ -74,7 +75,7 @@ static Work lay_out(Arena *arena, const lisco_problem *problem, const lisco_mode
     work.trace_start = LISCO_HEAD + problem->np + work.nz + problem->dual_count;
 
     work.lanes = take(arena, sizeof(Lane), lanes);
-    work.live = take(arena, sizeof(Lane *), lanes);
+    work.live = (Lane **)take(arena, sizeof(Lane *), lanes);
     for (int k = 0; k < lanes; k++) {
         const Lane lane = lay_out_lane(arena, problem, model);
         if (work.lanes) work.lanes[k] = lane;

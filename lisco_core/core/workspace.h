@@ -72,7 +72,7 @@ typedef struct {
     double *entry_scale;
     double *regularisation; /* of the Hessian's diagonal, before any shift */
     double *added;          /* to the whole diagonal */
-    const lisco_ldl *ldl; /* of the factor that stands: the whole one or the reduced one */
+    const lisco_ldl *ldl;   /* of the factor that stands: the whole one or the reduced one */
     double *factor;
     double *scratch;
     int update_count;
@@ -145,11 +145,11 @@ struct lisco_workspace {
     /* The rest serves one lane at a time. */
     double *registers; /* of the tape */
     Sweep sweep;
-    double *netted;    /* lambda as an answer has it */
-    double *pulls;     /* the sizes of the constraints' terms in grad L */
+    double *netted;         /* lambda as an answer has it */
+    double *pulls;          /* the sizes of the constraints' terms in grad L */
     double *per_usual_size; /* of each entry of z */
-    double *entry_reach; /* the greater usual size of an entry's row and column */
-    double *dphi_dg;   /* the paper's C and D */
+    double *entry_reach;    /* the greater usual size of an entry's row and column */
+    double *dphi_dg;        /* the paper's C and D */
     double *dphi_dlam;
     double *kept_point; /* over the entries of z that the networks see */
     double *kept_step;

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import orjson
 
+from lisco_core.errors import LiscoError
 from lisco_core.results import plots, tables
 from lisco_core.results.files import FilePath
 
@@ -113,6 +114,19 @@ class Answer(Shown):
     def to_dict(self) -> dict[str, Any]:
         """The same as plain data."""
         return orjson.loads(self.to_json())
+
+    def format_trace(self) -> str:
+        """The ``trace`` as text, with a line for the start and for each step."""
+        if self.trace is None:
+            raise LiscoError("This answer has no trace. Solve with trace=True.")
+        lines = [f"{'step':>5}  {'method':<12}{'KKT error':>10}{'violation':>11}{'length':>10}  remarks"]
+        for k, entry in enumerate(self.trace):
+            numbers = (entry.get(name) for name in ("kkt_error", "violation", "step_length"))
+            error, violation, length = ("-" if each is None else f"{each:.2e}" for each in numbers)
+            remarks = ", ".join(f"{name}: {entry[name]}" for name in ("rejection", "stop") if entry.get(name))
+            method = entry.get("method") or entry["stage"]
+            lines.append(f"{k:>5}  {method:<12}{error:>10}{violation:>11}{length:>10}  {remarks}".rstrip())
+        return "\n".join(lines)
 
     def _body(self) -> dict[str, Any]:
         body = dict(zip(_FIELDS, _read_fields(self), strict=True))

@@ -13,7 +13,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-# The very first start compiles the kernels, possibly beside other work.
+# A start may have to share the machine with much other work.
 START_TIMEOUT_S = 300
 
 

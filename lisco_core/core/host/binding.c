@@ -58,7 +58,8 @@ LISCO_API void *lisco_solve_method(void *self, void *const *arguments, ptrdiff_t
     double *cells = table->data;
     (void)self;
     (void)count;
-    for (ptrdiff_t i = 0; i < p->shape[0]; i++) memcpy(cells + LISCO_HEAD + i, (const char *)p->data + i * p->strides[0], sizeof(double));
+    for (ptrdiff_t i = 0; i < p->shape[0]; i++)
+        memcpy(cells + LISCO_HEAD + i, (const char *)p->data + i * p->strides[0], sizeof(double));
     void *thread = python.release_lock();
     const int is_usual = lisco_solve(work, plan, cells, rows, width);
     python.acquire_lock(thread);

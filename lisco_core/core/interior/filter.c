@@ -26,11 +26,14 @@ static bool judge_trial(Barrier *b, Lane *lane, double t, double slope) {
     const bool promises = slope < 0 && t * pow(-slope, PHI_POWER) > pow(b->theta, THETA_POWER);
     const bool meets_armijo = rise <= FILTER_ARMIJO * t * slope;
     const bool lowers_either = b->trial_theta < (1 - THETA_MARGIN) * b->theta || rise <= -PHI_MARGIN * b->theta;
-    const bool is_moderate = rise < MAX_PHI_RISE * larger(10, fabs(b->phi)) && b->trial_theta < THETA_MAX * b->first_theta;
+    const bool is_moderate =
+        rise < MAX_PHI_RISE * larger(10, fabs(b->phi)) && b->trial_theta < THETA_MAX * b->first_theta;
     const bool is_better = is_moderate && (promises && is_nearly_feasible(b) ? meets_armijo : lowers_either);
     if (!(is_better && passes_filter(b))) {
         b->is_barred = is_better;
-        lane->rejection = is_better ? LISCO_REASON_FILTER : isnan(b->trial_theta) ? LISCO_REASON_NOT_FINITE : LISCO_REASON_NO_DECREASE;
+        lane->rejection = is_better               ? LISCO_REASON_FILTER
+                          : isnan(b->trial_theta) ? LISCO_REASON_NOT_FINITE
+                                                  : LISCO_REASON_NO_DECREASE;
         return false;
     }
     if (!(promises && meets_armijo)) add_to_filter(b);
@@ -65,7 +68,8 @@ static double correct_second_order(Work *work, Lane *lane, double t, double slop
     copy(b->corrected, b->residual, work->nz);
     for (int i = 0; i < MAX_CORRECTIONS; i++) {
         const double before = b->trial_theta;
-        for (int k = work->nw; k < work->nz; k++) b->corrected[k] = share.primal * b->corrected[k] + b->trial_residual[k];
+        for (int k = work->nw; k < work->nz; k++)
+            b->corrected[k] = share.primal * b->corrected[k] + b->trial_residual[k];
         find_barrier_step(work, b->corrected);
         share = longest_steps(work);
         try_step(work, lane, share);

@@ -27,7 +27,8 @@ static void choose_units(Work *work, const Lane *lane) {
     for (int i = 0; i < problem->entry_count; i++)
         slopes[problem->entry_row[i]] = larger(slopes[problem->entry_row[i]], fabs(b->entries[i]));
     for (int k = work->nw; k < work->nz; k++) {
-        const double size = larger(slopes[k], k >= work->first_lam && !is_bound(work, k) ? fabs(lane->conditions[k]) : 0);
+        const double size =
+            larger(slopes[k], k >= work->first_lam && !is_bound(work, k) ? fabs(lane->conditions[k]) : 0);
         b->factor[k] = size > VANISHING_ROW ? 1 / clamp(size, MIN_ROW_SIZE, MAX_ROW_SIZE) : 1;
     }
     for (int k = 0; k < work->nw; k++)

@@ -18,9 +18,13 @@ typedef struct {
     int escapes;
 } Interior;
 
-static double least_mu(const Work *work, const Interior *state) { return MIN_MU * state->tolerance * work->barrier.sigma; }
+static double least_mu(const Work *work, const Interior *state) {
+    return MIN_MU * state->tolerance * work->barrier.sigma;
+}
 
-static bool is_last_barrier(const Work *work, const Interior *state) { return !(work->barrier.mu > 1.01 * least_mu(work, state)); }
+static bool is_last_barrier(const Work *work, const Interior *state) {
+    return !(work->barrier.mu > 1.01 * least_mu(work, state));
+}
 
 static double elastic_regularisation(const Interior *state, double mu) {
     return state->mode == LISCO_MODE_ELASTIC ? larger(ELASTIC_SHARE * mu, MIN_ELASTIC) : 0;
@@ -68,7 +72,8 @@ static int restore_feasibility(Work *work, Lane *lane, Interior *state) {
 /* Without an objective any feasible point is a solution, with all multipliers zero. This is tried once. */
 static bool needs_no_multipliers(Work *work, Lane *lane, Interior *state) {
     const double tolerance = work->plan->tolerance;
-    if (!(state->may_lack_objective && lane->newton && lane->primal <= CONVERGED_SHARE * tolerance && lane->error > tolerance))
+    if (!(state->may_lack_objective && lane->newton && lane->primal <= CONVERGED_SHARE * tolerance &&
+          lane->error > tolerance))
         return false;
     state->may_lack_objective = false;
     clear(lane->z + work->nw, work->nz - work->nw);
@@ -84,7 +89,8 @@ static bool needs_no_multipliers(Work *work, Lane *lane, Interior *state) {
 /* */
 static bool has_converged(const Work *work, const Lane *lane, Interior *state) {
     state->steps_within_tolerance += lane->error <= work->plan->tolerance;
-    return lane->error <= CONVERGED_SHARE * work->plan->tolerance || state->steps_within_tolerance > MAX_STEPS_WITHIN_TOLERANCE;
+    return lane->error <= CONVERGED_SHARE * work->plan->tolerance ||
+           state->steps_within_tolerance > MAX_STEPS_WITHIN_TOLERANCE;
 }
 
 static bool gives_up(const Work *work, const Lane *lane, const Interior *state) {
@@ -96,9 +102,11 @@ static bool gives_up(const Work *work, const Lane *lane, const Interior *state) 
 static void set_mu(Work *work, const Lane *lane, const Interior *state, double mu) {
     Barrier *b = &work->barrier;
     const double product = larger(mu, least_mu(work, state));
-    for (int k = work->first_lam; k < work->nz; k++) b->relaxation[k] = smaller(b->relaxation[k], product / b->point[k]);
+    for (int k = work->first_lam; k < work->nz; k++)
+        b->relaxation[k] = smaller(b->relaxation[k], product / b->point[k]);
     /* An objective that was steep only at the start gets its weight back, or rounding would hide its curvature. */
-    double gain = smaller(smaller(1 / b->sigma, 1 / largest(b->point + work->nw, work->nz - work->nw)), INITIAL_MU / mu);
+    double gain =
+        smaller(smaller(1 / b->sigma, 1 / largest(b->point + work->nw, work->nz - work->nw)), INITIAL_MU / mu);
     if (!(gain > WORTH_RESCALING)) gain = 1;
     b->mu = gain * mu;
     b->sigma *= gain;
@@ -199,7 +207,8 @@ static void take_interior_step(Work *work, Lane *lane, Interior *state, double t
 /* Returns whether it ended at a local minimum of the violation. */
 static bool follow_central_path(Work *work, Lane *lane, Interior *state) {
     const Barrier *b = &work->barrier;
-    while (may_step(work, lane) && !stops(work, lane, !(largest(b->point, work->nw) < DIVERGENCE), LISCO_REASON_DIVERGING)) {
+    while (may_step(work, lane) &&
+           !stops(work, lane, !(largest(b->point, work->nw) < DIVERGENCE), LISCO_REASON_DIVERGING)) {
         if (must_restore(work, lane, state)) {
             const int ending = restore_feasibility(work, lane, state);
             if (ending != LISCO_ENDING_NEAR) return ending == LISCO_ENDING_INFEASIBLE;
@@ -228,7 +237,8 @@ static int run_interior(Work *work, Lane *lane, int mode) {
     Interior state = {.mode = mode, .tolerance = smaller(tolerance, LOOSEST_TOLERANCE), .least_violation = HUGE_VAL};
     if (stops(work, lane, !begin_interior(work, lane, &state), LISCO_REASON_NOT_FINITE)) return LISCO_ENDING_STALLED;
     if (follow_central_path(work, lane, &state)) {
-        const bool was_never_feasible = smaller(smaller(state.least_violation, lane->primal), lane->best_error) > tolerance;
+        const bool was_never_feasible =
+            smaller(smaller(state.least_violation, lane->primal), lane->best_error) > tolerance;
         return was_never_feasible ? LISCO_ENDING_INFEASIBLE : LISCO_ENDING_STALLED;
     }
     evaluate(work, lane, NEVER); /* the next stage needs the residual, which this one does without */

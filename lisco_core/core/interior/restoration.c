@@ -99,7 +99,8 @@ static double search_violation(Work *work, Lane *lane, const Restoration *state,
     while (share > RESTORATION_MIN_STEP) {
         lane->length = share * longest.primal;
         try_step(work, lane, (Lengths){lane->length, longest.dual});
-        const double allowed = state->psi + RESTORATION_ARMIJO * lane->length * slope + 10 * RELATIVE_NOISE * fabs(state->psi);
+        const double allowed =
+            state->psi + RESTORATION_ARMIJO * lane->length * slope + 10 * RELATIVE_NOISE * fabs(state->psi);
         if (b->trial_theta < HUGE_VAL && settle_slacks(work, lane, state->e) <= allowed) return share;
         lane->rejection = b->trial_theta < HUGE_VAL ? LISCO_REASON_NO_DECREASE : LISCO_REASON_NOT_FINITE;
         share /= 2;
@@ -137,7 +138,8 @@ static void change_phase(Work *work, Lane *lane, double weight, double most) {
     Barrier *b = &work->barrier;
     b->last_shift = 0;
     weigh_objective(work, weight * b->sigma);
-    for (int k = work->nw; k < work->nz; k++) b->point[k] = k >= work->first_lam ? smaller(b->mu / b->slack[k], most) : 0;
+    for (int k = work->nw; k < work->nz; k++)
+        b->point[k] = k >= work->first_lam ? smaller(b->mu / b->slack[k], most) : 0;
     refresh(work, lane);
 }
 
@@ -173,11 +175,13 @@ static int lower_violation(Work *work, Lane *lane, Restoration *state) {
         const int idle = lane->newton - state->progress_at;
         if (stops(work, lane, idle > RESTORATION_PATIENCE, LISCO_REASON_NO_PROGRESS)) break;
         const double flat = idle < RESTORATION_SLOW_STEPS ? STATIONARY : NEARLY_STATIONARY;
-        const bool is_settled = state->has_moved && restoration_error(work, state->e) <= larger(BARRIER_TOLERANCE * state->barrier, flat);
+        const bool is_settled =
+            state->has_moved && restoration_error(work, state->e) <= larger(BARRIER_TOLERANCE * state->barrier, flat);
         if (is_settled && lower_restoration_barrier(&work->barrier, state, flat)) continue;
 
         if (stops(work, lane, !factorise_restoration(work, lane, state), LISCO_REASON_SINGULAR)) break;
-        const bool is_minimum = is_settled && !(state->escapes++ < RESTORATION_MAX_ESCAPES && find_negative_curvature(work));
+        const bool is_minimum =
+            is_settled && !(state->escapes++ < RESTORATION_MAX_ESCAPES && find_negative_curvature(work));
         if (stops(work, lane, is_minimum, LISCO_REASON_LEAST_VIOLATION)) return LISCO_ENDING_INFEASIBLE;
         const double share = search_violation(work, lane, state, is_settled ? 0 : find_restoration_step(work));
         if (stops(work, lane, share == 0, LISCO_REASON_NO_STEP_ACCEPTED)) break;
@@ -195,9 +199,14 @@ static int lower_violation(Work *work, Lane *lane, Restoration *state) {
 static int restore(Work *work, Lane *lane, double share) {
     Barrier *b = &work->barrier;
     const int steps_before = lane->newton;
-    Restoration state = {.goal = share * b->theta, .main_mu = b->mu, .main_regularisation = b->equality_regularisation,
-                         .e = b->theta, .barrier = RESTORATION_BARRIER, .damping = RESTORATION_DAMPING,
-                         .least = HUGE_VAL, .progress_at = lane->newton};
+    Restoration state = {.goal = share * b->theta,
+                         .main_mu = b->mu,
+                         .main_regularisation = b->equality_regularisation,
+                         .e = b->theta,
+                         .barrier = RESTORATION_BARRIER,
+                         .damping = RESTORATION_DAMPING,
+                         .least = HUGE_VAL,
+                         .progress_at = lane->newton};
     add_to_filter(b);
     b->equality_regularisation = 0;
     b->mu = state.barrier * state.e / sqrt(work->ng ? work->ng : 1);

@@ -14,6 +14,7 @@ from lisco_core.solving.engine import Engine, judging, plan_of
 from lisco_core.solving.fallback.ipopt import Ipopt
 from lisco_core.solving.lazy_answer import found_by
 from lisco_core.solving.request import Request
+from lisco_core.solving.trace import ipopt_entry, read_trace
 
 _IPOPT_MARGIN = 0.01  # IPOPT goes on to this share of the tolerance, as interior points near a limit are rough
 _IPOPT_PATIENCE = 10  # but for no more iterations than this
@@ -77,8 +78,7 @@ class Attempts:
         self.iterations["newton"] += newton
         if self.request.trace:
             stages = [start, *["learned"] * learned, *["newton"] * newton]
-            errors = row[self.engine.width :: 6].tolist()
-            self.trace += [{"stage": s, "kkt_error": e} for s, e in zip(stages, errors, strict=False) if s]
+            self.trace += read_trace(row[self.engine.width :], stages, self.stages[0])
         if violation_of(row) <= self.request.tolerance:
             self.feasible, self.lowest = True, min(self.lowest, self.cost(row))
         self.closest = min(self.closest, row, key=violation_of)
@@ -127,7 +127,7 @@ class Attempts:
             row = self.judge(z)
             if seen:  # the first call shows the start
                 self.iterations["ipopt"] += 1
-                self.trace.append({"stage": "ipopt", "kkt_error": float(row[Column.KKT_ERROR])})
+                self.trace.append(ipopt_entry(row))
             seen[:] = [min([*seen, row], key=error_of)]
             self.feasible |= violation_of(row) <= tolerance
             passing += error_of(seen[0]) <= tolerance
