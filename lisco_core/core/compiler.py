@@ -101,10 +101,10 @@ def any_compiler() -> list[str]:
     return system_compiler() or zig_compiler()
 
 
-def compile_command(compiler: Sequence[str], flags: Sequence[str]) -> list[str]:
+def compile_command(compiler: Sequence[str], flags: Sequence[str], source: Path = MAIN_SOURCE) -> list[str]:
     # Other compilers take AVX-512 to mean its wide registers too, and some do not know this flag.
     wide = ["-mevex512"] if "ziglang" in compiler and "-mavx512f" in flags else []
-    return [*compiler, *FLAGS, *flags, *wide, str(MAIN_SOURCE)]
+    return [*compiler, *FLAGS, *flags, *wide, str(source)]
 
 
 def compile_library(compiler: Sequence[str], flags: Sequence[str], library: Path) -> None:

@@ -1,9 +1,8 @@
 /* Products with the dense blocks of linear terms, which are too small for BLAS to repay its call. */
 
 enum {
-    PANEL = 16, /* rows of a block that lie side by side, so that a product reads memory once and in order */
-    MIRRORED_ROWS =
-        4 /* a mirrored block lies by rows instead, up to a multiple of these, each up to whole cache lines */
+    PANEL = 16,       /* rows of a block that lie side by side, so that a product reads memory once and in order */
+    MIRRORED_ROWS = 4 /* a mirrored block lies by rows, up to a multiple of these, each up to whole cache lines */
 };
 
 /* y += the panel that begins at row `top` times x. It may add zeros to a few entries past the block's last row. */

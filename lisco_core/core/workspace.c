@@ -5,6 +5,14 @@ enum {
     OVERRUN = 32 /* entries past its last output, to which a product may add zeros */
 };
 
+#ifdef __SANITIZE_ADDRESS__ /* a gap after each piece lets the sanitizer see an overrun */
+#include <sanitizer/asan_interface.h>
+enum { GAP = CACHE_LINE };
+#else
+#define ASAN_POISON_MEMORY_REGION(address, size)
+enum { GAP = 0 };
+#endif
+
 /* Hands out memory piece by piece. Without any, it only counts. */
 typedef struct {
     char *memory;
@@ -12,9 +20,11 @@ typedef struct {
 } Arena;
 
 static void *take(Arena *arena, size_t size, ptrdiff_t count) {
-    const size_t start = arena->used;
-    arena->used += (size * (size_t)count + CACHE_LINE - 1) / CACHE_LINE * CACHE_LINE;
-    return arena->memory ? arena->memory + start : NULL;
+    const size_t start = arena->used, end = start + size * (size_t)count;
+    arena->used = (end + GAP + CACHE_LINE - 1) / CACHE_LINE * CACHE_LINE;
+    if (!arena->memory) return NULL;
+    ASAN_POISON_MEMORY_REGION(arena->memory + end, arena->used - end);
+    return arena->memory + start;
 }
 
 static double *take_doubles(Arena *arena, ptrdiff_t count) { return take(arena, sizeof(double), count); }

@@ -37,7 +37,7 @@ class Stage(NamedTuple):
     | `learned`    | takes learned steps                         | the most steps without progress       |
     | `semismooth` | Newton's method on the active set           | the damping, for each unit of ‖r‖     |
     | `warm`       | follows the central path from a good start  | the first μ                           |
-    | `interior`   | follows it from any start                   | its ``InteriorMode``                        |
+    | `interior`   | follows it from any start                   | its ``InteriorMode``                  |
     """
 
     kind: Literal["given", "predictor", "nearest", "learned", "semismooth", "warm", "interior"]

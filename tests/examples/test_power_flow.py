@@ -9,6 +9,7 @@ from pytest import approx
 import lisco_core
 from examples import power_flow
 from lisco_core.errors import InvalidInputError
+from lisco_core.solving.fallback import evidence
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 CASE = Path(__file__).parents[2] / "examples" / "four_buses.m"
@@ -34,15 +35,13 @@ def test_published_optimum_at_nominal_load(case, optimum):
     assert float(f"{solve(path).objective:.5g}") == optimum
 
 
-def test_load_just_past_the_limit_does_not_let_ipopt_circle():
-    """Left alone, IPOPT takes over 400 iterations to give up."""
-    path = DATA / "pglib_opf_case118_ieee.m"
-    if not path.exists():
-        pytest.skip(f"needs {path.name} from PGLib-OPF")
-    solver = lisco_core.load(power_flow.document(path))
-    answer = solver.solve(1.287109375 * solver.nlp.parameter_default)
-    assert answer.status == "infeasible"
-    assert answer.iterations["ipopt"] < 250
+def test_ipopt_is_stopped_once_it_idles_at_a_conflict_that_other_attempts_agree_on(monkeypatch):
+    solver = lisco_core.load(power_flow.document(CASE))
+    patient = solver.solve(3 * solver.nlp.parameter_default)
+    monkeypatch.setattr(evidence, "_IPOPT_IDLE", 3)
+    hasty = solver.solve(3 * solver.nlp.parameter_default)
+    assert patient.status == hasty.status == "infeasible"
+    assert 3 < hasty.iterations["ipopt"] < patient.iterations["ipopt"] - 5
 
 
 def test_dispatchable_load_keeps_its_power_factor(tmp_path):

@@ -24,6 +24,7 @@ from tests.support.stages import (
     run_batch,
     semismooth,
     warm,
+    with_gates,
 )
 
 RELEASED = Path(__file__).parents[1] / "registry" / "released"
@@ -37,22 +38,6 @@ def about(steps):
 
 def kinds(route):
     return tuple(stage.kind for stage in route)
-
-
-def with_gates(solver):
-    """Two gated layers after the stored factor, each of which about doubles its step, and a γ that takes that back."""
-    arrays, random = solver.model.arrays, np.random.default_rng(0)
-    size = len(arrays["kept"])
-    features = arrays["factor_activity"].shape[1] + 1 + len(arrays["p_center"])
-
-    def noise(*shape):
-        return 0.05 * random.normal(size=shape) / np.sqrt(shape[-1])
-
-    layers = [noise(16, features), noise(2 * size, 16), *(np.eye(size) + noise(size, size) for _ in range(4))]
-    added = {f"weight.{k}": weight for k, weight in enumerate([*layers, arrays["weight.4"]], start=4)}
-    added |= {"bias.4": noise(16), "bias.5": np.ones(2 * size)}
-    added = {name: array.astype(np.float32) for name, array in added.items()}
-    return altered(solver, added, step_layers=2, gated_layers=2, gamma=0.25)
 
 
 def with_useless_factors(solver):
@@ -247,3 +232,20 @@ def test_maximum_on_a_circle_is_left(stage, steps):
     outcome = run(problem("y", starting(x=0, y=1.5), circle="x**2 + y**2 == 1"), (GIVEN, stage))
     assert (outcome.certified, outcome.stages, outcome.newton) == (True, ("given", stage.kind), about(steps))
     assert outcome.w == approx([0, -1], abs=1e-6)
+
+
+def test_a_limit_that_joins_or_leaves_needs_no_new_factor_and_loses_no_exactness():
+    """On a quadratic program each step is exact for its active set, so these take one wrong step and one right one."""
+    document = {
+        "name": "qp",
+        "variables": {"x": {"shape": [3], "upper": [1, 9, 9]}},
+        "parameters": {"p": {"shape": [3]}},
+        "minimize": "sumsqr(x - p) + x[0] * x[1]",
+        "constraints": {"c": "x[1] + 2 * x[2] <= 3"},
+    }
+    solver = lisco_core.load(document)
+    inside, outside = [1.45, 0.95 + 0.5, 0.98], [1.55, 1.5, 1.04]
+    for first, second in (inside, outside), (outside, inside):
+        answer = solver.solve(second, initial=solver.solve(first, tolerance=1e-12), method="newton")
+        assert (answer.stages, answer.iterations["newton"]) == (["initial", "semismooth"], 2)
+        assert answer.primal["x"] == approx(solver.solve(second, method="ipopt", tolerance=1e-9).primal["x"], abs=1e-6)

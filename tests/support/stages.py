@@ -77,3 +77,19 @@ def altered(solver, arrays=None, **settings):
     """The solver with some of its model's arrays and settings replaced."""
     model = solver.model.changed(**settings)
     return solver.with_model(Model(model.settings, model.arrays | (arrays or {})))
+
+
+def with_gates(solver):
+    """Two gated layers after the stored factor, each of which about doubles its step, and a γ that takes that back."""
+    arrays, random = solver.model.arrays, np.random.default_rng(0)
+    size = len(arrays["kept"])
+    features = arrays["factor_activity"].shape[1] + 1 + len(arrays["p_center"])
+
+    def noise(*shape):
+        return 0.05 * random.normal(size=shape) / np.sqrt(shape[-1])
+
+    layers = [noise(16, features), noise(2 * size, 16), *(np.eye(size) + noise(size, size) for _ in range(4))]
+    added = {f"weight.{k}": weight for k, weight in enumerate([*layers, arrays["weight.4"]], start=4)}
+    added |= {"bias.4": noise(16), "bias.5": np.ones(2 * size)}
+    added = {name: array.astype(np.float32) for name, array in added.items()}
+    return altered(solver, added, step_layers=2, gated_layers=2, gamma=0.25)

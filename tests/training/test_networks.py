@@ -8,6 +8,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from lisco_core.core.layout import Trace
 from lisco_core.solving import routes
 from lisco_core.solving.engine import plan_of
 from lisco_core.solving.points import warm_start
@@ -46,18 +47,17 @@ def test_compiled_networks_equal_torch(solver, make_learner, options):
     assert (stepped - z).norm(dim=1).min() > 1e-3
 
     # The trace has the KKT error of every iterate, including those that are not the best.
-    table = engine.table(p.numpy(), trace=2)
+    table = engine.table(p.numpy(), traced_steps=1)
     engine.run(table, plan_of(routes.learned_alone(1), 1e-6))
-    for column, point in ((-2, z), (-1, stepped)):
+    traced = table[:, engine.width + Trace.KKT_ERROR :: len(Trace)]
+    for column, point in enumerate((z, stepped)):
         full = np.zeros((len(p), solver.kkt.nz))
         full[:, kept] = point.numpy() * unit[kept]
-        net = full[:, solver.kkt.pairs] @ [1, -1]
-        full[:, solver.kkt.pairs] = np.stack([net, -net], axis=2).clip(min=0)
         values, first = solver.kkt.conditions_at(full, p.numpy()), solver.kkt.first_lam
         lam, g = full[:, first:], values[:, first:]
         errors = np.c_[abs(values[:, :first]), g, -lam, abs(lam * g)].max(1)
-        assert_allclose(table[:, column], errors, rtol=2e-4, atol=3e-5)  # the core's weights have 16 bits
-    best = np.where((table[:, -1] < table[:, -2])[:, None], stepped, z) * unit[kept]
+        assert_allclose(traced[:, column], errors, rtol=2e-4, atol=3e-5)  # the core's weights have 16 bits
+    best = np.where((traced[:, 1] < traced[:, 0])[:, None], stepped, z) * unit[kept]
     nw = solver.kkt.nw
     assert_allclose(table[:, engine.w], best[:, :nw], rtol=1e-4, atol=1e-4)
 

@@ -31,9 +31,9 @@ static bool judge_trial(Barrier *b, Lane *lane, double t, double slope) {
     const bool is_better = is_moderate && (promises && is_nearly_feasible(b) ? meets_armijo : lowers_either);
     if (!(is_better && passes_filter(b))) {
         b->is_barred = is_better;
-        lane->rejection = is_better               ? LISCO_REASON_FILTER
-                          : isnan(b->trial_theta) ? LISCO_REASON_NOT_FINITE
-                                                  : LISCO_REASON_NO_DECREASE;
+        lane->rejection = is_better                                 ? LISCO_REASON_FILTER
+                          : isfinite(b->trial_theta + b->trial_phi) ? LISCO_REASON_NO_DECREASE
+                                                                    : LISCO_REASON_NOT_FINITE;
         return false;
     }
     if (!(promises && meets_armijo)) add_to_filter(b);
