@@ -6,10 +6,13 @@
 enum { CONDITIONS, OBJECTIVE, MATRIX }; /* the functions on a problem's tape */
 enum {
     MOST_INSTANCES = 4 * VEC_WIDTH, /* in a batch */
+    LANES = 8,                      /* in a register of generated code */
     TILE = 4                        /* rows of a matrix that a product sums at a time */
 };
 
-static ptrdiff_t tape_scratch(const lisco_tape *tape) { return (ptrdiff_t)MOST_INSTANCES * tape->registers; }
+static ptrdiff_t tape_scratch(const lisco_tape *tape) {
+    return (ptrdiff_t)more(MOST_INSTANCES, LANES) * tape->registers;
+}
 
 typedef struct {
     const lisco_tape *tape;

@@ -43,15 +43,17 @@ def test_instructions_that_the_processor_lacks_are_refused():
 
 
 @pytest.fixture(scope="module")
-def sanitized():
+def sanitized(tmp_path_factory):
     gcc = need("gcc", "apt install gcc")
+    shim = tmp_path_factory.mktemp("shim") / "dlopen.so"
+    subprocess.run([gcc, "-shared", "-fPIC", Path(__file__).with_name("plain_dlopen.c"), "-o", shim], check=True)
     names = "libasan.so", "libstdc++.so.6"  # the sanitizer looks for the second at once, for CasADi's exceptions
     preloaded = [subprocess.check_output([gcc, f"-print-file-name={name}"], text=True).strip() for name in names]
     return {
         "CC": gcc,
         "LISCO_CFLAGS": "-O1 -g -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all",
-        "LD_PRELOAD": " ".join(preloaded),
-        "ASAN_OPTIONS": "detect_leaks=0:alloc_dealloc_mismatch=0",
+        "LD_PRELOAD": " ".join([str(shim), *preloaded]),
+        "ASAN_OPTIONS": "detect_leaks=0:alloc_dealloc_mismatch=0:verify_asan_link_order=0",
     }
 
 

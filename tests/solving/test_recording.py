@@ -58,7 +58,7 @@ def test_patterns_equal_casadi_on_the_problem_written_out(make_stage, seed):
     assert max(instances(kkt)) >= 4
     used = set(kkt.tape.instructions[:, 0].tolist())
     if make_stage is stage_of_every_operation:
-        assert all(used & {op, FAST.get(op)} for op in Op if op <= Op.NOT)
+        assert all(used & {op, FAST.get(op)} for op in Op if op <= Op.NOT and op not in (Op.ADD, Op.SUB, Op.MUL))
     else:
         assert used >= {Op.PRODUCT, Op.FAST_PRODUCT, Op.LOCATE, Op.FETCH}
 

@@ -11,6 +11,7 @@ from pytest import approx
 
 import lisco_core
 from examples import cart_pole
+from lisco_core.core.library import core
 from tests.support.cases import problem, starting
 from tests.support.problems import MIXED, mixed_points
 from tests.support.stages import (
@@ -188,9 +189,11 @@ def test_damping_gives_a_linear_objective_a_step():
     assert outcome.w == approx([0, 1], abs=1e-5)
 
 
-@pytest.mark.parametrize(("mode", "steps"), [("usual", 16), ("feasibility_first", 11), ("elastic", 19)])
+@pytest.mark.parametrize(
+    ("mode", "steps"), [("usual", 16 if core.lisco_fuses() else 22), ("feasibility_first", 11), ("elastic", 19)]
+)
 def test_interior_passes_where_a_line_search_alone_stalls(mode, steps):
-    """Wächter and Biegler's example of 2000."""
+    """Wächter and Biegler's example of 2000. How long the steps jam depends on their rounding."""
     variables = {"x": {"initial": -2}, "y": {"initial": 1, "lower": 0}, "z": {"initial": 1, "lower": 0}}
     solver = problem("x", variables, parabola="x**2 - y == 1", line="x - z == 0.5")
     outcome = run(solver, (GIVEN, interior(mode)))

@@ -12,11 +12,11 @@ def solve(minimize, x, constraints=None, **options):
 
 
 def test_a_step_out_of_the_domain_is_halved():
-    """From 3, Newton's step on x − log x is −6."""
-    start, step, *_ = solve("x - log(x)", {"initial": 3}).trace
-    assert (start["method"], start["step_length"], start["kkt_error"]) == ("guess", None, pytest.approx(2 / 3))
+    """From 2.5, Newton's step on x − log x is −3.75."""
+    start, step, *_ = solve("x - log(x)", {"initial": 2.5}).trace
+    assert (start["method"], start["step_length"], start["kkt_error"]) == ("guess", None, pytest.approx(0.6))
     assert (step["stage"], step["method"]) == ("newton", "interior")
-    assert (step["step_length"], step["rejection"]) == (0.25, "not_finite")
+    assert (step["step_length"], step["rejection"]) == (0.5, "not_finite")
 
 
 def test_conflicting_limits_end_in_restoration():
