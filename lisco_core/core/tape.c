@@ -166,14 +166,20 @@ INLINE void add_up(int length, int count, const int32_t *list, const double *num
     }
 }
 
+INLINE Vec adjacent_values(const int32_t *term, const double *values, int at) {
+    return term[2] ? vec_load(values + term[1] + at) : vec_of(values[term[1]]);
+}
+
 static void add_up_adjacent(int length, int count, const int32_t *list, const double *numbers, const double *values,
                             double *restrict result) {
-    const double *weights = numbers + list[1];
     for (int k = 0; k < count; k += VEC_WIDTH) {
         const int at = fewer(k, count - VEC_WIDTH); /* the last vector overlaps the one before */
-        Vec total = weights[0] * vec_load(values + list[2] + at);
-        for (int t = 1; t < length; t++)
-            total = vec_mul_add(vec_of(weights[t]), vec_load(values + list[2 + t] + at), total);
+        const int32_t *term = list + 1;
+        Vec total = vec_load(numbers + term[0] + at) * adjacent_values(term, values, at);
+        for (int t = 1; t < length; t++) {
+            term += 3;
+            total = vec_mul_add(vec_load(numbers + term[0] + at), adjacent_values(term, values, at), total);
+        }
         vec_store(result + list[0] + at, total);
     }
 }
@@ -183,7 +189,7 @@ static void run_sums(const lisco_tape *tape, const lisco_step *step, const doubl
         const int length = *list++, count = *list++;
         if (count < 0) add_up_adjacent(length, -count, list, tape->numbers, values, result);
         else BY_LENGTH(length, add_up, count, list, tape->numbers, values, result)
-        list += (ptrdiff_t)more(count, 1) * (2 + length);
+        list += count < 0 ? 1 + 3 * length : (ptrdiff_t)count * (2 + length);
     }
 }
 
