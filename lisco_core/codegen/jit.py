@@ -74,7 +74,7 @@ def translate(routines: Sequence[Routine], fuses: bool) -> bytes:
             functions.append(code.text().replace("define", "define internal", 1))
         code = Writer(f"routine{k}", routine.arrays or _STEP_PARAMETERS, 1, fuses, declarations)
         arguments = {name: f"%{name}" for name in parameters}
-        with code.loop(0, routine.instances, routine.width) as (lane, _):
+        with code.loop(routine.instances, routine.width) as lane:
             if not routine.arrays:
                 for name, kind in (("values", "double"), ("numbers", "double"), ("indices", "i32")):
                     arguments[f"lane_{name}"] = code.at(f"%{name}", lane, kind)

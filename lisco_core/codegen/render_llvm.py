@@ -13,6 +13,7 @@ from lisco_core.codegen.opcodes import Op
 _PLAIN = {Op.ADD: "fadd", Op.SUB: "fsub", Op.MUL: "fmul", Op.DIV: "fdiv"}
 _INTRINSICS = {Op.SQRT: "sqrt", Op.FABS: "fabs", Op.COPYSIGN: "copysign"}
 _COMPARISONS = {Op.LT: "olt", Op.LE: "ole", Op.EQ: "oeq", Op.NE: "une"}
+_COARSE_EDGES = 24  # of a table, at most, with which every lane is compared
 
 # Adding this rounds a double to a whole number, and leaves that number in the lowest bits.
 _ROUNDER = 1.5 * 2**52
@@ -56,29 +57,17 @@ class Writer:
         self.do(f"{block}:")
 
     @contextmanager
-    def loop(
-        self, first: object, end: object, stride: int = 1, kind: str = "", carried: Sequence[str] = ()
-    ) -> Iterator[tuple[str, list[str]]]:
-        """Yields the counter and a list of values of type ``kind``, which the body may replace for the next round.
-
-        After the loop, the list holds their last values.
-        """
-        before, head, body, after = self._block, self.fresh(), self.fresh(), self.fresh()
-        self.do(f"br label %{head}")
-        self.begin(head)
-        top = len(self._lines)
-        counter, *names = [self.value("") for _ in range(1 + len(carried))]
-        self.do(f"br i1 {self.value(f'icmp slt i64 {counter}, {end}')}, label %{body}, label %{after}")
+    def loop(self, end: int, stride: int) -> Iterator[str]:
+        """Yields the counter, which runs from 0. The body runs at least once."""
+        before, body, after, counter = self._block, self.fresh(), self.fresh(), "%" + self.fresh()
+        self.do(f"br label %{body}")
         self.begin(body)
-        current = list(names)
-        yield counter, current
-        rounds = [("i64", first, self.value(f"add i64 {counter}, {stride}"))]
-        rounds += [(kind, start, following) for start, following in zip(carried, current, strict=True)]
-        for line, (its_kind, start, following) in enumerate(rounds, top):
-            self._lines[line] += f"phi {its_kind} [{start}, %{before}], [{following}, %{self._block}]"
-        self.do(f"br label %{head}")
+        top = len(self._lines)
+        yield counter
+        following = self.value(f"add i64 {counter}, {stride}")
+        self._lines.insert(top, f"{counter} = phi i64 [0, %{before}], [{following}, %{self._block}]")
+        self.do(f"br i1 {self.value(f'icmp slt i64 {following}, {end}')}, label %{body}, label %{after}")
         self.begin(after)
-        current[:] = names
 
     def at(self, array: str, offset: object, kind: str = "double") -> str:
         return self.value(f"getelementptr {kind}, ptr {array}, i64 {offset}")
@@ -268,15 +257,17 @@ class Writer:
         """Rows come from ``locate``, so they lie in the table."""
         return self._pick(table, self._bits(self.apply(Op.ADD, row, _ROUNDER), ("and", 2**32 - 1)))
 
-    def locate(self, edges: str, count: object, x: str) -> str:
-        """The last cell whose lower edge is at most x, or else the first, found bit by bit."""
-        self._declarations.add("declare i64 @llvm.ctlz.i64(i64, i1)")
-        last = self.value(f"sub i64 {count}, 2")
-        top = self.spread(self.value(f"sitofp i64 {last} to double"))
-        skipped = self.value(f"call i64 @llvm.ctlz.i64(i64 {last}, i1 false)")
-        with self.loop(skipped, 64, kind=self.real, carried=[self.number(0.0)]) as (bit, found):
-            stride = self.value(f"sitofp i64 {self.value(f'lshr i64 {-(2**63)}, {bit}')} to double")
-            further = self.apply(Op.ADD, found[0], self.spread(stride))
-            further = self._choose(self._test("olt", further, top), further, top)
-            found[0] = self._choose(self._test("ole", self.fetch(edges, further), x), further, found[0])
-        return found[0]
+    def locate(self, edges: str, count: int, x: str) -> str:
+        """The last cell whose lower edge is at most x, or else the first.
+
+        Bisection waits for a load in each lane, so it only chooses among the cells between two coarse edges.
+        """
+        stride = 1 << ((count - 2) // _COARSE_EDGES).bit_length()
+        found = self.number(0.0)
+        for k in range(stride, count - 1, stride):
+            found = self._choose(self._test("ole", self.spread(self.read(edges, k, "double")), x), float(k), found)
+        while stride := stride // 2:
+            further = self.apply(Op.ADD, found, float(stride))
+            further = self._choose(self._test("olt", further, count - 2.0), further, count - 2.0)
+            found = self._choose(self._test("ole", self.fetch(edges, further), x), further, found)
+        return found

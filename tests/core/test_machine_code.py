@@ -6,6 +6,7 @@ import threading
 import time
 from contextlib import suppress
 
+import casadi as ca
 import numpy as np
 import psutil
 import pytest
@@ -14,6 +15,7 @@ from numpy.testing import assert_array_equal
 from lisco_core.codegen import background, tasks
 from lisco_core.codegen import cache as code_cache
 from lisco_core.codegen.opcodes import Step
+from lisco_core.problems import calls
 from lisco_core.problems.build import build_nlp
 from lisco_core.solving import Solver
 from lisco_core.solving.kkt import Kkt
@@ -51,7 +53,16 @@ def tables_alone(seed):
     return x, outputs[[10, 12, 10, 12]]
 
 
-@pytest.mark.parametrize(("make_stage", "stages"), [(short_stage, 1), (short_stage, 11), (tables_alone, 3)])
+def long_tables(seed):
+    """Random slopes tell each cell from the next."""
+    x, random = ca.SX.sym("x", 6), np.random.default_rng(seed)
+    tables = [calls.Table.linear([np.linspace(-1, 1, n)], random.normal(size=n)) for n in (2, 25, 26, 27, 83, 1000)]
+    return x, ca.vertcat(*(table(x[k]) for k, table in enumerate(tables)))
+
+
+@pytest.mark.parametrize(
+    ("make_stage", "stages"), [(short_stage, 1), (short_stage, 11), (tables_alone, 3), (long_tables, 9)]
+)
 def test_generated_code_equals_the_interpreter_in_every_bit(make_stage, stages):
     kkt, random = Kkt(repeated_problem(make_stage, stages, stages)), np.random.default_rng(0)
     z, p = random.normal(size=(20, kkt.nz)), random.normal(size=(20, kkt.np))
