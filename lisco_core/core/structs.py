@@ -33,7 +33,8 @@ class Struct:
     """
 
     def __init__(self, kind: str, /, **fields: Any) -> None:
-        self.struct_kind, self.record, self._targets = kind, np.zeros(1, _types[kind]), []
+        self.struct_kind, self.record = kind, np.zeros(1, _types[kind])
+        self._targets: list[Any] = []
         for name, value in fields.items():
             target, is_pointer = _fields[kind][name]
             if not is_pointer:
