@@ -164,11 +164,14 @@ lists = np.r_[1, -2_000_000, 0, 0, 0]
 task = "sums", (np.array([1, 0, len(lists), 2_000_000]), lists, np.ones(1))
 _background.generate(pickle.dumps((sys.path, True, True, [task])))
 """
+    working = []
     parent, deadline = psutil.Popen([sys.executable, "-c", code]), time.monotonic() + 60
     try:
-        while not (working := [each for each in parent.children() if each.cpu_times().user > 1]):
+        while not working:
             assert time.monotonic() < deadline and parent.poll() is None
             time.sleep(0.05)
+            with suppress(psutil.NoSuchProcess):  # an import runs a short program too
+                working = [each for each in parent.children() if each.cpu_times().user > 1]
     finally:
         parent.kill()
         parent.wait()
