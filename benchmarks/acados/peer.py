@@ -3,9 +3,10 @@
 import json
 import os
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -57,22 +58,33 @@ def _environment(python: Path) -> dict[str, str]:
 
 @contextmanager
 def started(python: Path) -> Iterator[Acados]:
-    """The child works only while we wait for it, and ends when its input does."""
-    environment = _environment(python)
-    command = [python, "-m", "benchmarks.acados.child"]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Path(folder, "log").open("w") as log,
-        subprocess.Popen(command, cwd=folder, env=environment, stderr=log, **pipes) as child,
-    ):
+    """The child works only while we wait for it, and ends when its input does. A set-up that crashes it has failed."""
+    environment, crashed = _environment(python), set()
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w") as log, ExitStack() as children:
+
+        def start() -> subprocess.Popen:
+            options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": log, "text": True}
+            command = [python, "-m", "benchmarks.acados.child"]
+            return children.enter_context(subprocess.Popen(command, cwd=folder, env=environment, **options))
 
         def follow(name: str, setup: Setup, states: np.ndarray) -> Run:
-            print(json.dumps({"name": name, "states": states.tolist(), **asdict(setup)}), file=child.stdin, flush=True)
-            if not (reply := child.stdout.readline()):
-                raise LiscoError(f"acados stopped on {name} with {setup}:\n{Path(log.name).read_text()[-2000:]}")
-            return Run(**{field: np.array(values) for field, values in json.loads(reply).items()})
+            nonlocal child
+            if (name, setup) not in crashed:
+                request = {"name": name, "states": states.tolist(), **asdict(setup)}
+                print(json.dumps(request), file=child.stdin, flush=True)
+                if reply := child.stdout.readline():
+                    return Run(**{field: np.array(values) for field, values in json.loads(reply).items()})
+                if child.wait() >= 0:
+                    raise LiscoError(f"acados stopped on {name} with {setup}:\n{Path(log.name).read_text()[-2000:]}")
+                print(f"acados crashed on {name} with {setup}", file=sys.stderr)
+                crashed.add((name, setup))
+                child = start()
+            count = len(states) - 1
+            return Run(
+                np.full(count, np.inf), np.zeros((count, len(PLANTS[name].control_weights))), np.zeros(count, bool)
+            )
 
+        child = start()
         yield follow
 
 
