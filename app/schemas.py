@@ -112,6 +112,8 @@ class TraceEntry(BaseModel):
     kkt_error: float | None
     method: str | None = Field(None, description="As in `stages`, or `restoration`. Later releases may add names.")
     violation: float | None = None
+    stationarity: float | None = None
+    objective: float | None = None
     step_length: float | None = Field(None, description="The share of the full step that was taken.")
     rejection: str | None = Field(None, description="Why a longer step was not taken.")
     stop: str | None = Field(None, description="Why the method took no further step.")

@@ -16,6 +16,7 @@ static double correct_inertia(const lisco_ldl *ldl, KktSystem *kkt, int nw, cons
     double shift = least;
     kkt->ldl = ldl;
     kkt->update_count = 0;
+    kkt->is_reusable = false;
     while (shift < schedule->limit) {
         for (int k = 0; k < nw; k++) kkt->added[k] = kkt->regularisation[k] + shift;
         if (factorise(ldl, entries, kkt->added, kkt->factor, kkt->scratch) == nw) return shift;

@@ -1,6 +1,6 @@
 """The numbers by which the core names stages, outcomes and the columns of an answer. lisco.h says what each means."""
 
-from enum import IntEnum, auto
+from enum import IntEnum, IntFlag, auto
 
 
 class _FromZero(IntEnum):
@@ -13,6 +13,7 @@ class Kind(_FromZero):
     GIVEN = auto()
     PREDICTOR = auto()
     NEAREST = auto()
+    MOVED = auto()
     LEARNED = auto()
     SEMISMOOTH = auto()
     WARM = auto()
@@ -24,6 +25,14 @@ class Given(_FromZero):
     START = auto()
     INITIAL = auto()
     UNTOUCHED = auto()
+
+
+class Move(IntFlag):
+    SHIFTED = auto()
+    EXTRAPOLATED = auto()
+    CORRECTED = auto()
+    CAUTIOUS = auto()
+    OLD_FACTOR = auto()
 
 
 class InteriorMode(_FromZero):
@@ -59,6 +68,8 @@ class Ending(_FromZero):
 class Trace(_FromZero):
     KKT_ERROR = auto()
     VIOLATION = auto()
+    STATIONARITY = auto()
+    OBJECTIVE = auto()
     KIND = auto()
     LENGTH = auto()
     REJECTION = auto()

@@ -47,4 +47,5 @@
 #include "interior/restoration.c"
 #include "interior/loop.c"
 
+#include "stream.c"
 #include "route.c"

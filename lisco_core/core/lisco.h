@@ -190,6 +190,12 @@ typedef struct {
     const float *answers;           /* stored ones, as the predictor would give them */
     lisco_perceptron answer_lookup; /* its least output belongs to the nearest */
 
+    /* For moving a start. The answers are then changes, from these w, which serve other starts within `reach`. */
+    const float *answer_starts;
+    double reach;
+    int32_t shift_count; /* nz or 0 */
+    const int32_t *shift;
+
     lisco_perceptron step;
     int32_t gated_count;      /* none in the paper's recipe, where the perceptron's output is the step */
     const lisco_layer *gated; /* U and V of each gated layer, and then the preconditioner if it is dense */
@@ -208,6 +214,7 @@ enum {
     LISCO_KIND_GIVEN,
     LISCO_KIND_PREDICTOR,
     LISCO_KIND_NEAREST,
+    LISCO_KIND_MOVED, /* only as a route's second stage, after a given point */
     LISCO_KIND_LEARNED,
     LISCO_KIND_SEMISMOOTH,
     LISCO_KIND_WARM,
@@ -219,6 +226,15 @@ enum {
     LISCO_GIVEN_START,
     LISCO_GIVEN_INITIAL,  /* the caller's start: the route gives up on a point that is clearly worse */
     LISCO_GIVEN_UNTOUCHED /* a point to verify, which is not even moved onto its bounds */
+};
+
+/* What is done to a given start, which stream.c describes. They combine. */
+enum {
+    LISCO_MOVE_SHIFTED = 1,
+    LISCO_MOVE_EXTRAPOLATED = 2,
+    LISCO_MOVE_CORRECTED = 4,
+    LISCO_MOVE_CAUTIOUS = 8,   /* the start stays unless that lowers the residual */
+    LISCO_MOVE_OLD_FACTOR = 16 /* the first step takes the last call's factorisation */
 };
 
 enum {
@@ -233,6 +249,7 @@ typedef struct {
     int32_t steps;
     int32_t given;    /* given: what the point is */
     int32_t skip;     /* nearest: how many nearer answers to pass over */
+    int32_t move;     /* moved */
     int32_t patience; /* learned: the most steps without progress */
     int32_t mode;     /* interior */
     double damping;   /* semismooth: for each unit of |r| */
@@ -244,6 +261,7 @@ typedef struct {
     const lisco_stage *stages;
     int32_t stage_count;
     int32_t max_iterations;
+    int32_t remembers; /* each row is the next call of a stream, and the route begins at its given point */
     double tolerance;
     double seconds;
 } lisco_plan;
@@ -279,6 +297,8 @@ enum {
 enum {
     LISCO_TRACE_KKT_ERROR,
     LISCO_TRACE_VIOLATION,
+    LISCO_TRACE_STATIONARITY,
+    LISCO_TRACE_OBJECTIVE,
     LISCO_TRACE_KIND,
     LISCO_TRACE_LENGTH,    /* the share of the full step that was taken */
     LISCO_TRACE_REJECTION, /* why a longer one was not */
@@ -319,5 +339,8 @@ LISCO_API lisco_workspace *lisco_init(void *memory, const lisco_problem *problem
  * Returns whether all had finite parameters and are certified. */
 LISCO_API int lisco_solve(lisco_workspace *work, const lisco_plan *plan, double *rows, ptrdiff_t row_count,
                           ptrdiff_t row_width);
+
+/* Forget the calls that a stream has made in this workspace. */
+LISCO_API void lisco_reset(lisco_workspace *work);
 
 #endif

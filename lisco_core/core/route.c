@@ -1,6 +1,6 @@
 /* Runs a route: a chain of starts and methods, until one of them certifies. */
 
-static bool is_start(const lisco_stage *stage) { return stage->kind <= LISCO_KIND_NEAREST; }
+static bool is_start(const lisco_stage *stage) { return stage->kind <= LISCO_KIND_MOVED; }
 
 static double range_flag(const Work *work, const double *p) {
     int64_t finite = 0, outside = 0;
@@ -15,7 +15,7 @@ static void begin_lane(const Work *work, Lane *lane, double *row) {
     const lisco_stage *start = work->plan->stages;
     lane->row = row;
     lane->learned = lane->newton = 0;
-    lane->is_certified = lane->is_uphill = lane->is_literal = false;
+    lane->is_certified = lane->is_uphill = lane->is_literal = lane->tries_old_factor = false;
     lane->is_untouched = start->given == LISCO_GIVEN_UNTOUCHED;
     lane->first_objective = HUGE_VAL;
     lane->kind = start->kind;
@@ -31,8 +31,7 @@ static void run_start(const Work *work, const lisco_stage *stage, Lane *const *l
     if (stage->kind == LISCO_KIND_PREDICTOR) predict(work, lanes, count);
     for (int k = 0; k < count; k++) {
         if (stage->kind == LISCO_KIND_NEAREST) recall(work, lanes[k], stage->skip);
-        if (stage->kind == LISCO_KIND_GIVEN)
-            copy(lanes[k]->z, lanes[k]->row + LISCO_HEAD + work->problem->np, work->nz);
+        if (stage->kind == LISCO_KIND_GIVEN) copy(lanes[k]->z, given_point(work, lanes[k]), work->nz);
     }
     evaluate_lanes(work, lanes, count, enough);
 }
@@ -61,7 +60,10 @@ static int follow_route(Work *work, Lane *lane, int first_stage) {
         if (lane->is_certified || lane->is_uphill || ending == LISCO_ENDING_INFEASIBLE) break;
         const lisco_stage *stage = work->plan->stages + k;
         const int steps_before = lane->newton;
-        if (is_start(stage)) {
+        bool has_started = is_start(stage);
+        if (stage->kind == LISCO_KIND_MOVED) {
+            has_started = move_start(work, lane, stage->move);
+        } else if (has_started) {
             /* A later start is not reviewed, so whatever is certified from here on is a Newton step's. */
             run_start(work, stage, &lane, 1, NEVER);
             ending = LISCO_ENDING_NEAR;
@@ -70,7 +72,7 @@ static int follow_route(Work *work, Lane *lane, int first_stage) {
         }
         const bool has_stepped = lane->newton > steps_before, was_certified = lane->is_certified;
         if (has_stepped && stage->kind != LISCO_KIND_INTERIOR && !lane->is_uphill) shrink_multipliers(work, lane);
-        if (has_stepped || is_start(stage)) lane->stages |= (uint64_t)1 << k;
+        if (has_stepped || has_started) lane->stages |= (uint64_t)1 << k;
         if (was_certified) break;
     }
     return ending;
@@ -120,6 +122,7 @@ static void solve_together(Work *work, double *rows, int count) {
         lane->stages = lane->learned ? 3 : 1;
         const int ending = follow_route(work, lane, 1 + learns);
         if (!lane->is_certified) settle_for_best(work, lane, ending);
+        if (plan->remembers) remember_call(work, lane);
         write_answer(work, lane, ending);
         finished = now(work);
         lane->row[LISCO_COLUMN_SECONDS] = finished - own_start;

@@ -128,6 +128,8 @@ static void note_semismooth_step(const Lane *lane, Semismooth *state, double t, 
  */
 static double run_semismooth(Work *work, Lane *lane, double damping) {
     Semismooth state = {.radius = ACTIVE_SET_RADIUS, .least = lane->norm};
+    if (lane->tries_old_factor && work->kkt.is_reusable) state.reusable = HUGE_VAL;
+    lane->tries_old_factor = false;
     lane->kind = LISCO_KIND_SEMISMOOTH;
     while (!stops(work, lane, state.idle > SEMISMOOTH_PATIENCE, LISCO_REASON_NO_PROGRESS) && may_step(work, lane)) {
         const double before = lane->norm;
@@ -144,6 +146,7 @@ static double run_semismooth(Work *work, Lane *lane, double damping) {
         if (stops(work, lane, has_wandered, LISCO_REASON_WORSE_THAN_START)) break;
         note_semismooth_step(lane, &state, t, before);
     }
+    work->kkt.is_reusable = lane->is_certified && state.is_committed && state.shift == 0;
     return state.shift;
 }
 

@@ -10,6 +10,8 @@ static void trace_step(const Work *work, Lane *lane) {
     if (entry) {
         entry[LISCO_TRACE_KKT_ERROR] = lane->error;
         entry[LISCO_TRACE_VIOLATION] = lane->primal;
+        entry[LISCO_TRACE_STATIONARITY] = lane->stationarity;
+        run_function(work, OBJECTIVE, lane, entry + LISCO_TRACE_OBJECTIVE);
         entry[LISCO_TRACE_KIND] = lane->kind;
         entry[LISCO_TRACE_LENGTH] = lane->length;
         entry[LISCO_TRACE_REJECTION] = lane->rejection;

@@ -107,6 +107,9 @@ static Work lay_out(Arena *arena, const lisco_problem *problem, const lisco_mode
     work.slack_step = take_doubles(arena, work.ng);
     work.products = take_doubles(arena, work.ng);
     lay_out_barrier(arena, &work);
+    work.history.start = take_doubles(arena, work.nz);
+    work.history.p = take_doubles(arena, problem->np);
+    work.history.p_change = take_doubles(arena, problem->np);
     work.sweep.program = &problem->literal;
     work.sweep.value = take_doubles(arena, problem->literal.node_count);
     work.sweep.adjoint = take_doubles(arena, problem->literal.node_count);

@@ -23,6 +23,7 @@ typedef struct {
     bool is_unnetted; /* whether an answer would have other multipliers than z */
     bool is_untouched;
     bool is_certified;
+    bool tries_old_factor;
 
     double first_objective; /* at the caller's start, or infinity */
     double first_violation;
@@ -75,6 +76,7 @@ typedef struct {
     const lisco_ldl *ldl;   /* of the factor that stands: the whole one or the reduced one */
     double *factor;
     double *scratch;
+    bool is_reusable; /* the factor is of an active set, at a minimum */
     int update_count;
     Update updates[MAX_UPDATES];
     double *dual_diagonal; /* E */
@@ -129,6 +131,14 @@ typedef struct {
     double least_phi;
 } Barrier;
 
+/* What a stream's last call was given. */
+typedef struct {
+    int calls; /* so far, up to 2 */
+    double *start;
+    double *p;
+    double *p_change; /* since the call before */
+} History;
+
 struct lisco_workspace {
     const lisco_problem *problem;
     const lisco_model *model;
@@ -161,6 +171,7 @@ struct lisco_workspace {
     double *slack_step;
     double *products;
     Barrier barrier;
+    History history;
 };
 typedef lisco_workspace Work;
 

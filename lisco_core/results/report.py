@@ -36,6 +36,18 @@ class Gain(BaseModel):
     mean: float
 
 
+class LoopReport(BaseModel):
+    """The whole warm calls of a stream, on logged calls that were held out."""
+
+    summary: str
+    route: str
+    over_untrained: Gain | None
+    over_ipopt: Gain | None = Field(description="Against IPOPT with its own defaults, from the same starts.")
+    auto: RouteReport
+    untrained: RouteReport
+    ipopt: RouteReport | None
+
+
 class Report(BaseModel):
     """The record of a training run. Any field that may be null is so in reports of older versions."""
 
@@ -45,6 +57,7 @@ class Report(BaseModel):
     route: str | None = Field(None, description="The stages of `auto`, before the untrained route as its safety net.")
     rivals: list[str] = Field([], description="Routes that `auto` runs as well, to keep the best minimum.")
     learned_step: str | None = Field(None, description="What it is made of: a network, stored factors, or both.")
+    loop: LoopReport | None = Field(None, description="Only from ordered calls. All else is of cold solves.")
     recipe: str
     seed: int
     device: str

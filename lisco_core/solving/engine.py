@@ -2,6 +2,7 @@
 
 from collections import deque
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from lisco_core.core.library import address_of, core, solve
 from lisco_core.core.structs import Struct
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model
-from lisco_core.solving.routes import GIVEN, NO_LIMIT, Route, encode
+from lisco_core.solving.routes import GIVEN, NO_LIMIT, Route, Stage, encode
 from lisco_core.solving.weights import lay_out_model
 
 Plan = Struct  # a ``lisco_plan``
@@ -29,17 +30,18 @@ def plan_of(route: Route, tolerance: float, max_iterations: int = NO_LIMIT, seco
 
 
 @lru_cache(16)
-def judging(tolerance: float) -> Plan:
+def judging(tolerance: float, start: Stage = GIVEN) -> Plan:
     """The plan that takes no step: it only certifies the given point."""
-    return plan_of((GIVEN,), tolerance)
+    return plan_of((start,), tolerance)
 
 
 class Engine:
     """Runs plans on tables. A table has one row per instance: ``Column``, then p, z, the duals and the trace."""
 
-    def __init__(self, kkt: Kkt, model: Model) -> None:
+    def __init__(self, kkt: Kkt, model: Model, **fields: Any) -> None:
+        """``fields`` are further ones of the core's ``lisco_model``."""
         self.kkt, self.settings = kkt, model.settings
-        self.model = lay_out_model(kkt, model)
+        self.model = lay_out_model(kkt, model).replace(**fields)
         self.p = slice(HEAD, HEAD + kkt.np)
         self.z = slice(self.p.stop, self.p.stop + kkt.nz)
         self.w = slice(self.z.start, self.z.start + kkt.nw)
@@ -55,7 +57,7 @@ class Engine:
         has_weights = settings.predictor_layers or settings.step_layers
         self._gains_from_lanes = bool(has_weights) and kkt.nz <= _MOST_FOR_LANES
         # Workspaces wait here between calls. A deque's pop and append are atomic.
-        self._idle = deque([self._new_workspace(1)])
+        self._idle = deque([self.new_workspace()])
         self._idle_wide: deque[_Workspace] = deque()
 
     def row_width(self, traced_steps: int | None = None) -> int:
@@ -80,7 +82,7 @@ class Engine:
         try:
             workspace = idle.pop()
         except IndexError:
-            workspace = self._new_workspace(1 if idle is self._idle else _BATCH_LANES)
+            workspace = self.new_workspace(1 if idle is self._idle else _BATCH_LANES)
         certified = solve(workspace, plan.record, table, p)
         idle.append(workspace)
         return certified
@@ -102,7 +104,7 @@ class Engine:
         bits = int(row.item(_STAGES))
         return [names.get(stage.kind, stage.kind) for k, stage in enumerate(route) if bits >> k & 1]
 
-    def _new_workspace(self, lanes: int) -> _Workspace:
+    def new_workspace(self, lanes: int = 1) -> _Workspace:
         memory = np.empty(core.lisco_workspace_size(self.kkt.problem, self.model, lanes), np.uint8)
         core.lisco_init(memory.ctypes.data, self.kkt.problem, self.model, lanes, address_of(core.lisco_clock))
         return memory

@@ -14,6 +14,7 @@ from lisco_core.results.answer import Answer, AnswerList, Arrays, Certificate, S
 from lisco_core.solving.engine import Engine
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.request import Request
+from lisco_core.solving.trace import read_trace
 
 _FOUND = {
     "initial": "The starting point already meets",
@@ -112,6 +113,21 @@ class RowAnswer(Answer):
     def __init__(self, layout: RowLayout, row: Array, request: Request) -> None:
         self._layout, self._row, self._request = layout, row, request
 
+    def __copy__(self) -> "RowAnswer":
+        other = object.__new__(RowAnswer)
+        vars(other).update(vars(self))
+        return other
+
+    @property
+    def z(self) -> Array:
+        """As the solver left it, whatever has become of the fields."""
+        return self._row[self._layout.engine.z]
+
+    @property
+    def signed_multipliers(self) -> Array:
+        """Those of the constraints and then of the bounds, likewise."""
+        return self._row[self._layout.engine.dual]
+
     def point(self, kkt: Kkt) -> Array | None:
         """z as it lies in the row, if that is a solution of this problem and the fields still say the same."""
         engine, fields = self._layout.engine, vars(self)
@@ -156,6 +172,12 @@ class RowAnswer(Answer):
     def stages(self) -> list[str]:
         request = self._request
         return request.engine.stages_run(request.route, self._row, request.is_warm)
+
+    @_lazy
+    def trace(self) -> list[dict[str, Any]] | None:
+        if not self._request.trace:
+            return None
+        return read_trace(self._row, self._layout.engine.width, self._request.start, self.stages[0])
 
     @_lazy
     def learned_step(self) -> str | None:

@@ -12,12 +12,24 @@ from lisco_core.results.report import Report
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.routes import Route, is_sound, learned_then_newton
 
-FORMAT_VERSION = 2
-_READABLE = 1, 2  # a model of version 1 is one of version 2 that leaves the later settings at their defaults
+FORMAT_VERSION = 3
+_READABLE = 1, 2, 3  # each only adds settings. A model without a loop is still written as version 2
+AUDIT_GAP = 4.0
 _MOST_FACTOR_ENTRIES = 40_000_000
 
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=0, le=10_000)]
+
+
+class LoopSettings(BaseModel):
+    """For the warm calls of a stream. ``loop_model`` has the rest."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+
+    route: Route = ()  # empty where the untrained route is the best
+    objective_factor: Positive = 1.0
+    reach: Annotated[float, Field(ge=0)] = 0.0  # from a logged start, within which its change applies
+    audit_gap: Positive = AUDIT_GAP  # the steps of other calls between two audits, for each step of the last
 
 
 class ModelSettings(BaseModel):
@@ -25,7 +37,7 @@ class ModelSettings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = 2
     objective_factor: Positive = 1.0
     epsilon: Positive = 1e-8
     rho: Annotated[float, Field(gt=0, le=1)] = 0.8
@@ -41,6 +53,7 @@ class ModelSettings(BaseModel):
     auto_second_start: bool = False
     route: Route | None = None  # of `auto`; empty where the untrained route is the best
     rivals: tuple[Route, ...] = ()  # further routes that `auto` runs, to keep the best minimum
+    loop: LoopSettings | None = None
     report: Report | None = None
 
     @property
@@ -99,6 +112,11 @@ class Model:
     def changed(self, **settings: Any) -> Self:
         return type(self)(self.settings.model_copy(update=settings), self.arrays)
 
+    def with_loop(self, loop: LoopSettings, arrays: dict[str, NDArray[Any]]) -> Self:
+        """With those of the arrays that belong to a loop."""
+        added = {name: array for name, array in arrays.items() if name.startswith("loop_")}
+        return type(self)(self.changed(loop=loop, format_version=3).settings, self.arrays | added)
+
     def without_networks(self) -> Self:
         """The same units and nominal point alone, which shows what the networks add."""
         return self.changed(
@@ -110,11 +128,12 @@ class Model:
             auto_second_start=False,
             route=None,
             rivals=(),
+            loop=None,
             report=None,
         )
 
     def to_parts(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
-        return self.settings.model_dump(mode="json"), self.arrays
+        return self.settings.model_dump(mode="json", exclude=None if self.settings.loop else {"loop"}), self.arrays
 
     @classmethod
     def from_parts(cls, meta: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Self:
@@ -134,9 +153,9 @@ class Model:
         s = self.settings
         biased = s.predictor_layers + s.step_layers
         count = biased + 2 * s.gated_layers + bool(s.gated_layers and not s.factors) + bool(s.predictor_layers)
-        return [self._array(f"weight.{k}", 2) for k in range(count)], [self._array(f"bias.{k}") for k in range(biased)]
+        return [self.array(f"weight.{k}", 2) for k in range(count)], [self.array(f"bias.{k}") for k in range(biased)]
 
-    def _array(self, name: str, dimensions: int = 1) -> NDArray[Any]:
+    def array(self, name: str, dimensions: int = 1) -> NDArray[Any]:
         array = self.arrays.get(name)
         if array is None or array.ndim != dimensions or array.dtype.kind not in "fi":
             raise InvalidInputError(f"The model lacks a proper array {name!r}.")
@@ -150,22 +169,22 @@ class Model:
                 raise InvalidInputError(f"The model does not fit the problem {kkt.nlp.name!r}: wrong {name}.")
 
         for name in ("z_unit", "nominal", "p_center", "p_gain", "p_lower", "p_upper"):
-            require(name, len(self._array(name)) == (kkt.np if name.startswith("p_") else kkt.nz))
+            require(name, len(self.array(name)) == (kkt.np if name.startswith("p_") else kkt.nz))
         require("z_unit", ((self.arrays["z_unit"] > 0) & np.isfinite(self.arrays["z_unit"])).all())
         for name in ("nominal", "p_center", "p_gain"):
             require(name, np.isfinite(self.arrays[name]).all())
-        kept = self._array("kept")
+        kept = self.array("kept")
         require("kept", kept.dtype.kind == "i" and np.array_equal(kept[: kkt.first_lam], np.arange(kkt.first_lam)))
         require("kept", (np.diff(kept) > 0).all() and (kept >= 0).all() and (kept < kkt.nz).all())
 
         s, n = self.settings, len(kept)
-        require("second starts", not s.auto_second_start or self._array("second_starts", 2).shape[1] == kkt.nw)
+        require("second starts", not s.auto_second_start or self.array("second_starts", 2).shape[1] == kkt.nw)
         if "start_p" in self.arrays or "start_z" in self.arrays:
-            p, z = self._array("start_p", 2), self._array("start_z", 2)
+            p, z = self.array("start_p", 2), self.array("start_z", 2)
             require("stored answers", len(p) > 0 and p.shape[1] == kkt.np and z.shape == (len(p), n))
             require("stored answers", np.isfinite(p).all() and np.isfinite(z).all())
         for route in filter(None, (s.auto_route, *s.rivals)):
-            require("route", is_sound(route) and all(stage.kind != "given" for stage in route))
+            require("route", is_sound(route) and all(stage.kind not in ("given", "moved") for stage in route))
             require("route", s.has_learned_step or all(stage.kind != "learned" for stage in route))
         require("route", all(s.rivals))
         weights, biases = self.layers()
@@ -178,7 +197,7 @@ class Model:
         features = (inequalities if s.factors else n + inequalities if s.gated_layers else n) + 1 + kkt.np
         if s.factors:
             for name, width in {"p": kkt.np, "z": n, "activity": inequalities, "compliance": inequalities}.items():
-                array = self._array(f"factor_{name}", 2)
+                array = self.array(f"factor_{name}", 2)
                 require(f"factor_{name}", array.shape == (s.factors, width) and np.isfinite(array).all())
             activity, compliance = self.arrays["factor_activity"], self.arrays["factor_compliance"]
             require("factor_activity", ((activity > 0) & (activity <= 1) & (compliance > 0)).all())

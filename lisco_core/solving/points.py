@@ -13,7 +13,7 @@ from lisco_core.errors import InvalidInputError
 from lisco_core.problems.inputs.values import flatten
 from lisco_core.problems.symbolic import LOCK
 from lisco_core.results.answer import Answer, Certificate
-from lisco_core.solving.engine import Engine, plan_of
+from lisco_core.solving.engine import Engine, judging
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.lazy_answer import RowAnswer, certificate_of
 from lisco_core.solving.routes import UNTOUCHED
@@ -55,11 +55,16 @@ def warm_start(kkt: Kkt, initial: Mapping[str, Any] | Answer) -> Array:
     return kkt.point(w, read_dual(kkt, dual, "initial.dual"))
 
 
+def certify(engine: Engine, p: Array, z: Array, tolerance: float) -> Certificate:
+    """Of exactly this point."""
+    return certificate_of(engine.solve(p, z, judging(tolerance, UNTOUCHED))[:HEAD].tolist(), tolerance)
+
+
 def verify(engine: Engine, p: Array, w: Array, dual: Array, tolerance: float) -> Certificate:
     """The core's certificate, which also has to account for multipliers on entries that have no limit."""
     kkt, nlp = engine.kkt, engine.kkt.nlp
     z = kkt.point(w, dual)
-    certificate = certificate_of(engine.solve(p, z, plan_of((UNTOUCHED,), tolerance))[:HEAD].tolist(), tolerance)
+    certificate = certify(engine, p, z, tolerance)
     stray = dual.copy()
     stray[nlp.rows.dual] = 0
     if stray.any() and math.isfinite(certificate.kkt_error):

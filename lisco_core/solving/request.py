@@ -36,7 +36,7 @@ class Request:
     second_order: bool
     sensitivities: bool
     second_start: bool  # the model has rival routes or further starts
-    plain: bool  # none of the last four
+    plain: bool  # none of the last three
     width: int  # of a row, with room for the trace
 
 
@@ -44,6 +44,13 @@ def check_tolerance(tolerance: Any) -> float:
     if not _is_number(tolerance) or not 0 < tolerance < math.inf:
         raise InvalidInputError.at("tolerance", f"must be a positive number, such as 1e-6, not {tolerance!r}.")
     return float(tolerance)
+
+
+def check_time_limit(time_limit_ms: Any) -> float:
+    """In seconds."""
+    if not (_is_number(time_limit_ms) and time_limit_ms > 0):
+        raise InvalidInputError.at("time_limit_ms", f"must be a positive number, not {time_limit_ms!r}.")
+    return float(time_limit_ms) / 1e3
 
 
 def _is_number(value: Any) -> bool:
@@ -72,7 +79,6 @@ def make_request(engine: Engine, untrained: Engine, warm: bool, /, **given: Any)
     settings = engine.settings
     method = options.method
     max_iterations: int | None = options.max_iterations
-    time_limit_ms: float | None = options.time_limit_ms
     if method not in get_args(Method):
         raise InvalidInputError.at("method", f"{method!r} is unknown. Use {', '.join(get_args(Method))}.")
     if method == "learned" and not settings.has_learned_step:
@@ -82,8 +88,7 @@ def make_request(engine: Engine, untrained: Engine, warm: bool, /, **given: Any)
     tolerance = check_tolerance(options.tolerance)
     if max_iterations is not None and not (isinstance(max_iterations, Integral) and max_iterations >= 0):
         raise InvalidInputError.at("max_iterations", f"must be a whole number, 0 or more, not {max_iterations!r}.")
-    if time_limit_ms is not None and not (_is_number(time_limit_ms) and time_limit_ms > 0):
-        raise InvalidInputError.at("time_limit_ms", f"must be a positive number, not {time_limit_ms!r}.")
+    seconds = math.inf if options.time_limit_ms is None else check_time_limit(options.time_limit_ms)
     names = [block.name for block in nlp.variables]
     for name in options.outputs or ():
         if name not in names:
@@ -95,7 +100,6 @@ def make_request(engine: Engine, untrained: Engine, warm: bool, /, **given: Any)
     if not route:
         engine, route = untrained, routes.FROM_INITIAL if warm else untrained_route(engine.kkt)
     second_start = method == "auto" and bool(settings.auto_second_start or settings.rivals) and not warm
-    seconds = math.inf if time_limit_ms is None else float(time_limit_ms) / 1e3
     plan = plan_of(route, tolerance, limit, seconds)
     predicts = route[0] == routes.PREDICTOR and engine.settings.predictor_layers > 0
     return Request(
@@ -113,7 +117,7 @@ def make_request(engine: Engine, untrained: Engine, warm: bool, /, **given: Any)
         second_order=options.second_order,
         sensitivities=options.sensitivities,
         second_start=second_start,
-        plain=not (options.trace or options.second_order or options.sensitivities or second_start),
+        plain=not (options.second_order or options.sensitivities or second_start),
         width=engine.row_width(min(limit, sum(stage.steps for stage in route)) if options.trace else None),
     )
 

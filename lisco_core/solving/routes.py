@@ -10,7 +10,7 @@ from typing import Annotated, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from lisco_core.core.layout import Given, Kind
+from lisco_core.core.layout import Given, Kind, Move
 from lisco_core.core.structs import Struct
 
 LEARNED_STEPS = 500  # for `learned`, unless `max_iterations` says otherwise
@@ -20,6 +20,7 @@ _MOST_STAGES = 40  # each has a bit in an answer's row
 _SETTINGS = {
     "given": "given",
     "nearest": "skip",
+    "moved": "move",
     "learned": "patience",
     "semismooth": "damping",
     "warm": "mu",
@@ -34,19 +35,20 @@ class Stage(NamedTuple):
     | `given`      | starts at the caller's point                | its ``Given``                         |
     | `predictor`  | starts at the prediction, or else the guess |                                       |
     | `nearest`    | starts at a stored answer                   | how many nearer ones to pass over     |
+    | `moved`      | improves on the caller's point              | its ``Move``                          |
     | `learned`    | takes learned steps                         | the most steps without progress       |
     | `semismooth` | Newton's method on the active set           | the damping, for each unit of ‖r‖     |
     | `warm`       | follows the central path from a good start  | the first μ                           |
     | `interior`   | follows it from any start                   | its ``InteriorMode``                  |
     """
 
-    kind: Literal["given", "predictor", "nearest", "learned", "semismooth", "warm", "interior"]
+    kind: Literal["given", "predictor", "nearest", "moved", "learned", "semismooth", "warm", "interior"]
     steps: Annotated[int, Field(ge=0, le=NO_LIMIT)] = 0
     setting: Annotated[float, Field(ge=0, le=NO_LIMIT)] = 0.0
 
     @property
     def is_start(self) -> bool:
-        return Kind[self.kind.upper()] <= Kind.NEAREST
+        return Kind[self.kind.upper()] <= Kind.MOVED
 
 
 Route = tuple[Stage, ...]
@@ -94,7 +96,12 @@ def describe(route: Route) -> str:
     for stage in route:
         details = {"learned": f" ({stage.steps})", "warm": f" (μ {stage.setting:g})"}
         detail = details.get(stage.kind, " (damped)" * bool(stage.kind == "semismooth" and stage.setting))
-        text += ("; else " if stage.is_start else ", ") * bool(text) + stage.kind + detail
+        if stage.kind == "moved":
+            moves = (
+                name.lower().replace("_", " ") for name, move in Move.__members__.items() if move & int(stage.setting)
+            )
+            detail = f" ({', '.join(moves)})"
+        text += ("; else " if stage.is_start and stage.kind != "moved" else ", ") * bool(text) + stage.kind + detail
     return text
 
 

@@ -30,9 +30,11 @@ from lisco_core.solving.fallback.ipopt import Ipopt
 from lisco_core.solving.fallback.policy import Search
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.lazy_answer import Answers, RowAnswer, RowLayout
+from lisco_core.solving.loop_model import loop_engine
 from lisco_core.solving.model import Model
 from lisco_core.solving.points import read_dual, verify, warm_start
 from lisco_core.solving.request import Request, check_tolerance, make_request, spelt_out
+from lisco_core.solving.stream import Stream
 from lisco_core.solving.untrained import untrained_model
 
 Parameters = Mapping[str, Any] | Sequence[float] | Array
@@ -64,7 +66,8 @@ class Solver:
             self.engine = Engine(self.kkt, model)
             ranges = {name: model.arrays[name] for name in ("p_lower", "p_upper")}  # which it warns about too
             self.untrained = Engine(self.kkt, Model(plain.settings, plain.arrays | ranges))
-        self._layout = RowLayout(self.engine, self.version)
+        self.loop = loop_engine(self.kkt, model) if model else None
+        self.layout = RowLayout(self.engine, self.version)
         self._request = lru_cache(64)(partial(make_request, self.engine, self.untrained))
         self._usual = self._request(False)
         self._bundle: bytes | None = None
@@ -134,14 +137,14 @@ class Solver:
         by row. ``initial`` may be an earlier answer. Check ``status``: an unsolved instance raises nothing.
         """
         # The hot path, where each line costs a few percent of a small solve.
-        request, start = self._read(options) if options else (self._usual, None)
+        request, start = self._read_options(options) if options else (self._usual, None)
         if not (type(parameters) is _ARRAY and parameters.dtype is _FLOAT and parameters.shape == self._flat_shape):
             parameters = self._flat(parameters)
         row = _EMPTY(request.width)
         if request.given:
             row[request.engine.z] = self.kkt.start(parameters, start)
         if request.engine.run(row, request.plan, parameters) and request.plain:
-            return RowAnswer(self._layout, row, request)
+            return RowAnswer(self.layout, row, request)
         require_finite(self.nlp, parameters)
         return self._finish(start, request, row)
 
@@ -150,7 +153,7 @@ class Solver:
         """What ``solve`` returns if that takes about a millisecond at most, and otherwise None. For event loops."""
         if not self._is_quick:
             return None
-        request, start = self._read(options)
+        request, start = self._read_options(options)
         if not request.plain:
             return None
         p, engine = self._flat(parameters), request.engine
@@ -158,7 +161,7 @@ class Solver:
         if request.given:
             row[engine.z] = self.kkt.start(p, start)
         if engine.run(row, request.quick_plan, p):
-            return RowAnswer(self._layout, row, request)
+            return RowAnswer(self.layout, row, request)
         require_finite(self.nlp, p)
         return None
 
@@ -174,10 +177,19 @@ class Solver:
 
         ``parameters`` is a list of instances, a matrix of flat vectors, a data frame, or columns by name.
         """
-        request, start = self._read(options)
+        request, start = self._read_options(options)
         rows, finish = read_instances(self.nlp, parameters), partial(self._finish, start, request)
         table, finished = solve_rows(rows, start, request, finish, threads)
-        return Answers(self._layout, table, request, finished)
+        return Answers(self.layout, table, request, finished)
+
+    @spelt_out
+    def stream(self, *, audit: bool = True, **options: Unpack[Options]) -> Stream:
+        """For a sequence of instances, as in a control loop. Each starts from the last answer.
+
+        The options hold for every call, but ``initial`` only for the first. With ``audit=False``, no call takes the
+        time to look for a lower minimum than the last answer leads to.
+        """
+        return Stream(self, dict(options), audit)
 
     def verify(
         self,
@@ -192,7 +204,11 @@ class Solver:
         w = flatten(self.nlp.variables, primal, "primal")
         return verify(self.engine, p, w, read_dual(self.kkt, dual, "dual"), check_tolerance(tolerance))
 
-    def _read(self, options: Any) -> tuple[Request, Array | None]:
+    def _flat_parameters(self, parameters: Any) -> Array:
+        is_flat = type(parameters) is _ARRAY and parameters.dtype is _FLOAT and parameters.shape == self._flat_shape
+        return parameters if is_flat else self._flat(parameters)
+
+    def _read_options(self, options: Any) -> tuple[Request, Array | None]:
         """The checked options, and the point that they give to start from."""
         initial, outputs = options.pop("initial", None), options.get("outputs")
         if outputs is not None:
@@ -200,14 +216,18 @@ class Solver:
         return self._request(initial is not None, **options), None if initial is None else warm_start(self.kkt, initial)
 
     def _finish(self, start: Array | None, request: Request, row: Array) -> Answer:
+        return self._search(start, request, row).answer()
+
+    def _search(self, start: Array | None, request: Request, row: Array) -> Search:
+        """All that follows the first compiled call, but for making the answer."""
         kkt = self.kkt
         if request.sensitivities and kkt.nz * kkt.np > _MOST_SENSITIVITIES:
             raise LimitError.at("sensitivities", f"would take more than {_MOST_SENSITIVITIES:,} numbers.")
-        search = Search(self._layout, self.untrained, self._ipopt, request, row)
+        search = Search(self.layout, self.untrained, self._ipopt, request, row)
         if request.second_start and search.certified:
             search.try_second_starts()
         search.fall_back(start)
-        return search.answer()
+        return search
 
 
 def _unpickled(bundle: bytes, version: int | None) -> Solver:

@@ -6,19 +6,22 @@ from lisco_core.arrays import Array
 from lisco_core.core.layout import Column, Kind, Reason, Trace
 
 
-def read_trace(tail: Array, stages: list[str | None], start: str) -> list[dict[str, Any]]:
-    """One for each of the ``stages`` that has a name. ``start`` is the method of the first, which is no step."""
+def read_trace(row: Array, width: int, start: str | None, method: str) -> list[dict[str, Any]]:
+    """``start`` and ``method`` name the first, which is no step. Without a name it is left out."""
+    stages = [start, *["learned"] * int(row[Column.LEARNED]), *["newton"] * int(row[Column.NEWTON])]
     return [
         {
             "stage": stage,
-            "method": Kind(int(fields[Trace.KIND])).name.lower() if k else start,
+            "method": Kind(int(fields[Trace.KIND])).name.lower() if k else method,
             "kkt_error": fields[Trace.KKT_ERROR],
             "violation": fields[Trace.VIOLATION],
+            "stationarity": fields[Trace.STATIONARITY],
+            "objective": fields[Trace.OBJECTIVE],
             "step_length": fields[Trace.LENGTH] if k else None,
             "rejection": _name(fields[Trace.REJECTION]),
             "stop": _name(fields[Trace.STOP]),
         }
-        for k, (stage, fields) in enumerate(zip(stages, tail.reshape(-1, len(Trace)).tolist(), strict=False))
+        for k, (stage, fields) in enumerate(zip(stages, row[width:].reshape(-1, len(Trace)).tolist(), strict=False))
         if stage
     ]
 
@@ -26,6 +29,7 @@ def read_trace(tail: Array, stages: list[str | None], start: str) -> list[dict[s
 def ipopt_entry(row: Array) -> dict[str, Any]:
     """IPOPT shows us only its iterates."""
     errors = {"kkt_error": row.item(Column.KKT_ERROR), "violation": row.item(Column.PRIMAL_FEASIBILITY)}
+    errors |= {"stationarity": row.item(Column.STATIONARITY), "objective": row.item(Column.OBJECTIVE)}
     return {"stage": "ipopt", "method": "ipopt", **errors, "step_length": None, "rejection": None, "stop": None}
 
 

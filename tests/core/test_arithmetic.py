@@ -83,6 +83,7 @@ def test_structures_have_the_compilers_sizes(parts):
         ("operations.c", "OP", Op),
         ("lisco.h", "LISCO_KIND", layout.Kind),
         ("lisco.h", "LISCO_GIVEN", layout.Given),
+        ("lisco.h", "LISCO_MOVE", layout.Move),
         ("lisco.h", "LISCO_MODE", layout.InteriorMode),
         ("lisco.h", "LISCO_COLUMN", layout.Column),
         ("lisco.h", "LISCO_ENDING", layout.Ending),

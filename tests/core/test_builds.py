@@ -20,6 +20,7 @@ TESTS = (
     "tests/solving/test_recording.py",
     "tests/solving/test_certificate.py",
     "tests/solving/test_trace.py",
+    "tests/solving/test_stream.py",
 )
 
 

@@ -77,8 +77,7 @@ class Attempts:
         self.iterations["learned"] += learned
         self.iterations["newton"] += newton
         if self.request.trace:
-            stages = [start, *["learned"] * learned, *["newton"] * newton]
-            self.trace += read_trace(row[self.engine.width :], stages, self.stages[0])
+            self.trace += read_trace(row, self.engine.width, start, self.stages[0])
         if violation_of(row) <= self.request.tolerance:
             self.feasible, self.lowest = True, min(self.lowest, self.cost(row))
         self.closest = min(self.closest, row, key=violation_of)

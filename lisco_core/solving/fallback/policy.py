@@ -29,6 +29,7 @@ _PATIENT = routes.GIVEN, routes.Stage("interior", 3000, InteriorMode.PATIENT), r
 _TINY, _LARGE = 40, 3000  # unknowns, up to which starts cost next to nothing, and from which they are dear
 _SMALL = 500  # unknowns, up to which agreeing starts settle a conflict without IPOPT
 _TIGHT, _LOOSE = 1e-12, 1e-8  # how far IPOPT relaxes the limits: a loose one helps where they leave no interior
+_CLEARLY_LOWER = 1e-4  # than two certified points of one minimum differ
 _MOST_STARTS, _ESCAPES = 48, 8
 
 _Finding = tuple[Array, SolvedBy]  # a row, and who gets the credit for it
@@ -52,6 +53,10 @@ class Search(Attempts):
             if self.certified or self.runaway is not None or self.over():
                 return
         self._exhausted = True
+
+    def audit(self, start: Array) -> bool:
+        """Returns whether the interior method, from the start of a certified solve, reaches a lower minimum."""
+        return not self.over() and self.take_if_lower(*self._by_newton(_COLD, start), _CLEARLY_LOWER)
 
     def _findings(self, given: Array | None) -> Iterator[_Finding]:
         """The attempts in order, each run only when it is asked for. Those of `auto` include every other method's."""

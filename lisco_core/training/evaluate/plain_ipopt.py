@@ -23,8 +23,10 @@ _OPTIONS = QUIET_IPOPT | {"ipopt.tol": DEFAULT_TOLERANCE}
 _SET_UP_S = 2e-5  # that CasADi takes to differentiate, for each operation of one evaluation
 
 
-def time_ipopt(solver: Solver, points: Array, seconds: float, set_up_s: float, fewest: int, tick: Tick) -> Outcomes:
-    """As many points as there is time for, or ``fewest``, from the document's guess. None, if setting up is too slow.
+def time_ipopt(
+    solver: Solver, points: Array, seconds: float, set_up_s: float, fewest: int, tick: Tick, starts: Array | None = None
+) -> Outcomes:
+    """As many points as there is time for, or ``fewest``, from ``starts`` or the guess. None if setting up is slow.
 
     ``certified`` is IPOPT's own claim of success, and ``error`` our certificate's measure of its point.
     """
@@ -56,8 +58,8 @@ def time_ipopt(solver: Solver, points: Array, seconds: float, set_up_s: float, f
     }
     arguments = {name: ca.DM(value) for name, value in arguments.items()}
     deadline = time.monotonic() + seconds
-    for p in points:
-        arguments["x0"] = ca.DM(kkt.start(p)[: kkt.nw])
+    for k, p in enumerate(points):
+        arguments["x0"] = ca.DM((kkt.start(p) if starts is None else starts[k])[: kkt.nw])
         began = clock()
         result = ipopt(p=p, **arguments)
         took, stats = clock() - began, ipopt.stats()

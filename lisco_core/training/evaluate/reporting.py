@@ -14,7 +14,7 @@ from lisco_core.training.evaluate.measuring import Outcomes
 _MANY_UNSOLVED = 0.2  # of the held-out points, for a warning
 
 
-def _row(outcomes: Outcomes) -> RouteReport:
+def route_report(outcomes: Outcomes) -> RouteReport:
     steps, milliseconds = np.percentile(outcomes.steps, [50, 99]), np.percentile(1e3 * outcomes.seconds, [50, 99])
     return RouteReport(
         points=outcomes.points,
@@ -29,7 +29,7 @@ def _row(outcomes: Outcomes) -> RouteReport:
     )
 
 
-def _gain(auto: Outcomes, other: Outcomes) -> Gain | None:
+def gain_over(auto: Outcomes, other: Outcomes) -> Gain | None:
     """On the points that the other solved, so that its failures do not flatter us."""
     ours, theirs = auto.seconds[: other.points][other.certified], other.seconds[other.certified]
     if len(ours) < FEWEST_POINTS:
@@ -37,10 +37,11 @@ def _gain(auto: Outcomes, other: Outcomes) -> Gain | None:
     return Gain(points=len(ours), median=np.median(theirs) / np.median(ours), mean=theirs.mean() / ours.mean())
 
 
-def _summary(refusal: str | None, gains: dict[str, Gain | None]) -> str:
-    def times(ratio: float) -> str:
-        return f"{ratio:.0f}×" if ratio >= 10 else f"{ratio:.2g}×"
+def times(ratio: float) -> str:
+    return f"{ratio:.0f}×" if ratio >= 10 else f"{ratio:.2g}×"
 
+
+def _summary(refusal: str | None, gains: dict[str, Gain | None]) -> str:
     lines = [f"Training gained nothing: `auto` keeps the untrained route, because {refusal}."] if refusal else []
     for name, gain in gains.items():
         if refusal and name == "untrained":
@@ -72,8 +73,8 @@ def make_report(
 ) -> Report:
     """Advice is given only on evidence: that the run ``was_cut_short``, or the learned step ``was_improving``."""
     settings, rows = result.model.settings, result.rows
-    over_untrained, over_ipopt = (_gain(rows["auto"], rows[name]) for name in ("untrained", "ipopt"))
-    table = {name: _row(outcomes) for name, outcomes in rows.items() if outcomes.points}
+    over_untrained, over_ipopt = (gain_over(rows["auto"], rows[name]) for name in ("untrained", "ipopt"))
+    table = {name: route_report(outcomes) for name, outcomes in rows.items() if outcomes.points}
     finished = rows["learned"].at(rows["learned"].status != "time_limit")
     warnings = [*warnings, *_unsolved_warnings(result)]
     if result.refusal and was_cut_short:

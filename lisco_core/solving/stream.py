@@ -1,0 +1,134 @@
+"""Solves a sequence of instances, each from the answer before it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lisco_core.arrays import Array
+from lisco_core.core.layout import Column
+from lisco_core.core.library import core, solve
+from lisco_core.problems.inputs.instances import require_finite
+from lisco_core.results.answer import Answer
+from lisco_core.solving import routes
+from lisco_core.solving.engine import Engine, plan_of
+from lisco_core.solving.lazy_answer import RowAnswer
+from lisco_core.solving.model import AUDIT_GAP
+from lisco_core.solving.points import warm_start
+from lisco_core.solving.request import Request, check_time_limit
+
+if TYPE_CHECKING:
+    from lisco_core.solving.solver import Parameters, Solver
+
+_FIRST_AUDIT = 25  # the steps that one is expected to take
+_AUDIT_BACKOFF = 1.25  # of the gap, until an audit has found a better minimum
+_FAILURES, _COLD_CALLS = 2, 10  # so many failures of the untrained route in a row, and so many calls skip it
+_FROM_INTERIOR = routes.INITIAL, *routes.COLD
+_GOES_ON = "solved", "time_limit", "iteration_limit"  # a call that was cut short leaves its work to the next
+_NEWTON = int(Column.NEWTON)
+
+
+class Stream:
+    """Made by ``Solver.stream``. It serves one thread at a time.
+
+    A warm start follows its minimum even when another has become far better. So now and then an *audit* also runs the
+    interior method from the same start, as IPOPT would, and the lower minimum is returned.
+    """
+
+    def __init__(self, solver: "Solver", options: dict[str, Any], audit: bool, in_place: bool = False) -> None:
+        """With ``in_place``, a start is not moved."""
+        self._solver = solver
+        self._cold, _ = solver._read_options(options | {"initial": None})
+        self._first = None if options.get("initial") is None else warm_start(solver.kkt, options["initial"])
+        warm, _ = solver._read_options(options | {"initial": {"primal": {}}})
+        loop = solver.model.settings.loop if solver.model and warm.method in ("auto", "newton") else None
+        self._interior: Request | None = None
+        if loop and solver.loop:
+            warm = _following(
+                warm, solver.loop, tuple(stage for stage in loop.route if not in_place or stage.kind != "moved")
+            )
+        elif loop or warm.route == routes.FROM_INITIAL:
+            self._interior = _following(warm, solver.untrained, _FROM_INTERIOR)
+            warm = _following(warm, solver.untrained, routes.FROM_INITIAL)
+        self._warm = replace(warm, plan=warm.plan.replace(remembers=True))
+        self._workspace = warm.engine.new_workspace()
+
+        may_differ = audit and warm.method == "auto" and solver.kkt.problem.varying_count  # as on no quadratic program
+        self._gap = (loop.audit_gap if loop else AUDIT_GAP) if may_differ else math.inf
+        self._backoff = 1.0 if loop else _AUDIT_BACKOFF
+        self._steps_to_audit = self._gap * _FIRST_AUDIT
+        self.improved = 0  # the calls at which an audit found a lower minimum
+        self.last_point: Array | None = None
+        self._failures = self._cold_calls = 0
+
+    def reset(self) -> None:
+        """Forget the calls so far, as after a jump of the plant. The next one starts as ``Solver.solve`` would."""
+        self.last_point = self._first = None
+        self._failures = self._cold_calls = 0
+        core.lisco_reset(self._workspace.ctypes.data)
+
+    def solve(
+        self,
+        parameters: "Parameters | None" = None,
+        *,
+        initial: Mapping[str, Any] | Answer | None = None,
+        time_limit_ms: float | None = None,
+    ) -> Answer:
+        """The next instance. It starts from ``initial``, or else from the last answer that was no failure."""
+        solver = self._solver
+        p = solver._flat_parameters(parameters)
+        if initial is not None:
+            self.last_point = solver.kkt.start(p, warm_start(solver.kkt, initial))
+        elif self._first is not None:
+            self.last_point = solver.kkt.start(p, self._first)
+        self._first = None
+        return self.solve_from(p, self.last_point, time_limit_ms)
+
+    def solve_from(self, p: Array, start: Array | None, time_limit_ms: float | None = None) -> Answer:
+        """For LISCO's own use: the same for a flat p, which is not checked, and a whole z or none."""
+        solver, request = self._solver, self._cold if start is None else self._warm
+        is_routine = request is self._warm
+        if is_routine and self._cold_calls and self._interior:
+            request, is_routine = self._interior, False
+            self._cold_calls -= 1
+        if time_limit_ms is not None:
+            request = replace(request, plan=request.plan.replace(seconds=check_time_limit(time_limit_ms)))
+        row, engine = np.empty(request.width), request.engine
+        if request.given:
+            row[engine.z] = solver.kkt.start(p) if start is None else start
+        is_usual = (
+            solve(self._workspace, request.plan.record, row, p) if is_routine else engine.run(row, request.plan, p)
+        )
+        if is_routine:
+            self._steps_to_audit -= max(row.item(_NEWTON), 1)
+            self._failures = 0 if is_usual else self._failures + 1
+            self._cold_calls = _COLD_CALLS * (self._failures >= _FAILURES)
+        is_audited = is_routine and is_usual and self._steps_to_audit < 0
+        if is_usual and request.plain and not is_audited:
+            self.last_point = row[engine.z]
+            return RowAnswer(solver.layout, row, request)
+
+        require_finite(solver.nlp, p)
+        search = solver._search(start, request, row)
+        if is_audited and start is not None:
+            self._plan_audit(search.audit(start), search.iterations["newton"] - row.item(_NEWTON))
+        answer = search.answer()
+        if answer.status in _GOES_ON and math.isfinite(answer.certificate.kkt_error):
+            self.last_point = search.best[engine.z]
+        return answer
+
+    def _plan_audit(self, has_improved: bool, steps: float) -> None:
+        if has_improved:
+            self.improved += 1
+            self._gap, self._backoff = AUDIT_GAP, 1.0
+            core.lisco_reset(self._workspace.ctypes.data)
+        self._gap *= self._backoff
+        self._steps_to_audit = self._gap * max(steps, _FIRST_AUDIT)
+
+
+def _following(request: Request, engine: Engine, route: routes.Route) -> Request:
+    plan = plan_of(route, request.tolerance, request.plan.max_iterations, request.plan.seconds)
+    width = engine.row_width(sum(stage.steps for stage in route) if request.trace else None)
+    return replace(request, engine=engine, route=route, plan=plan, width=width)

@@ -1,0 +1,1 @@
+"""Learning from the ordered calls of a control loop. Nothing here needs torch."""
