@@ -15,7 +15,7 @@ from lisco_core.problems.nlp import Vector
 INPUTS = ("x0", "p", "lbx", "ubx", "lbg", "ubg", "lam_x0", "lam_g0")
 OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
 
-_LEFT_OUT = {"lbx": -np.inf, "ubx": np.inf, "lbg": -np.inf, "ubg": np.inf}
+LEFT_OUT = {"lbx": -np.inf, "ubx": np.inf, "lbg": -np.inf, "ubg": np.inf}
 
 
 class Call(NamedTuple):
@@ -46,14 +46,34 @@ class Shape(NamedTuple):
         return cls(sparsity.size1(), sparsity.size2(), None if sparsity.is_dense() else sparsity.find())
 
 
-def read_call(given: Mapping[str, Any], x: Shape, p: Shape, g: Shape, no_bound: tuple[float, float]) -> Call:
-    """A lower limit at or below ``no_bound[0]`` is none, and so is an upper one at or above ``no_bound[1]``."""
+def plain_arguments(given: Mapping[str, Any], x: Shape, p: Shape, g: Shape) -> list[Vector]:
+    """For arguments that CasADi does not take. Either they have a form that we read, or the error names the fault."""
     for name in given.keys() - set(INPUTS):
         raise InvalidInputError(unknown("argument", name, INPUTS))
-    shapes = x, p, x, x, g, g, x, g
-    x0, values, lbx, ubx, lbg, ubg, lam_x, lam_g = map(_vector, INPUTS, map(given.get, INPUTS), shapes)
-    low, high, multipliers = (np.concatenate(pair) for pair in ((lbg, lbx), (ubg, ubx), (lam_g, lam_x)))
-    call = Call(x0, values, low, high, multipliers)
+    return list(map(_vector, INPUTS, map(given.get, INPUTS), (x, p, x, x, g, g, x, g)))
+
+
+class CallReader:
+    """A lower limit at or below ``no_bound[0]`` is none, and so is an upper one at or above ``no_bound[1]``."""
+
+    def __init__(self, no_bound: tuple[float, float]) -> None:
+        self._no_bound = no_bound
+        self._limits = b""
+        self._low = self._high = np.zeros(0)
+
+    def read(self, arguments: list[Vector]) -> Call:
+        """It copies them. While the limits stay the same, calls share their arrays."""
+        x0, p, lbx, ubx, lbg, ubg, lam_x, lam_g = arguments
+        call = Call(x0.copy(), p.copy(), self._low, self._high, np.concatenate((lam_g, lam_x)))
+        if (limits := b"".join((lbg, lbx, ubg, ubx))) != self._limits:  # type: ignore[arg-type]
+            low, high = np.frombuffer(limits).reshape(2, -1).copy()
+            call = _checked(call._replace(low=low, high=high), self._no_bound)
+            self._limits, self._low, self._high = limits, low, high
+        return call
+
+
+def _checked(call: Call, no_bound: tuple[float, float]) -> Call:
+    low, high = call.low, call.high
     _require(call, (low <= high) & (low < NO_BOUND) & (high > -NO_BOUND), "no value lies between {}")
     is_inequality = low != high
     low[is_inequality & (low <= no_bound[0])] = -np.inf
@@ -78,11 +98,11 @@ def _vector(name: str, value: Any, shape: Shape) -> Vector:
     try:
         matrix = np.zeros(0) if value is None else _numbers(value, is_matrix=min(rows, columns) > 1)
     except (TypeError, ValueError, NotImplementedError):
-        raise InvalidInputError.at(name, "must be numbers; this solver cannot be part of an expression") from None
+        raise InvalidInputError.at(name, "must be numbers, or MX in an expression") from None
     size = rows * columns
     flat = matrix.ravel(order="F")
     if matrix.size <= 1:
-        flat = np.full(size, flat[0] if matrix.size else _LEFT_OUT.get(name, 0.0))
+        flat = np.full(size, flat[0] if matrix.size else LEFT_OUT.get(name, 0.0))
     elif size and matrix.ndim <= 2 and len(matrix) == rows and size % matrix.size == 0:
         flat = flat if matrix.size == size else np.tile(flat, size // matrix.size)
     elif not matrix.size == size == max(matrix.shape):

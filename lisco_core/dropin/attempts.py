@@ -1,31 +1,80 @@
-"""The solves behind one call: from the prediction or the caller's point, and on to a tighter tolerance."""
+"""The solves behind one call: from the caller's point or from the guess, and on to a tighter tolerance."""
 
 import copy
 import time
-from collections import Counter
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from lisco_core.arrays import Array
 from lisco_core.dropin.arguments import Call
 from lisco_core.dropin.bounds_encoding import BoundsEncoding
 from lisco_core.dropin.outcome import Evaluator, Outcome, recertified
-from lisco_core.problems.nlp import Nlp, Vector
-from lisco_core.solving import Answer, Solver
+from lisco_core.options import DEFAULT_TOLERANCE
+from lisco_core.problems.nlp import Vector
+from lisco_core.solving import Answer, Certificate, Solver
+from lisco_core.solving.lazy_answer import RowAnswer
+from lisco_core.solving.points import certify
+from lisco_core.solving.stream import Stream
 
-_PREDICTED_STEPS = 30  # or twice what training saw at worst; then the caller's start gets its turn
 _POLISHING_STEPS = 20
 _LEAST_TOLERANCE = 1e-14
-_NEAR = 0.1  # of the training range's width. Further outside, the caller's start is the better one.
 
 
-@dataclass(eq=False)
 class Built:
-    encoding: BoundsEncoding
-    solver: Solver
-    widenings: int = 0
-    last: Answer | None = None  # that was solved
+    """The solver for one encoding, and where its calls have got to."""
+
+    def __init__(self, encoding: BoundsEncoding, solver: Solver, widenings: int = 0) -> None:
+        self.encoding, self.solver, self.widenings = encoding, solver, widenings
+        nlp, kkt = solver.nlp, solver.kkt
+        self._x = next(block.span for block in nlp.variables if block.name == "x")
+        self._g = next((block.span for block in nlp.constraints if block.name == "g"), slice(0))
+        self._bounds = slice(kkt.constraint_count + self._x.start, kkt.constraint_count + self._x.stop)
+        self.is_plain = encoding.is_plain and len(encoding.limits.is_equality) == kkt.constraint_count + kkt.nw
+        self._box = nlp.lower[self._x], nlp.upper[self._x]
+        self._guess = nlp.initial[self._x].clip(*self._box).tobytes()
+        self._streams: dict[bool, Stream] = {}
+        self.last_point: Array | None = None  # z of the last call that was solved
+        self._last_x = self._last_multipliers = b""  # as it returned them
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_streams": {}}
+
+    def stream(self, options: dict[str, Any], predict: bool) -> Stream:
+        if predict not in self._streams:
+            self._streams[predict] = Stream(self.solver, options | {"trace": True}, audit=predict, in_place=not predict)
+        return self._streams[predict]
+
+    def remember(self, answer: Answer, x: Vector, multipliers: Vector) -> None:
+        self.last_point = cast(RowAnswer, answer).z
+        self._last_x, self._last_multipliers = x.tobytes(), multipliers.tobytes()
+
+    def certify(self, p: Vector, answer: Answer, x: Vector) -> Certificate:
+        """The answer, with this x."""
+        z = cast(RowAnswer, answer).z.copy()
+        z[self._x] = x
+        return certify(self.solver.untrained, p, z, answer.certificate.tolerance)
+
+    def start(self, call: Call) -> Array | None:
+        """None for the document's guess: that is some call's x0, and a solve from there knows that it may be far."""
+        if call.x0.tobytes() == self._last_x:
+            if call.multipliers.tobytes() == self._last_multipliers or not call.multipliers.any():
+                return self.last_point
+        elif not call.multipliers.any() and call.x0.clip(*self._box).tobytes() == self._guess:
+            return None
+        return self.point(call)
+
+    def point(self, call: Call) -> Array:
+        """The call's start as z. Unknowns that the import added start as they were last."""
+        kkt = self.solver.kkt
+        last, rows = kkt.guess if self.last_point is None else self.last_point, kkt.nlp.rows
+        w = last[: kkt.nw].copy()
+        dual = np.bincount(rows.dual, rows.sign * last[kkt.nw :], kkt.constraint_count + kkt.nw).astype(float)
+        if self.last_point is None and kkt.nlp.start is not None:
+            w[:] = np.nan
+        w[self._x] = call.x0
+        dual[self._g], dual[self._bounds] = self.encoding.duals(call)
+        return kkt.start(self.encoding.parameters(call), kkt.point(w, dual))
 
 
 class CallAttempts:
@@ -36,20 +85,36 @@ class CallAttempts:
         self._call = call
         self._options = options
         self._evaluator = evaluator
-        self._p = built.encoding.parameters(call)
+        self.p = built.encoding.parameters(call)
         self._began = time.perf_counter()
-        self.steps = Counter[str]()
-        self._stages: list[str] = []
+        self.answers: list[Answer] = []
+        self.continues = False  # from the last call's answer
+        self.was_improved = False  # by an audit
+        self.solving_s = 0.0  # in the stream
 
     def solve(self, predict: bool, aim: float) -> Outcome:
-        answer = self._first(predict)
+        stream = self._built.stream(self._options, predict)
+        improved, start = stream.improved, self._built.start(self._call)
+        if start is None and not predict and self._built.solver.model:
+            start = self._built.point(self._call)
+        self.continues = start is not None and start is self._built.last_point
+        began = time.perf_counter()
+        self.answers.append(answer := stream.solve_from(self.p, start))
+        self.solving_s = time.perf_counter() - began
+        self.was_improved = stream.improved > improved
         if answer.status != "solved":
             return self._evaluator.outcome(self._built.encoding, self._call, answer)
-        tolerance = answer.certificate.tolerance
+        tolerance = self._options.get("tolerance", DEFAULT_TOLERANCE)
+        if self._built.is_plain and aim >= tolerance:  # the usual call, which reads none of the answer's fields
+            row, scale = cast(RowAnswer, answer), self._built.encoding.scale
+            x, multipliers = row.z[: len(self._call.x0)], row.signed_multipliers / scale
+            outcome = self._evaluator.evaluated(answer, x, self.p, multipliers)
+            answer.objective = scale * outcome.f
+            self._built.remember(answer, outcome.x, multipliers)
+            return outcome
         if answer.certificate.kkt_error > aim:
             closer = self._attempt(answer, _POLISHING_STEPS, tolerance=aim)
             answer = closer if closer.status == "solved" else answer
-        self._built.last = answer
         wanted = min(aim, tolerance)
         reached = answer.certificate.kkt_error
         projected = self._projected(answer)
@@ -60,6 +125,7 @@ class CallAttempts:
             if closer.status == "solved":
                 second = self._certified(self._projected(closer), tolerance)
                 outcome = second if second.answer.status == "solved" else outcome
+        self._built.remember(answer, outcome.x, outcome.multipliers)
         return outcome
 
     def _certified(self, answer: Answer, tolerance: float) -> Outcome:
@@ -69,57 +135,34 @@ class CallAttempts:
 
     def _projected(self, answer: Answer) -> Answer:
         """A bound that moves is a constraint of the document, which an answer may pass by the tolerance."""
+        if not self._built.encoding.moves_bounds:
+            return answer
         x = answer.primal["x"]
-        inside = x.clip(*self._call.bounds)
-        if np.array_equal(inside, x):
+        low, high = self._call.bounds
+        inside = np.minimum(np.maximum(x, low), high)
+        if inside.tobytes() == x.tobytes():
             return answer
         projected = copy.copy(answer)
         projected.primal = answer.primal | {"x": inside}
-        projected.certificate = self._built.solver.verify(self._p, projected.primal, answer.dual)
+        projected.certificate = self._built.certify(self.p, answer, inside)
         projected.certificate.second_order = answer.certificate.second_order
         return projected
 
-    def _first(self, predict: bool) -> Answer:
-        built, call = self._built, self._call
-        # The guess in the document is some call's x0, and a solve that begins there knows that it may be far off.
-        is_cold = not call.multipliers.any() and _is_guess(built.solver.nlp, call.x0)
-        if is_cold and (predict or built.solver.model is None):
-            return self._attempt(None)
-        patience = _patience(built.solver, self._p) if predict else 0
-        if patience and (answer := self._attempt(None, patience)).status == "solved":
-            return answer
-        return self._attempt(built.encoding.start(call, built.last))
-
-    def _attempt(self, initial: Any, most_steps: int | None = None, **changed: Any) -> Answer:
-        options = self._options
+    def _attempt(self, initial: Answer, most_steps: int | None = None, **changed: Any) -> Answer:
+        options, solver = self._options, self._built.solver
         if options.get("max_iterations") is not None:
-            left = max(options["max_iterations"] - sum(self.steps.values()), 0)
+            left = max(options["max_iterations"] - sum(sum(each.iterations.values()) for each in self.answers), 0)
             most_steps = left if most_steps is None else min(left, most_steps)
-        if options.get("time_limit_ms") is not None and self.steps:
+        if options.get("time_limit_ms") is not None:
             changed["time_limit_ms"] = max(options["time_limit_ms"] - 1e3 * (time.perf_counter() - self._began), 1e-3)
-        changed |= {"initial": initial, "max_iterations": most_steps}
-        answer = self._built.solver.solve(self._p, **options | changed)
-        self.steps.update(answer.iterations)
-        self._stages += answer.stages or []
-        answer.stages = self._stages
-        answer.learned_step = self._built.solver.engine.settings.learned_step if self.steps["learned"] else None
-        if isinstance(initial, Answer) and initial.solved_by == "ipopt" and answer.status == "solved":
+        changed |= {"initial": initial, "max_iterations": most_steps, "trace": True}
+        answer = solver.solve(self.p, **options | changed)
+        answer.trace = answer.trace  # read while the stages are still its own
+        answer.stages = stages = [*(self.answers[-1].stages or []), *(answer.stages or [])]
+        answer.learned_step = answer.learned_step or self.answers[-1].learned_step
+        for each in self.answers:
+            each.stages = stages
+        self.answers.append(answer)
+        if initial.solved_by == "ipopt" and answer.status == "solved":
             answer.solved_by, answer.message = initial.solved_by, initial.message  # polishing earns no credit
         return answer
-
-
-def _is_guess(nlp: Nlp, x0: Vector) -> bool:
-    span = next(block.span for block in nlp.variables if block.name == "x")
-    box = nlp.lower[span], nlp.upper[span]
-    return np.array_equal(x0.clip(*box), nlp.initial[span].clip(*box))
-
-
-def _patience(solver: Solver, p: Vector) -> int:
-    """The steps that a start from the model's prediction deserves here."""
-    if solver.model is None:
-        return 0
-    low, high = solver.model.arrays["p_lower"], solver.model.arrays["p_upper"]
-    if (np.maximum(low - p, p - high) > _NEAR * (high - low)).any():
-        return 0
-    measured = solver.report.routes.get("auto") if solver.report else None
-    return max(_PREDICTED_STEPS, int(2 * measured.p99_steps) if measured else 0)

@@ -101,6 +101,12 @@ class BoundsEncoding:
         self._is_equality = limits.is_equality[self._row]
         self._is_switched = limits.switches[self._side, self._row]
         self.has_split_rows = not self._is_equality.all()
+        self.moves_bounds = bool((self._row >= ng).any())
+        self._signs_allowed = np.where(np.isfinite(self._constant), _NONE, 0)
+        self.is_plain = len(self._kept) == ng and not len(self._row)  # its rows are the call's
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__init__(state["limits"], state["_ng"], state.get("scale", 1.0))  # type: ignore[misc]
 
     def document(self, function: Any, name: str, x0: Vector) -> dict[str, Any]:
         ng, count, signs = self._ng, len(self._row), _SIGNS[self._side]
@@ -139,16 +145,15 @@ class BoundsEncoding:
         low = np.where(self.limits.is_equality, values[1], values[0])
         return Call(np.zeros(len(low) - self._ng), parameters[:first_limit], low, values[1], np.zeros(len(low)))
 
-    def start(self, call: Call, last: Answer | None) -> dict[str, Any]:
-        """The call's point, as a solve's ``initial``. Unknowns that the import added start as they were ``last``."""
+    def duals(self, call: Call) -> tuple[Vector, Vector]:
+        """The call's multipliers, for the document's constraint g and the bounds of x."""
         multipliers = self.scale * call.multipliers
+        constant = np.minimum(np.maximum(multipliers, self._signs_allowed[0]), self._signs_allowed[1])
+        if self.is_plain:
+            return constant[: self._ng], constant[self._ng :]
         moving = _SIGNS[self._side] * multipliers[self._row] * np.isfinite(self._moving(call))
-        low, high = np.where(np.isfinite(self._constant), _NONE, 0)
-        constant = multipliers.clip(low, high)
         g = np.concatenate([constant[self._kept], np.where(self._is_equality, moving, moving.clip(0))])
-        primal, constraints = (last.primal, last.dual["constraints"]) if last and last.dual else ({}, {})
-        dual = {"constraints": constraints | ({"g": g} if len(g) else {}), "bounds": {"x": constant[self._ng :]}}
-        return {"primal": primal | {"x": call.x0}, "dual": dual}
+        return g, constant[self._ng :]
 
     def multipliers(self, call: Call, answer: Answer) -> Vector:
         """Those of g and then of x, for the scaled objective."""

@@ -3,6 +3,7 @@
 Our solver takes finite numbers only. So it gets substitutes, and its solution stands if they made no difference there.
 """
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -41,7 +42,9 @@ class NonFinite:
 
     def replaced(self, given: Call) -> Call:
         """The call with finite numbers. That is ``given`` itself if it has no others."""
-        if np.isfinite(np.concatenate([given.x0, given.p, given.multipliers])).all():
+        if math.isfinite(given.x0.dot(given.x0) + given.p.dot(given.p) + given.multipliers.dot(given.multipliers)):
+            return given
+        if all(np.isfinite(vector).all() for vector in (given.x0, given.p, given.multipliers)):  # only a square was not
             return given
         x0, multipliers = (np.where(np.isfinite(vector), vector, 0.0) for vector in (given.x0, given.multipliers))
         p = given.p
@@ -67,7 +70,7 @@ class NonFinite:
         """The parameter whose substitute may have made this solution, which is then none of the given problem."""
         if call is given or outcome.answer.status != "solved" or np.isfinite(given.p).all():
             return None
-        x, lam_g = outcome.answer.primal["x"], ca.vec(outcome.results["lam_g"])
+        x, lam_g = outcome.x, outcome.multipliers[: len(outcome.g)]
         true, substituted = (self._conditions(x, p, lam_g).full() for p in (given.p, call.p))
         if np.allclose(true, substituted, rtol=0, atol=_NEGLIGIBLE):
             return None

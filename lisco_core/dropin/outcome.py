@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import math
-import time
+from array import array
 from collections import Counter
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from lisco_core.dropin.arguments import OUTPUTS, Call
+from lisco_core.dropin.arguments import Call
 from lisco_core.dropin.bounds_encoding import BoundsEncoding
 from lisco_core.dropin.options import NlpsolSettings
 from lisco_core.dropin.problem import expressions
@@ -32,8 +32,20 @@ _WORDS = {
 
 
 class Outcome(NamedTuple):
-    results: dict[str, Any]
+    """The multipliers are those of g and then of x."""
+
     answer: Answer
+    x: Vector
+    multipliers: Vector
+    f: float
+    g: Vector
+    lam_p: Vector
+
+    @property
+    def results(self) -> tuple[Any, ...]:
+        """In the order of ``OUTPUTS``."""
+        ng = len(self.g)
+        return self.x, array("d", (self.f,)), self.g, self.multipliers[ng:], self.multipliers[:ng], self.lam_p
 
 
 class Evaluator:
@@ -42,12 +54,10 @@ class Evaluator:
     def __init__(self, problem: Any, with_lam_p: bool) -> None:
         self._problem = problem
         self._with_lam_p = with_lam_p
-        self._is_x_row = problem.size1_in(0) == 1 < problem.size2_in(0)
-        self._is_g_row = problem.size1_out(1) == 1 < problem.size2_out(1)
 
     @cached_property
-    def _function(self) -> Any:
-        """Made after the import, whose refusals are clearer than CasADi's."""
+    def _buffered(self) -> tuple[Any, ...]:
+        """Made after the import, whose refusals are clearer than CasADi's. Only one thread may use its arrays."""
         with LOCK:
             x, p, f, g = expressions(self._problem)
             kind = type(x)
@@ -57,11 +67,18 @@ class Evaluator:
             rest = ca.Function("rest", [x, p, lam_g], [f, g, lam_p])
             with contextlib.suppress(RuntimeError), as_written():  # MX is slower, but not all of it can be expanded
                 rest = rest.expand() if kind is ca.MX else rest
-            return rest
+        buffer, evaluate = rest.buffer()
+        arrays = [np.zeros(size(k)) for size in (rest.nnz_in, rest.nnz_out) for k in range(3)]
+        for k in range(3):
+            buffer.set_arg(k, arrays[k].data)
+            buffer.set_res(k, arrays[3 + k].data)
+        return buffer, evaluate, *arrays
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_buffered"}
 
     def outcome(self, encoding: BoundsEncoding, call: Call, answer: Answer) -> Outcome:
-        multipliers = encoding.multipliers(call, answer) / encoding.scale
-        return Outcome(self._results(answer.primal["x"], call.p, multipliers), answer)
+        return self.evaluated(answer, answer.primal["x"], call.p, encoding.multipliers(call, answer) / encoding.scale)
 
     def invalid(self, call: Call, problem: str, message: str, settings: NlpsolSettings) -> Outcome:
         """Of a call that cannot be evaluated. As from CasADi, its start comes back, without multipliers."""
@@ -76,17 +93,15 @@ class Evaluator:
             "solve_time_ms": 0.0,
             "warnings": [],
         }
-        return Outcome(self._results(call.x0, call.p, np.zeros(len(call.low))), Answer.from_dict(body))
+        return self.evaluated(Answer.from_dict(body), call.x0, call.p, np.zeros(len(call.low)))
 
-    def _results(self, point: Vector, p: Vector, multipliers: Vector) -> dict[str, Any]:
-        ng = len(multipliers) - len(point)
-        x, lam_g, lam_x = (ca.DM(vector.tolist()) for vector in (point, multipliers[:ng], multipliers[ng:]))
-        f, g, lam_p = self._function(x, ca.DM(p.tolist()), lam_g)
-        if self._is_x_row:
-            x, lam_x = x.T, lam_x.T
-        if self._is_g_row:
-            g, lam_g = g.T, lam_g.T
-        return dict(zip(OUTPUTS, (x, f, g, lam_x, lam_g, lam_p), strict=True))
+    def evaluated(self, answer: Answer, point: Vector, parameters: Vector, multipliers: Vector) -> Outcome:
+        _, evaluate, x, p, lam_g, f, g, lam_p = self._buffered
+        x[:] = point
+        p[:] = parameters
+        lam_g[:] = multipliers[: len(g)]
+        evaluate()
+        return Outcome(answer, x.copy(), multipliers, f.item(), g.copy(), lam_p.copy())
 
 
 def recertified(outcome: Outcome, encoding: BoundsEncoding, call: Call, tolerance: float) -> Outcome:
@@ -94,10 +109,10 @@ def recertified(outcome: Outcome, encoding: BoundsEncoding, call: Call, toleranc
 
     A multiplier that is slightly negative in a one-sided constraint selects the other limit here, which may be far.
     """
-    results, answer = outcome
+    answer = outcome.answer
     certificate = answer.certificate
     if encoding.has_split_rows:
-        values = np.concatenate([results["g"].nonzeros(), answer.primal["x"]])
+        values = np.concatenate([outcome.g, outcome.x])
         multipliers = encoding.multipliers(call, answer)
         limit = np.where(multipliers > 0, call.high, call.low)
         distance = np.where(np.isfinite(limit), abs(values - limit), 0) * (call.low != call.high)
@@ -106,7 +121,7 @@ def recertified(outcome: Outcome, encoding: BoundsEncoding, call: Call, toleranc
             certificate.kkt_error = max(certificate.kkt_error, error)
     certificate.tolerance = tolerance
     certificate.certified = certificate.kkt_error <= tolerance
-    answer.objective = encoding.scale * float(results["f"])
+    answer.objective = encoding.scale * outcome.f
     if not certificate.certified:
         answer = copy.copy(answer)  # a further attempt starts from the original
         answer.status = "numerical_error"
@@ -115,7 +130,7 @@ def recertified(outcome: Outcome, encoding: BoundsEncoding, call: Call, toleranc
             f"Within the call's own limits the KKT error is {certificate.kkt_error:.3g}. Narrow very wide limits, "
             "and keep a bound constant if a function jumps there."
         )
-    return Outcome(results, answer)
+    return outcome._replace(answer=answer)
 
 
 def _return_status(answer: Answer, settings: NlpsolSettings) -> str:
@@ -129,17 +144,29 @@ def _return_status(answer: Answer, settings: NlpsolSettings) -> str:
     return _WORDS[answer.status][0]
 
 
+def _iterations(answers: list[Answer], scale: float) -> dict[str, list[float]]:
+    """IPOPT's history. What our stages do not have, or do not record, is NaN."""
+    entries = [entry for k, answer in enumerate(answers) for entry in (answer.trace or [])[bool(k) :]]
+    history = {name: [math.nan] * len(entries) for name in ("mu", "d_norm", "regularization_size", "alpha_du")}
+    for name, field in {"inf_pr": "violation", "inf_du": "stationarity", "alpha_pr": "step_length"}.items():
+        history[name] = [entry[field] or 0.0 for entry in entries]
+    return history | {"obj": [entry["objective"] / scale for entry in entries]}
+
+
 def statistics(
-    answer: Answer, steps: Counter[str], trained: bool, settings: NlpsolSettings, began: tuple[float, float]
+    answer: Answer, attempts: list[Answer], trained: bool, settings: NlpsolSettings, wall_s: float, processor_s: float
 ) -> dict[str, Any]:
-    """``began`` has the wall clock and the processor's."""
+    steps = Counter[str]()
+    for each in attempts:
+        steps.update(each.iterations)
     return {
         "success": answer.status == "solved",
         "return_status": _return_status(answer, settings),
         "unified_return_status": _WORDS[answer.status][1],
-        "iter_count": sum(steps.values()),
-        "t_wall_total": time.perf_counter() - began[0],
-        "t_proc_total": time.process_time() - began[1],
+        "iter_count": steps.total(),
+        "iterations": _iterations(attempts, settings.objective_scale),
+        "t_wall_total": wall_s,
+        "t_proc_total": processor_s,
         "status": answer.status,
         "message": answer.message,
         "solved_by": answer.solved_by,

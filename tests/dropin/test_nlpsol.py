@@ -103,7 +103,7 @@ def test_tight_tol_is_an_aim_as_it_is_for_ipopt(tol, word):
         ({"lbx": [0, 0, 2, 0], "ubx": 1}, r"lbx\[2\] = 2.0 and ubx\[2\] = 1.0"),
         ({"lbg": np.nan}, r"lbg\[0\] = nan"),
         ({"p": [1, 2, 3]}, r"p: expected shape \[2\]"),
-        ({"x0": ca.MX.sym("x0", 4)}, "must be numbers"),
+        ({"x0": "zeros"}, "must be numbers"),
         ({"lam_x": 0}, "Did you mean 'lam_x0'"),
     ],
 )
@@ -129,7 +129,7 @@ def test_trains_on_its_calls_and_keeps_the_model(tmp_path):
     for solver in (ours, restored, pickle.loads(pickle.dumps(ours))):
         assert_same(solver(**(call := draw())), theirs(**call))
         assert solver.stats()["trained"] and solver.stats()["success"]
-    result = ours(**(call := draw() | {"p": [9, -9]}))  # far outside its range, where it starts from x0
+    result = ours(**(call := draw() | {"p": [9, -9]}))  # far outside its range
     ours(**call, x0=result["x"], lam_x0=result["lam_x"], lam_g0=result["lam_g"])
     assert ours.stats()["solved_by"] == "initial"
     with pytest.warns(LiscoWarning, match="solved untrained"):

@@ -1,0 +1,190 @@
+"""All that a stand-in does and remembers, apart from being a CasADi function."""
+
+import re
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lisco_core.dropin.arguments import Call, CallReader
+from lisco_core.dropin.attempts import Built, CallAttempts
+from lisco_core.dropin.bounds_encoding import BoundsEncoding, CallLimits
+from lisco_core.dropin.call_log import CallLog, Solved, warm_calls
+from lisco_core.dropin.derivatives import Supplied
+from lisco_core.dropin.nonfinite import HUGE, NonFinite
+from lisco_core.dropin.options import NlpsolSettings, read_options
+from lisco_core.dropin.outcome import Evaluator, Outcome, statistics
+from lisco_core.errors import InvalidInputError, LiscoError, LiscoWarning
+from lisco_core.learning import train_on, training_options
+from lisco_core.problems.build import build_nlp
+from lisco_core.problems.nlp import Vector
+from lisco_core.registry.bundle import write_bundle
+from lisco_core.registry.loading import load, read_source
+from lisco_core.results.files import FilePath, write_file
+from lisco_core.solving import Answer, Solver
+from lisco_core.solving.model import LoopSettings
+
+_MOST_ENCODINGS = 8
+_SMALL_WIDENINGS = 2  # each takes a new import, so later ones are generous
+
+
+class NotSolvedError(LiscoError):
+    """A call ended without a certificate, and ``error_on_fail`` is set."""
+
+    code = "not_solved"
+
+
+class Session:
+    """Calls from several threads take turns."""
+
+    def __init__(self, name: str, function: Any, settings: NlpsolSettings) -> None:
+        self.name, self._function = name, function
+        self._problem = re.sub(r"^[^A-Za-z0-9]+|[^\w-]", "", name, flags=re.ASCII)[:64] or "solver"
+        self._settings = settings
+        self._ng = function.numel_out(1)
+        self._reader = CallReader(settings.no_bound)
+        self._evaluator = Evaluator(function, settings.calc_lam_p)
+        self._nonfinite = NonFinite(function, settings.warm_start)
+        self._supplied = Supplied(function, settings.functions)
+        self._lock = threading.RLock()
+        self._trained: Built | None = None
+        self._untrained: list[Built] = []  # the one that was used last comes first
+        self._latest: tuple[Vector, Built] | None = None  # the last call's lower limits, and what took it
+        self._log = CallLog(function.numel_in(0) + self._ng + function.nnz_in(1))
+        self._stats: Callable[[], dict[str, Any]] | None = None
+        self.predict = True
+        self.answer: Answer | None = None
+
+    @property
+    def function(self) -> Any:
+        return self._function
+
+    def evaluate(self, arguments: list[Vector]) -> tuple[Any, ...]:
+        """The nonzeros of the results, from those of the arguments."""
+        began, processor = time.perf_counter(), time.process_time()
+        with self._lock:
+            given = self._reader.read(arguments)
+            call = self._nonfinite.replaced(given)
+            built = self._built_for(call)
+            attempts = CallAttempts(built, call, self._settings.solve, self._evaluator)
+            outcome = self._solve(given, call, attempts)
+            self.answer = answer = outcome.answer
+            took = time.perf_counter() - began
+            if answer.status == "solved":
+                self._supplied.check(outcome.x, given.p, built.encoding.scale)
+                if call is given or HUGE not in abs(call.p):
+                    overhead = took - attempts.solving_s
+                    solved = Solved(
+                        call, outcome.x, outcome.multipliers, attempts.continues, attempts.was_improved, overhead
+                    )
+                    self._log.add(built.encoding, attempts.p, solved)
+            facts = answer, attempts.answers, built is self._trained, self._settings
+            self._stats = partial(statistics, *facts, took, time.process_time() - processor)
+        if answer.status != "solved" and self._settings.error_on_fail:
+            raise NotSolvedError(f"{answer.status}: {answer.message}")
+        return outcome.results
+
+    def stats(self) -> dict[str, Any]:
+        if self._stats is None:
+            raise LiscoError("There are no stats before the first call.")
+        return self._stats()
+
+    def train(self, progress: bool, options: dict[str, Any]) -> None:
+        began, checked = time.monotonic(), training_options(options)
+        with self._lock:
+            (limits, calls), guess = self._log.usual_calls(), self._log.guess
+            latest = [solved for solved in self._log.latest if limits.covers(solved.call)]
+        assert guess is not None
+        encoding = self._encoding(limits)
+        nlp = build_nlp(encoding.document(self._function, self._problem, guess))
+        samples = np.array([encoding.parameters(call) for call in calls])
+        solver = train_on(nlp, samples, checked, progress, began, lambda plain, _: warm_calls(latest, encoding, plain))
+        self._take(encoding, solver)
+
+    def save(self, path: FilePath) -> Path:
+        if self._trained is None:
+            raise LiscoError("There is no model to save. Call train first.")
+        document = self._trained.solver.document
+        document["constants"] = document.get("constants", {}) | self._trained.encoding.limits.as_constants()
+        return write_file(path, write_bundle(document, self._trained.solver.model))
+
+    def load(self, path: FilePath) -> None:
+        document, model = read_source(Path(path))
+        limits = CallLimits.stored_in(document)
+        if limits is None or model is None or len(limits.is_equality) != self._ng + self._function.numel_in(0):
+            raise InvalidInputError.at("bundle", "was not written by `save` of an nlpsol for a problem of this size.")
+        encoding = self._encoding(limits)
+        guess = document.get("variables", {}).get("x", {}).get("initial", 0.0)
+        self._take(encoding, load(encoding.document(self._function, self._problem, guess)).with_model(model))
+
+    @property
+    def solver(self) -> Solver | None:
+        return next((built.solver for built in (self._trained, *self._untrained) if built), None)
+
+    def __repr__(self) -> str:
+        return f"Nlpsol({self.name!r}, {'trained' if self._trained else 'untrained'}, {self._log.count} solved calls)"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None, "_untrained": [], "_latest": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
+    @classmethod
+    def upgraded(cls, old: dict[str, Any]) -> "Session":
+        """From the state that release 0.2.0 pickled."""
+        opts = {"error_on_fail": old["_error_on_fail"], "calc_lam_p": old["_evaluator"]._with_lam_p}
+        settings = read_options([opts, {"ipopt.option_file_name": ""}], old["_options"])
+        new = cls(old["_name"], old["_function"], replace(settings, aim=old["_aim"]))
+        log = new._log
+        log.sample, log.guess, log.count, log.random = (old[name] for name in ("_log", "_guess", "_solved", "_random"))
+        if built := old["_trained"]:
+            new._take(new._encoding(built.form.limits), built.solver)
+        new._stats = old["_stats"] and partial(dict, old["_stats"])
+        new.predict, new.answer = old["predict"], old["answer"]
+        return new
+
+    def _take(self, encoding: BoundsEncoding, solver: Solver) -> None:
+        """Unless a model has shown that it helps warm calls, they go as they would without it."""
+        assert solver.model
+        if solver.model.settings.loop is None:
+            solver = solver.with_model(solver.model.with_loop(LoopSettings(), {}))
+        with self._lock:
+            self._trained, self._latest = Built(encoding, solver), None
+
+    def _solve(self, given: Call, call: Call, attempts: CallAttempts) -> Outcome:
+        if not (fault := self._nonfinite.fault_at_start(given, call)):
+            outcome = attempts.solve(self.predict, self._settings.aim)
+            fault = self._nonfinite.fault_at_end(given, call, outcome)
+        return self._evaluator.invalid(given, self._problem, fault, self._settings) if fault else outcome
+
+    def _encoding(self, limits: CallLimits) -> BoundsEncoding:
+        return BoundsEncoding(limits, self._ng, self._settings.objective_scale)
+
+    def _built_for(self, call: Call) -> Built:
+        if self._latest is None or self._latest[0] is not call.low:
+            self._latest = call.low, self._covering(call)
+        return self._latest[1]
+
+    def _covering(self, call: Call) -> Built:
+        if self._trained and self._trained.encoding.limits.covers(call):
+            return self._trained
+        old = next((built for built in self._untrained if built.encoding.limits.has_equalities_of(call)), None)
+        if old and old.encoding.limits.covers(call):
+            built = old
+        else:
+            if self._trained:
+                message = "This call changes limits that never changed in training, so it is solved untrained."
+                warnings.warn(message, LiscoWarning, stacklevel=8)
+            widenings = old.widenings + 1 if old else 0
+            limits = old.encoding.limits.widened(call) if old else CallLimits.of(call)
+            encoding = self._encoding(limits.loosened(self._ng) if widenings > _SMALL_WIDENINGS else limits)
+            built = Built(encoding, load(encoding.document(self._function, self._problem, call.x0)), widenings)
+        self._untrained = [built, *(other for other in self._untrained if other is not old)][:_MOST_ENCODINGS]
+        return built
