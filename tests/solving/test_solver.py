@@ -196,5 +196,5 @@ def test_model_of_another_shape_is_refused(solver, qp):
                 solver.with_model(Model.from_parts(meta, arrays | broken))
     with pytest.raises(InvalidInputError, match="kept"):
         solver.with_model(Model.from_parts(meta, arrays | {"kept": arrays["kept"] * 2}))
-    with pytest.raises(InvalidInputError, match="format version 3"):
-        Model.from_parts(meta | {"format_version": 3}, arrays)
+    with pytest.raises(InvalidInputError, match="format version 4"):
+        Model.from_parts(meta | {"format_version": 4}, arrays)
