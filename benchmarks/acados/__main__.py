@@ -28,7 +28,7 @@ from lisco_core.bench.summary import number, percent, table
 from lisco_core.training.options import TrainingOptions
 
 TRIAL_LOOPS = 6
-SAME_CONTROL = 1e-3  # of its limit. An interior point at 1e-6 may be the root of that away from a weakly active bound
+SAME_CONTROL = 3e-3  # of its limit. At a weakly active bound, an interior point at 1e-6 is √(1e-6 / curvature) away
 HEADER = ["problem", "ours, cold", "from the last answer", "acados to 1e-6", "ratio", "one real-time iteration"]
 HEADER += ["ratio", "its control off, p99"]
 
