@@ -88,6 +88,7 @@ class Graph:
         self.detail: list[Any] = [0.0, 1.0]
         self._known: dict[Any, int] = {0.0: ZERO, 1.0: ONE}
         self.parameters: Container[int] = ()  # the numbers of the inputs that do not change during a solve
+        self._fixed: tuple[Container[int], list[bool]] = self.parameters, []  # as far as it has been asked for
         self.first_derived = sys.maxsize  # the nodes before it are the user's expression
         self.cancelled_weight = 0.0  # the largest that ``linear_terms`` has seen cancel
         self.cancelled_constant = 0.0
@@ -272,17 +273,19 @@ class Graph:
 
     def fixed(self) -> list[bool]:
         """For each node, whether it depends on parameters and constants alone."""
-        fixed: list[bool] = []
-        is_fixed = fixed.__getitem__
-        for op, args, detail in zip(self.op, self.args, self.detail, strict=True):
+        if self._fixed[0] is not self.parameters:
+            self._fixed = self.parameters, []
+        fixed = self._fixed[1]
+        is_fixed, known = fixed.__getitem__, len(fixed)
+        for op, args, detail in zip(self.op[known:], self.args[known:], self.detail[known:], strict=True):
             fixed.append(detail in self.parameters if op == INPUT else all(map(is_fixed, args)))
         return fixed
 
     def fixed_and_deciding(self) -> tuple[set[int], set[int]]:
         """The user's nodes that depend on parameters alone, and those that a branch or a domain depends on."""
-        written = list(zip(self.op[: self.first_derived], self.args, strict=False))
-        deciding = [a for op, args in written if op in _ABRUPT for a in args]
-        deciding += [args[0] for op, args in written if op == MASK]
+        written = self.op[: self.first_derived]
+        deciding = [a for node, op in enumerate(written) if op in _ABRUPT for a in self.args[node]]
+        deciding += [self.args[node][0] for node, op in enumerate(written) if op == MASK]
         return set(compress(range(len(written)), self.fixed())), set(self.ancestors(deciding))
 
     def linearity(self) -> tuple[list[bool], list[bool]]:

@@ -13,7 +13,7 @@ from lisco_core.codegen.graph import CONSTANT, INPUT, ONE, ZERO, Graph
 from lisco_core.codegen.opcodes import LANES, Step
 from lisco_core.codegen.sums import write_lists
 from lisco_core.core.library import core
-from lisco_core.core.packing import DenseBlock, aligned
+from lisco_core.core.packing import DenseBlock
 from lisco_core.core.structs import Struct
 
 # A block of linear terms leaves the tape when it has this many entries and this share of them is not zero.
@@ -31,8 +31,7 @@ class Recorded(NamedTuple):
         """One function for each row of ``inputs``, without the dense blocks."""
         tape, inputs = self.tape, np.ascontiguousarray(inputs, float).reshape(len(inputs), self.tape.inputs)
         results = np.empty((len(inputs), tape.steps[tape.functions[function + 1] - 1, Step.COUNT]))
-        memory = aligned(np.zeros(tape.values)), aligned(np.zeros(core.lisco_tape_scratch(tape)))
-        core.lisco_run_tape(tape, function, inputs, len(inputs), *memory, results)
+        core.lisco_run_tape(tape, function, inputs, len(inputs), np.empty(tape.memory), results)
         return results
 
 
@@ -78,6 +77,7 @@ class Writer:
             values=max(sums.first_free for sums, _ in functions),
             registers=assembler.registers,
         )
+        tape.memory = core.lisco_tape_memory(tape)
         return Recorded(tape, blocks, self.operations + sum(block[2].size for block in blocks) // 4)
 
 

@@ -1,5 +1,6 @@
 """The structures of lisco.h, filled from Python. That header alone declares their fields."""
 
+import ctypes
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -35,6 +36,7 @@ class Struct:
     def __init__(self, kind: str, /, **fields: Any) -> None:
         self.struct_kind, self.record = kind, np.zeros(1, _types[kind])
         self._targets: list[Any] = []
+        self._as_parameter_ = ctypes.c_void_p(self.record.ctypes.data)
         for name, value in fields.items():
             target, is_pointer = _fields[kind][name]
             if not is_pointer:
@@ -54,11 +56,6 @@ class Struct:
 
         def __getattr__(self, name: str) -> Any: ...
         def __setattr__(self, name: str, value: Any) -> None: ...
-
-    @property
-    def _as_parameter_(self) -> Any:
-        """Its address, for ctypes."""
-        return self.record.ctypes._as_parameter_
 
     def replace(self, **fields: Any) -> "Struct":
         given = {name: value for name, value in vars(self).items() if name in _fields[self.struct_kind]}

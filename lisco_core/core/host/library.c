@@ -20,12 +20,17 @@ LISCO_API int32_t lisco_fuses(void) { return FUSES; }
 /* Generated code calls this for the C library's functions, and so gets the same ones as the interpreter. */
 LISCO_API double lisco_apply(int32_t op, double a, double b) { return apply(op, a, b); }
 
-LISCO_API int32_t lisco_tape_scratch(const lisco_tape *tape) { return (int32_t)tape_scratch(tape); }
+/* The doubles that `lisco_run_tape` works in. */
+LISCO_API int32_t lisco_tape_memory(const lisco_tape *tape) {
+    return (int32_t)tape_scratch(tape) + tape->values + LANES;
+}
 
-/* One function of the tape, for each row of inputs. `values` begins as zeros. */
+/* One function of the tape, for each row of inputs. */
 LISCO_API void lisco_run_tape(const lisco_tape *tape, int32_t function, const double *inputs, int32_t rows,
-                              double *values, double *scratch, double *results) {
+                              double *memory, double *results) {
     const ptrdiff_t outputs = tape->steps[tape->functions[function + 1] - 1].count;
+    double *scratch = memory + -(uintptr_t)memory % CACHE_LINE / sizeof(double), *values = scratch + tape_scratch(tape);
+    values[tape->inputs + 1] = 0;
     values[tape->inputs] = 1;
     for (ptrdiff_t i = 0; i < rows; i++) {
         copy(values, inputs + i * tape->inputs, tape->inputs);
