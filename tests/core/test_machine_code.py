@@ -160,8 +160,8 @@ def test_the_generator_ends_when_its_parent_is_killed():
     code = """
 import pickle, sys, numpy as np
 from lisco_core.codegen.background import _background
-lists = np.r_[1, -2_000_000, 0, 0, 0]
-task = "sums", (np.array([1, 0, len(lists), 2_000_000]), lists, np.ones(1))
+lists = np.r_[1, -2_000_000, 0, 0, 0, 1]
+task = "sums", (np.array([1, 0, len(lists), 2_000_000]), lists, np.ones(2_000_000))
 _background.generate(pickle.dumps((sys.path, True, True, [task])))
 """
     working = []

@@ -29,7 +29,8 @@ LISCO_API int32_t lisco_tape_memory(const lisco_tape *tape) {
 LISCO_API void lisco_run_tape(const lisco_tape *tape, int32_t function, const double *inputs, int32_t rows,
                               double *memory, double *results) {
     const ptrdiff_t outputs = tape->steps[tape->functions[function + 1] - 1].count;
-    double *scratch = memory + -(uintptr_t)memory % CACHE_LINE / sizeof(double), *values = scratch + tape_scratch(tape);
+    const size_t to_cache_line = -(uintptr_t)memory % CACHE_LINE;
+    double *scratch = (double *)((char *)memory + to_cache_line), *values = scratch + tape_scratch(tape);
     values[tape->inputs + 1] = 0;
     values[tape->inputs] = 1;
     for (ptrdiff_t i = 0; i < rows; i++) {
