@@ -20,31 +20,20 @@ from lisco_core.problems.nlp import Nlp, Vector
 from lisco_core.progress_bar import ProgressBar
 from lisco_core.registry.loading import Source, read_source
 from lisco_core.solving import Solver
-from lisco_core.training.loop.calls import Calls, follow
-from lisco_core.training.loop.run import FEWEST_CALLS, train_loop
-from lisco_core.training.options import DEFAULT_BUDGET_S, Hyperparameters, TrainingOptions, check_trainable
-
-_LOOP_SHARE = 0.5  # of the budget, at most
+from lisco_core.training.loop.calls import Calls
+from lisco_core.training.options import Hyperparameters, TrainingOptions, check_trainable
 
 
-def train(
-    source: Source | Solver, *, samples: Any = None, ordered: bool = False, progress: bool = True, **options: Any
-) -> Solver:
+def train(source: Source | Solver, *, samples: Any = None, progress: bool = True, **options: Any) -> Solver:
     """A new, trained solver for a solver's problem, or for anything that ``load`` takes.
 
     ``options`` are those of ``POST /train``: ``time_budget_s``, ``steps``, ``recipe``, ``seed``, ``device``,
-    ``predictor`` and ``hyperparameters``. ``samples`` replaces the document's ranges with parameters that were
-    logged: a file's path, or anything that ``solve_batch`` takes. If they are ``ordered`` as a control loop met them,
-    a part of the budget goes to the warm calls of ``Solver.stream``.
+    ``predictor``, ``hyperparameters``, ``ordered`` and ``threads``. ``samples`` replaces the document's ranges with
+    parameters that were logged: a file's path, or anything that ``solve_batch`` takes.
     """
     began, checked = time.monotonic(), training_options(options)
     nlp = source.nlp if isinstance(source, Solver) else build_nlp(read_source(source).document)
-    rows = None if samples is None else _read_samples(nlp, samples)
-    if ordered and rows is None:
-        raise InvalidInputError.at("ordered", "needs `samples`.")
-
-    find_calls = (lambda solver, seconds: follow(solver, rows, seconds)) if ordered and rows is not None else None
-    return train_on(nlp, rows, checked, progress, began, find_calls)
+    return train_on(nlp, None if samples is None else _read_samples(nlp, samples), checked, progress, began)
 
 
 def train_on(
@@ -53,35 +42,26 @@ def train_on(
     options: TrainingOptions,
     progress: bool,
     began: float,
-    find_calls: Callable[[Solver, float], Calls] | None,
+    logged: Callable[[Solver], Calls] | None = None,
 ) -> Solver:
-    """``find_calls`` gives the warm calls of a loop, within so many seconds."""
-    check_trainable(nlp, rows, Limits())
+    """``logged`` gives the warm calls of a loop, for the untrained solver."""
+    check_trainable(nlp, rows, Limits(), options.ordered)
     if find_spec("torch") is None:
         raise LiscoError("Training needs PyTorch. Install LISCO with its extra `train`.")
     _warn(nlp.warnings)
     with ProgressBar(progress) as bar:
-        solver, loop = Solver(nlp), None
-        if find_calls:
-            bar.say("replaying the loop")
-            seconds = _LOOP_SHARE * (options.time_budget_s or DEFAULT_BUDGET_S)
-            calls = find_calls(solver, 0.3 * seconds)
-            loop = train_loop(solver, calls, seconds) if len(calls.p) >= FEWEST_CALLS else None
         bar.say("starting")
         from lisco_core.training import run  # imports torch, which solving does not need
 
-        model = run.train(nlp, options, samples=rows, on_progress=bar.show if progress else None, began=began).model
-        report = model.report
-        assert report is not None, "training always ends with a report"
-        if loop and loop.model.settings.loop:
-            summary = f"{loop.report.summary} In cold solves: {report.summary}"
-            report = report.model_copy(update={"loop": loop.report, "summary": summary})
-            model = model.with_loop(loop.model.settings.loop, loop.model.arrays).changed(report=report)
+        show = bar.show if progress else None
+        model = run.train(nlp, options, samples=rows, logged=logged, on_progress=show, began=began).model
         bar.say("done", 1.0)
+    report = model.report
+    assert report is not None, "training always ends with a report"
     if progress and report.summary:
         print(report.summary, file=sys.stderr)
     _warn(report.warnings)
-    return solver.with_model(model)
+    return Solver(nlp, model)
 
 
 def training_options(options: dict[str, Any]) -> TrainingOptions:

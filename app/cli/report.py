@@ -11,6 +11,7 @@ def report_text(report: Report) -> str:
     opening = [
         report.summary,
         report.route and f"Route: {report.route}.",
+        report.loop and f"Route of warm calls: {report.loop.route}.",
         report.rivals and f"To keep the best minimum, it also runs: {'; '.join(report.rivals)}.",
         f"Trained {report.steps} steps in {report.training_time_s:.0f} s "
         f"(recipe {report.recipe}, seed {report.seed}, {report.device}).",
@@ -18,6 +19,9 @@ def report_text(report: Report) -> str:
     lines = [textwrap.fill(sentence, 100) for sentence in opening if sentence]
     lines += ["", _ROW("method", "points", "certified", "median steps", "p99 steps", "median ms", "mean ms", "p99 ms")]
     routes = {name: row for name, row in (report.routes | {"untrained": report.untrained}).items() if row}
+    if loop := report.loop:
+        warm = {"warm auto": loop.auto, "warm plain": loop.untrained, "warm ipopt": loop.ipopt}
+        routes |= {name: row for name, row in warm.items() if row}
     lines += [_row(method, route) for method, route in routes.items()]
     timed_out = ", ".join(f"{method} {route.timed_out}" for method, route in routes.items() if route.timed_out)
     notes = [
@@ -25,6 +29,7 @@ def report_text(report: Report) -> str:
         _left_out(report),
         timed_out and f"Solves that ran out of time count as uncertified: {timed_out}.",
         report.summary and "`ipopt` is IPOPT, run plainly.",
+        report.loop and "The warm rows are of a loop's calls, from the answer before; `warm plain` is untrained.",
     ]
     return "\n".join([*lines, "", textwrap.fill(" ".join(note for note in notes if note), 100), ""])
 

@@ -44,6 +44,11 @@ def train(
         Path | None,
         typer.Option(metavar="FILE", help="Train on these parameters (CSV, Parquet, Excel or JSON), not the ranges."),
     ] = None,
+    ordered: Annotated[
+        bool,
+        typer.Option("--ordered", help="Train for a stream: --samples are in a loop's order, or an MPC runs its own."),
+    ] = False,
+    threads: Annotated[int | None, typer.Option(help="The most that collect answers.  [default: all cores]")] = None,
     traffic: Annotated[
         bool, typer.Option("--traffic", help="With --url: train on the server's recorded requests too.")
     ] = False,
@@ -73,6 +78,8 @@ def train(
         seed=seed,
         device=device,
         predictor=not no_predictor,
+        ordered=ordered,
+        threads=threads,
         hyperparameters=dict(map(_name_and_value, overrides or [])),
     )
     if output is not None:
@@ -107,7 +114,7 @@ def _train_here(run: _Run, began: float) -> None:
     if run.samples is not None:
         rows = _read_samples(run.samples, {block.name: block.shape for block in nlp.parameters})
         table = flatten_many(nlp.parameters, rows, "--samples", nlp.parameter_default)
-    check_trainable(nlp, table, limits)
+    check_trainable(nlp, table, limits, run.options.ordered)
     if not can_train():
         raise LiscoError("Training needs the extra `train` (pip install '.[train]'), or a server: give --url.")
     _warn(nlp.warnings)

@@ -6,6 +6,7 @@ row: the parameters, and then that solution.
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,17 @@ import numpy as np
 from lisco_core.bench import measuring
 from lisco_core.bench.certification import Result, judge_answer, point_of
 from lisco_core.bench.measuring import Measurement
-from lisco_core.problems.inputs.values import unflatten
 from lisco_core.problems.nlp import Nlp, Vector
-from lisco_core.solving import Answer, Solver
+from lisco_core.solving import Solver
+from lisco_core.solving.points import warm_start
+from lisco_core.training.loop.simulation import EPISODE, episodes
 
-EPISODE = 20  # steps from one start: few enough that a controller is still at work
-DISTURBANCE = 0.02  # on each state at each step, as a share of its standard deviation over the starts
 _WARM_PEERS = ("ipopt-warm", "fatrop", "sqp")
 _MOST_TRIAL_STEPS = 60
 
 
 def describe_loop(nlp: Nlp) -> str:
-    if _is_controller(nlp):
+    if nlp.is_controller:
         return f"Closed loop: {EPISODE} steps from each start, with the model as the plant and a disturbance"
     return f"Drifting parameters: {EPISODE} steps on the line from one point to another"
 
@@ -41,26 +41,28 @@ def measure_loop(
     say: Callable[[str], None] = lambda _: None,
     **options: Any,
 ) -> Measurement | None:
-    """Time `auto`, `auto` from the previous answer, and the warm peers. None if there is no loop to time.
+    """Time `auto`, a stream from the previous answer, and the warm peers. None if there is no loop to time.
 
     The peers are tuned afresh, on other loops. ``options`` are those of ``measure``.
     """
     peers = [name for name in _WARM_PEERS if name in names or (name == "ipopt-warm" and "ipopt" in names)]
     chosen = ["auto"] * ("auto" in names) + peers
-    if not chosen or not (_is_controller(solver.nlp) or np.ptp(starts, axis=0).any()):
+    if not chosen or not (solver.nlp.is_controller or np.ptp(starts, axis=0).any()):
         return None
-    rng, before = np.random.default_rng([seed, 2000]), dict[bytes, Answer]()
+    rng, before = np.random.default_rng([seed, 2000]), dict[bytes, Vector]()
     timed = _steps(solver, starts, steps, rng, before)
     if not len(timed):
         return None
     say("Running the loop")
     trial = _steps(solver, starts[::-1], min(trial_points, _MOST_TRIAL_STEPS) if peers else 0, rng, {})
 
+    stream = solver.stream()
+
     def warm(rows: Vector) -> list[Result]:
         outcomes = []
         for p, previous in [(row[: solver.kkt.np], before[row.tobytes()]) for row in rows]:
             began = time.perf_counter()
-            answer = solver.solve(p, initial=previous)
+            answer = stream.solve_from(p, previous)
             outcomes.append((p, answer, time.perf_counter() - began))
         return [judge_answer(solver, *outcome) for outcome in outcomes]
 
@@ -68,41 +70,12 @@ def measure_loop(
     return measuring.measure(solver, document, timed, chosen, trial=trial, others=others, say=say, **options)
 
 
-def _steps(solver: Solver, starts: Vector, count: int, rng: Any, before: dict[bytes, Answer]) -> Vector:
-    """A loop ends early where it turns infeasible. ``before`` receives each row's previous answer."""
-    nlp, spread = solver.nlp, starts.std(axis=0)
-    rows: list[Vector] = []
-    for episode in range(count):  # enough even if each is a single step
-        p, goal = starts[episode % len(starts)], starts[(episode + 1) % len(starts)]
-        answer, stride = solver.solve(p), (goal - p) / EPISODE
-        for _ in range(min(EPISODE, count - len(rows)) * (answer.status == "solved")):
-            noise = DISTURBANCE * spread * rng.standard_normal(len(p))
-            p = _next_step(nlp, p, answer, noise) if _is_controller(nlp) else p + stride
-            following = solver.solve(p, initial=answer)
-            if following.status != "solved":
-                break
-            rows.append(np.concatenate([p, *point_of(nlp, answer)]))
-            # A twin whose fields nobody has read, as reading the multipliers makes a start slower to take.
-            before[rows[-1].tobytes()] = solver.solve(answer.parameters, initial=answer)
-            answer = following
-        if len(rows) == count:
-            break
+def _steps(solver: Solver, starts: Vector, count: int, rng: Any, before: dict[bytes, Vector]) -> Vector:
+    """``before`` receives z of each row's previous answer."""
+    enough = starts[np.arange(count) % len(starts)]  # even if each loop is a single step
+    rows = []
+    for p, previous, _ in islice(chain.from_iterable(episodes(solver, enough, rng)), count):
+        z = warm_start(solver.kkt, previous)
+        rows.append(np.concatenate([p, *point_of(solver.nlp, previous)]))
+        before[rows[-1].tobytes()] = z
     return np.array(rows)
-
-
-def _is_controller(nlp: Nlp) -> bool:
-    return nlp.document is not None and nlp.document.kind == "mpc"
-
-
-def _next_step(nlp: Nlp, p: Vector, answer: Answer, noise: Vector) -> Vector:
-    """The states move on as predicted, the controls become the previous ones, and forecasts advance."""
-    p = p.copy()
-    values, noises = unflatten(nlp.parameters, p), unflatten(nlp.parameters, noise)
-    for name in nlp.document.states:
-        values[f"{name}_init"][...] = answer.primal[name][1] + noises[f"{name}_init"]
-    for name in nlp.document.controls:
-        if f"{name}_previous" in values:
-            values[f"{name}_previous"][...] = answer.primal[name][0]
-    for forecast in (values[block.name] for block in nlp.parameters if block.per_stage):
-        forecast[:-1] = forecast[1:].copy()
-    return p

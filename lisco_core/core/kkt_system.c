@@ -28,15 +28,16 @@ static double correct_inertia(const lisco_ldl *ldl, KktSystem *kkt, int nw, cons
     return NAN;
 }
 
-/* Factorise at the lane's point, in the solver's units. Returns the shift, or NaN. */
-static double factorise_newton(Work *work, const Lane *lane, double least_shift, double last_shift) {
+/* Factorise at the lane's point, in the solver's units and with that regularisation of the rows.
+ * Returns the shift, or NaN. */
+static double factorise_newton(Work *work, const Lane *lane, double least_shift, double last_shift, double on_duals) {
     KktSystem *kkt = &work->kkt;
     const uint8_t *idle = work->model->idle;
     run_function(work, MATRIX, lane, kkt->entries);
     for (int i = 0; i < work->problem->varying_count; i++) kkt->scaled[i] = kkt->entries[i] * kkt->entry_scale[i];
     for (int k = 0; k < work->nw; k++) kkt->regularisation[k] = REGULARISATION;
-    for (int k = work->nw; k < work->first_lam; k++) kkt->added[k] = -REGULARISATION;
-    for (int i = 0; i < work->ng; i++) kkt->added[work->first_lam + i] = -kkt->dual_diagonal[i] - REGULARISATION;
+    for (int k = work->nw; k < work->first_lam; k++) kkt->added[k] = -on_duals;
+    for (int i = 0; i < work->ng; i++) kkt->added[work->first_lam + i] = -kkt->dual_diagonal[i] - on_duals;
     int awake = 0;
     for (int i = 0; i < work->ng; i++) awake += idle[i] & (kkt->dual_diagonal[i] != HUGE_VAL);
     const lisco_ldl *ldl = awake ? &work->problem->ldl : &work->model->reduced;

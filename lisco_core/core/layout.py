@@ -33,6 +33,7 @@ class Move(IntFlag):
     CORRECTED = auto()
     CAUTIOUS = auto()
     OLD_FACTOR = auto()
+    PREDICTED = auto()
 
 
 class InteriorMode(_FromZero):

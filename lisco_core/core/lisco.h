@@ -190,7 +190,7 @@ typedef struct {
     const float *answers;           /* stored ones, as the predictor would give them */
     lisco_perceptron answer_lookup; /* its least output belongs to the nearest */
 
-    /* For moving a start. The answers are then changes, from these w, which serve other starts within `reach`. */
+    /* For moving a start. If there are these w, the answers are changes from them, for other starts within `reach`. */
     const float *answer_starts;
     double reach;
     int32_t shift_count; /* nz or 0 */
@@ -214,7 +214,7 @@ enum {
     LISCO_KIND_GIVEN,
     LISCO_KIND_PREDICTOR,
     LISCO_KIND_NEAREST,
-    LISCO_KIND_MOVED, /* only as a route's second stage, after a given point */
+    LISCO_KIND_MOVED, /* only after a given point */
     LISCO_KIND_LEARNED,
     LISCO_KIND_SEMISMOOTH,
     LISCO_KIND_WARM,
@@ -233,8 +233,9 @@ enum {
     LISCO_MOVE_SHIFTED = 1,
     LISCO_MOVE_EXTRAPOLATED = 2,
     LISCO_MOVE_CORRECTED = 4,
-    LISCO_MOVE_CAUTIOUS = 8,   /* the start stays unless that lowers the residual */
-    LISCO_MOVE_OLD_FACTOR = 16 /* the first step takes the last call's factorisation */
+    LISCO_MOVE_CAUTIOUS = 8,    /* the start stays unless that lowers the residual */
+    LISCO_MOVE_OLD_FACTOR = 16, /* the first step takes the last call's factorisation */
+    LISCO_MOVE_PREDICTED = 32   /* to the prediction, if that is within reach */
 };
 
 enum {
@@ -256,7 +257,8 @@ typedef struct {
     double mu;        /* warm: the first barrier parameter */
 } lisco_stage;
 
-/* A route, and the limits on all of it. It begins with a start, and only its second stage may be the learned one. */
+/* A route, and the limits on all of it. It begins with a start, which a move and then the learned stage may
+ * follow. They stand nowhere else. */
 typedef struct {
     const lisco_stage *stages;
     int32_t stage_count;

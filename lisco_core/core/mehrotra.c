@@ -81,6 +81,7 @@ static void take_mehrotra_step(const Work *work, Lane *lane, Lengths t) {
 static int run_mehrotra(Work *work, Lane *lane, double first_mu) {
     const double least_mu = MEHROTRA_MIN_MU * work->plan->tolerance * work->model->objective_factor;
     double shift = 0;
+    double regularisation = REGULARISATION;
     int short_steps = 0;
     lane->kind = LISCO_KIND_WARM;
     move_onto_path(work, lane, larger(first_mu, least_mu));
@@ -88,7 +89,7 @@ static int run_mehrotra(Work *work, Lane *lane, double first_mu) {
            !stops(work, lane, short_steps > MEHROTRA_MAX_SHORT_STEPS, LISCO_REASON_NO_PROGRESS)) {
         const double mu = per_inequality(work, dot(work->slack, work->scaled_lam, work->ng));
         aim_predictor(work, lane);
-        shift = factorise_newton(work, lane, 0, shift);
+        shift = factorise_newton(work, lane, 0, shift, regularisation);
         if (stops(work, lane, isnan(shift), LISCO_REASON_SINGULAR)) break;
         Lengths t = find_mehrotra_step(work, lane, 1);
 
@@ -97,10 +98,16 @@ static int run_mehrotra(Work *work, Lane *lane, double first_mu) {
         aim_corrector(work, t, goal);
         t = find_mehrotra_step(work, lane, larger(FRACTION_TO_BOUNDARY, 1 - 2 * goal / mu));
 
+        const double before = lane->error;
         take_mehrotra_step(work, lane, t);
+        /* Where rows nearly depend on each other, the regularisation leaves whole steps to converge only linearly. */
+        const bool is_slow = goal == least_mu && t.primal == 1 && lane->error > SLOW_CONVERGENCE * before;
+        const bool is_stuck = is_slow && regularisation == MIN_REGULARISATION && lane->error > lane->best_error;
+        if (is_slow && lane->error <= before)
+            regularisation = larger(REGULARISATION_DECREASE * regularisation, MIN_REGULARISATION);
         if (review_iterate(work, lane, work->plan->tolerance)) break;
         if (stops(work, lane, !(lane->norm < HUGE_VAL), LISCO_REASON_NOT_FINITE)) break;
-        short_steps += t.primal < MEHROTRA_SHORT_STEP;
+        short_steps += is_stuck || t.primal < MEHROTRA_SHORT_STEP;
     }
     return lane->norm < NEAR_SOLUTION ? LISCO_ENDING_NEAR : LISCO_ENDING_STALLED;
 }

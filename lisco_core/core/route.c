@@ -60,10 +60,7 @@ static int follow_route(Work *work, Lane *lane, int first_stage) {
         if (lane->is_certified || lane->is_uphill || ending == LISCO_ENDING_INFEASIBLE) break;
         const lisco_stage *stage = work->plan->stages + k;
         const int steps_before = lane->newton;
-        bool has_started = is_start(stage);
-        if (stage->kind == LISCO_KIND_MOVED) {
-            has_started = move_start(work, lane, stage->move);
-        } else if (has_started) {
+        if (is_start(stage)) {
             /* A later start is not reviewed, so whatever is certified from here on is a Newton step's. */
             run_start(work, stage, &lane, 1, NEVER);
             ending = LISCO_ENDING_NEAR;
@@ -72,7 +69,7 @@ static int follow_route(Work *work, Lane *lane, int first_stage) {
         }
         const bool has_stepped = lane->newton > steps_before, was_certified = lane->is_certified;
         if (has_stepped && stage->kind != LISCO_KIND_INTERIOR && !lane->is_uphill) shrink_multipliers(work, lane);
-        if (has_stepped || has_started) lane->stages |= (uint64_t)1 << k;
+        if (has_stepped || is_start(stage)) lane->stages |= (uint64_t)1 << k;
         if (was_certified) break;
     }
     return ending;
@@ -103,15 +100,19 @@ static void write_answer(const Work *work, const Lane *lane, int ending) {
 /* Solve as many rows as there are lanes: together through the networks, and one by one through Newton's method. */
 static void solve_together(Work *work, double *rows, int count) {
     const lisco_plan *plan = work->plan;
-    const bool learns = plan->stage_count > 1 && plan->stages[1].kind == LISCO_KIND_LEARNED;
+    const int moves = plan->stage_count > 1 && plan->stages[1].kind == LISCO_KIND_MOVED;
+    const int learns = plan->stage_count > 1 + moves && plan->stages[1 + moves].kind == LISCO_KIND_LEARNED;
     const double began = now(work);
     for (int k = 0; k < count; k++) {
         work->live[k] = work->lanes + k;
         begin_lane(work, work->lanes + k, rows + k * work->row_width);
     }
     run_start(work, plan->stages, work->live, count, plan->tolerance);
-    for (int k = 0; k < count; k++) review_start(work, work->lanes + k);
-    if (learns) run_learned(work, plan->stages + 1, count, began + count * plan->seconds);
+    for (Lane *lane = work->lanes; lane < work->lanes + count; lane++) {
+        review_start(work, lane);
+        lane->stages = moves && !lane->is_certified && move_start(work, lane, plan->stages[1].move) ? 3 : 1;
+    }
+    if (learns) run_learned(work, plan->stages + 1 + moves, count, began + count * plan->seconds);
 
     double finished = count > 1 ? now(work) : began;
     const double shared = (finished - began) / count;
@@ -119,8 +120,8 @@ static void solve_together(Work *work, double *rows, int count) {
         const double own_start = finished - shared;
         if (!lane->is_certified && lane->learned && lane->idle) return_to_anchor(work, lane);
         lane->deadline = own_start + plan->seconds;
-        lane->stages = lane->learned ? 3 : 1;
-        const int ending = follow_route(work, lane, 1 + learns);
+        if (lane->learned) lane->stages |= 2U << moves;
+        const int ending = follow_route(work, lane, 1 + moves + learns);
         if (!lane->is_certified) settle_for_best(work, lane, ending);
         if (plan->remembers) remember_call(work, lane);
         write_answer(work, lane, ending);

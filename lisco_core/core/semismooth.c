@@ -103,7 +103,7 @@ static void choose_linearisation(Work *work, const Lane *lane, Semismooth *state
 /* Returns whether there is one. */
 static bool find_semismooth_step(Work *work, const Lane *lane, Semismooth *state, double least_shift) {
     if (!state->reuses_factor) {
-        state->shift = factorise_newton(work, lane, least_shift, state->shift);
+        state->shift = factorise_newton(work, lane, least_shift, state->shift, REGULARISATION);
         if (isnan(state->shift)) return false;
         if (state->shift <= least_shift) state->shift = 0;
     }
@@ -165,7 +165,7 @@ static void shrink_multipliers(Work *work, Lane *lane) {
     if (!(before > LARGE_MULTIPLIER && lane->norm < NEAR_SOLUTION && may_step(work, lane))) return;
 
     linearise_active_set(work, lane);
-    if (isnan(factorise_newton(work, lane, 0, 0))) return;
+    if (isnan(factorise_newton(work, lane, 0, 0, REGULARISATION))) return;
     for (int k = 0; k < work->nz; k++) {
         const bool is_active =
             k >= work->nw && (k < work->first_lam || work->kkt.dual_diagonal[k - work->first_lam] == 0);

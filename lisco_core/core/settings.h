@@ -33,6 +33,9 @@ static const double LEARNED_BACKTRACK = 0.95; /* of the step length */
 static const double ANDERSON_RIDGE = 1e-8;    /* on each step's own square, as steps shrink by orders of magnitude */
 enum { ANDERSON_DELAY = 3 };                  /* steps of a dense network before it: most instances need no more */
 
+/* ---- Streams ---- */
+static const double JUMP = 10; /* a change of the parameters that is this many times the next */
+
 /* ---- Semismooth Newton ---- */
 static const double INACTIVE_DIAGONAL = 1e14; /* of an inequality that has no say, until its multiplier is zero */
 static const double FB_FLAT_SLOPE = 1e-6;     /* in g, below which an inequality without a multiplier is left out */
@@ -57,6 +60,9 @@ static const double MEHROTRA_MIN_MU = 0.1;        /* of the tolerance, in the us
 static const double MEHROTRA_MIN_CENTRING = 1e-3; /* the fastest fall of mu in one step */
 static const double MEHROTRA_SHORT_STEP = 0.01;
 enum { MEHROTRA_MAX_SHORT_STEPS = 6 };
+static const double SLOW_CONVERGENCE = 0.3; /* the share of the error that a whole step leaves */
+static const double REGULARISATION_DECREASE = 1e-2;
+static const double MIN_REGULARISATION = 1e-12;
 
 /* ---- The interior method: the barrier problems ---- */
 static const double FRACTION_TO_BOUNDARY = 0.99; /* tau_min of (8) */

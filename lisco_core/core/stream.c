@@ -1,35 +1,46 @@
 /* Better starts for a sequence of calls, each of which begins at the answer before it.
  *
- * A move changes the caller's point and never replaces it, so that point still selects the branch.
+ * A move never leads far from the caller's point, so that point still selects the branch.
  */
 
 static double *given_point(const Work *work, const Lane *lane) { return lane->row + LISCO_HEAD + work->problem->np; }
 
-/* Go on as the starts went, as far as the parameters go on as they went. */
-static bool extrapolate(const Work *work, Lane *lane) {
+/* Go on as the starts went, as far as the parameters go on as they went.
+ *
+ * After a shift, what goes on is how the last answer differed from its shifted start, unless that was a jump. This is
+ * exact for a plan which moves up a stage, and for one that has come to rest. */
+static bool extrapolate(const Work *work, Lane *lane, bool is_shifted) {
     const History *history = &work->history;
-    const double *p = lane->z + work->nz, *gain = work->model->p_gain;
-    double along = 0, squared = 0;
+    const double *p = lane->z + work->nz, *gain = work->model->p_gain, *given = given_point(work, lane);
+    double along = 0, last = 0, present = 0;
     for (int i = 0; i < work->problem->np; i++) {
-        const double before = history->p_change[i] * gain[i];
-        along += before * (p[i] - history->p[i]) * gain[i];
-        squared += before * before;
+        const double before = history->p_change[i] * gain[i], change = (p[i] - history->p[i]) * gain[i];
+        along += before * change;
+        last += before * before;
+        present += change * change;
     }
-    if (history->calls < 2 || !(along > 0)) return false;
-    const double share = smaller(along / squared, 1);
-    for (int k = 0; k < work->nz; k++) lane->z[k] += share * (lane->z[k] - history->start[k]);
+    const double share = is_shifted ? last <= JUMP * JUMP * present : smaller(along / last, 1);
+    if (history->calls < 2 || !(is_shifted ? share > 0 : along > 0)) return false;
+    for (int k = 0; k < work->nz; k++)
+        lane->z[k] += share * (given[k] - history->start[is_shifted ? work->model->shift[k] : k]);
     return true;
+}
+
+/* Whether w lies within the model's reach of the given point. */
+static bool is_within_reach(const Work *work, const Lane *lane, const double *w) {
+    const double *given = given_point(work, lane);
+    double *restrict gap = work->kept_step;
+    for (int k = 0; k < work->nw; k++) gap[k] = (given[k] - w[k]) * work->model->per_unit[k];
+    return dot(gap, gap, work->nw) <= work->model->reach * work->model->reach;
 }
 
 /* Add the change that followed the logged call with the nearest parameters, if that began near this start. */
 static bool add_logged_change(const Work *work, Lane *lane) {
     const lisco_model *model = work->model;
-    if (!model->answer_count) return false;
+    if (!model->answer_starts) return false;
     const ptrdiff_t chosen = find_nearest(work, lane, &model->answer_lookup, 0);
-    const double *given = given_point(work, lane);
-    const float *start = model->answer_starts + chosen * work->nw;
-    for (int k = 0; k < work->nw; k++) work->pulls[k] = (given[k] - start[k]) * model->per_unit[k];
-    if (!(dot(work->pulls, work->pulls, work->nw) <= model->reach * model->reach)) return false;
+    for (int k = 0; k < work->nw; k++) work->pulls[k] = model->answer_starts[chosen * work->nw + k];
+    if (!is_within_reach(work, lane, work->pulls)) return false;
     add_to_z(work, lane, model->answers + chosen * model->kept_count, 1);
     return true;
 }
@@ -39,13 +50,16 @@ static bool move_start(const Work *work, Lane *lane, int move) {
     const double *given = given_point(work, lane), before = lane->norm;
     bool has_moved = (move & LISCO_MOVE_SHIFTED) && work->model->shift_count;
     for (int k = 0; has_moved && k < work->nz; k++) lane->z[k] = given[work->model->shift[k]];
-    if (move & LISCO_MOVE_EXTRAPOLATED) has_moved |= extrapolate(work, lane);
+    if (move & LISCO_MOVE_EXTRAPOLATED) has_moved |= extrapolate(work, lane, has_moved);
     if (move & LISCO_MOVE_CORRECTED) has_moved |= add_logged_change(work, lane);
     lane->tries_old_factor = move & LISCO_MOVE_OLD_FACTOR;
-    if (!has_moved) return false;
-    for (int k = work->first_lam; k < work->nz; k++) lane->z[k] = larger(lane->z[k], 0);
-    evaluate(work, lane, NEVER);
-    if (lane->norm < ((move & LISCO_MOVE_CAUTIOUS) ? before : HUGE_VAL)) return true;
+    if (move & LISCO_MOVE_PREDICTED) predict(work, &lane, 1);
+    else if (!has_moved) return false;
+    if (!(move & LISCO_MOVE_PREDICTED) || is_within_reach(work, lane, lane->z)) {
+        for (int k = work->first_lam; k < work->nz; k++) lane->z[k] = larger(lane->z[k], 0);
+        evaluate(work, lane, NEVER);
+        if (lane->norm < ((move & LISCO_MOVE_CAUTIOUS) ? before : HUGE_VAL)) return true;
+    }
     copy(lane->z, given, work->nz);
     evaluate(work, lane, NEVER);
     return false;

@@ -53,27 +53,11 @@ def plain_arguments(given: Mapping[str, Any], x: Shape, p: Shape, g: Shape) -> l
     return list(map(_vector, INPUTS, map(given.get, INPUTS), (x, p, x, x, g, g, x, g)))
 
 
-class CallReader:
-    """A lower limit at or below ``no_bound[0]`` is none, and so is an upper one at or above ``no_bound[1]``."""
-
-    def __init__(self, no_bound: tuple[float, float]) -> None:
-        self._no_bound = no_bound
-        self._limits = b""
-        self._low = self._high = np.zeros(0)
-
-    def read(self, arguments: list[Vector]) -> Call:
-        """It copies them. While the limits stay the same, calls share their arrays."""
-        x0, p, lbx, ubx, lbg, ubg, lam_x, lam_g = arguments
-        call = Call(x0.copy(), p.copy(), self._low, self._high, np.concatenate((lam_g, lam_x)))
-        if (limits := b"".join((lbg, lbx, ubg, ubx))) != self._limits:  # type: ignore[arg-type]
-            low, high = np.frombuffer(limits).reshape(2, -1).copy()
-            call = _checked(call._replace(low=low, high=high), self._no_bound)
-            self._limits, self._low, self._high = limits, low, high
-        return call
-
-
-def _checked(call: Call, no_bound: tuple[float, float]) -> Call:
-    low, high = call.low, call.high
+def read_call(arguments: list[Vector], no_bound: tuple[float, float]) -> Call:
+    """A copy. A lower limit at or below ``no_bound[0]`` is none, and so is an upper one at or above ``no_bound[1]``."""
+    x0, p, lbx, ubx, lbg, ubg, lam_x, lam_g = arguments
+    low, high, multipliers = map(np.concatenate, ((lbg, lbx), (ubg, ubx), (lam_g, lam_x)))
+    call = Call(x0.copy(), p.copy(), low, high, multipliers)
     _require(call, (low <= high) & (low < NO_BOUND) & (high > -NO_BOUND), "no value lies between {}")
     is_inequality = low != high
     low[is_inequality & (low <= no_bound[0])] = -np.inf

@@ -30,12 +30,14 @@ class Built:
         self._x = next(block.span for block in nlp.variables if block.name == "x")
         self._g = next((block.span for block in nlp.constraints if block.name == "g"), slice(0))
         self._bounds = slice(kkt.constraint_count + self._x.start, kkt.constraint_count + self._x.stop)
-        self.is_plain = encoding.is_plain and len(encoding.limits.is_equality) == kkt.constraint_count + kkt.nw
+        rows = len(encoding.kept_rows) + len(encoding.moving_rows)
+        adds_none = (kkt.constraint_count, kkt.nw) == (rows, self._x.stop - self._x.start)
+        self.is_plain = adds_none and not encoding.has_split_rows  # each unknown and each row is one of the call's
         self._box = nlp.lower[self._x], nlp.upper[self._x]
         self._guess = nlp.initial[self._x].clip(*self._box).tobytes()
         self._streams: dict[bool, Stream] = {}
         self.last_point: Array | None = None  # z of the last call that was solved
-        self._last_x = self._last_multipliers = b""  # as it returned them
+        self.last_x = self.last_multipliers = b""  # as it returned them, with lam_x first
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_streams": {}}
@@ -47,7 +49,7 @@ class Built:
 
     def remember(self, answer: Answer, x: Vector, multipliers: Vector) -> None:
         self.last_point = cast(RowAnswer, answer).z
-        self._last_x, self._last_multipliers = x.tobytes(), multipliers.tobytes()
+        self.last_x, self.last_multipliers = x.tobytes(), _as_passed(x, multipliers)
 
     def certify(self, p: Vector, answer: Answer, x: Vector) -> Certificate:
         """The answer, with this x."""
@@ -57,12 +59,15 @@ class Built:
 
     def start(self, call: Call) -> Array | None:
         """None for the document's guess: that is some call's x0, and a solve from there knows that it may be far."""
-        if call.x0.tobytes() == self._last_x:
-            if call.multipliers.tobytes() == self._last_multipliers or not call.multipliers.any():
+        if call.x0.tobytes() == self.last_x:
+            if _as_passed(call.x0, call.multipliers) == self.last_multipliers or not call.multipliers.any():
                 return self.last_point
-        elif not call.multipliers.any() and call.x0.clip(*self._box).tobytes() == self._guess:
+        elif not call.multipliers.any() and self.is_guess(call.x0):
             return None
         return self.point(call)
+
+    def is_guess(self, x0: Vector) -> bool:
+        return np.minimum(np.maximum(x0, self._box[0]), self._box[1]).tobytes() == self._guess
 
     def point(self, call: Call) -> Array:
         """The call's start as z. Unknowns that the import added start as they were last."""
@@ -77,41 +82,28 @@ class Built:
         return kkt.start(self.encoding.parameters(call), kkt.point(w, dual))
 
 
-class CallAttempts:
-    """The limits on steps and time hold for all attempts together."""
+def _as_passed(x: Vector, multipliers: Vector) -> bytes:
+    data, split = multipliers.tobytes(), multipliers.nbytes - x.nbytes
+    return data[split:] + data[:split]
 
-    def __init__(self, built: Built, call: Call, options: dict[str, Any], evaluator: Evaluator) -> None:
+
+class CallAttempts:
+    """What follows a call's first solve. The limits on steps and time hold for all attempts together."""
+
+    def __init__(self, built: Built, call: Call, options: dict[str, Any], evaluator: Evaluator, began: float) -> None:
         self._built = built
         self._call = call
         self._options = options
         self._evaluator = evaluator
+        self._began = began
         self.p = built.encoding.parameters(call)
-        self._began = time.perf_counter()
         self.answers: list[Answer] = []
-        self.continues = False  # from the last call's answer
-        self.was_improved = False  # by an audit
-        self.solving_s = 0.0  # in the stream
 
-    def solve(self, predict: bool, aim: float) -> Outcome:
-        stream = self._built.stream(self._options, predict)
-        improved, start = stream.improved, self._built.start(self._call)
-        if start is None and not predict and self._built.solver.model:
-            start = self._built.point(self._call)
-        self.continues = start is not None and start is self._built.last_point
-        began = time.perf_counter()
-        self.answers.append(answer := stream.solve_from(self.p, start))
-        self.solving_s = time.perf_counter() - began
-        self.was_improved = stream.improved > improved
+    def finish(self, answer: Answer, aim: float) -> Outcome:
+        self.answers.append(answer)
         if answer.status != "solved":
             return self._evaluator.outcome(self._built.encoding, self._call, answer)
         tolerance = self._options.get("tolerance", DEFAULT_TOLERANCE)
-        if self._built.is_plain and aim >= tolerance:  # the usual call, which reads none of the answer's fields
-            row, scale = cast(RowAnswer, answer), self._built.encoding.scale
-            x, multipliers = row.z[: len(self._call.x0)], row.signed_multipliers / scale
-            outcome = self._evaluator.evaluated(answer, x, self.p, multipliers)
-            answer.objective = scale * outcome.f
-            self._built.remember(answer, outcome.x, multipliers)
-            return outcome
         if answer.certificate.kkt_error > aim:
             closer = self._attempt(answer, _POLISHING_STEPS, tolerance=aim)
             answer = closer if closer.status == "solved" else answer

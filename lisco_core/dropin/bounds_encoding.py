@@ -94,41 +94,40 @@ class BoundsEncoding:
         self.scale = scale
         self._ng = ng
         self._constant = np.where(limits.moves, _NONE, limits.values)
-        self._kept = np.flatnonzero(np.isfinite(self._constant[:, :ng]).any(axis=0))
-        self._side, self._row = np.nonzero(
+        self.kept_rows = np.flatnonzero(np.isfinite(self._constant[:, :ng]).any(axis=0))
+        self._side, self.moving_rows = np.nonzero(
             limits.moves & np.array([~limits.is_equality, np.ones_like(limits.is_equality)])
         )
-        self._is_equality = limits.is_equality[self._row]
-        self._is_switched = limits.switches[self._side, self._row]
+        self._is_equality = limits.is_equality[self.moving_rows]
+        self._is_switched = limits.switches[self._side, self.moving_rows]
         self.has_split_rows = not self._is_equality.all()
-        self.moves_bounds = bool((self._row >= ng).any())
+        self.moves_bounds = bool((self.moving_rows >= ng).any())
         self._signs_allowed = np.where(np.isfinite(self._constant), _NONE, 0)
-        self.is_plain = len(self._kept) == ng and not len(self._row)  # its rows are the call's
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__init__(state["limits"], state["_ng"], state.get("scale", 1.0))  # type: ignore[misc]
 
     def document(self, function: Any, name: str, x0: Vector) -> dict[str, Any]:
-        ng, count, signs = self._ng, len(self._row), _SIGNS[self._side]
+        ng, count, signs = self._ng, len(self.moving_rows), _SIGNS[self._side]
         with LOCK, as_written():
             x, p, f, g = expressions(function)
             kind = type(x)
             rows = ca.vertcat(g, x)
             moving, switches = kind.sym("limit", count), kind.sym("switch", int(self._is_switched.sum()))
-            constraints = [rows[self._kept.tolist(), 0]] if len(self._kept) else []
+            constraints = [rows[self.kept_rows.tolist(), 0]] if len(self.kept_rows) else []
             if count:
                 on = kind.ones(count)
                 if switches.numel():
                     on[np.flatnonzero(self._is_switched).tolist()] = switches
-                constraints.append(on * ca.DM(signs) * (rows[self._row.tolist(), 0] - moving) - (1 - on))
+                constraints.append(on * ca.DM(signs) * (rows[self.moving_rows.tolist(), 0] - moving) - (1 - on))
             nlp = {"x": x, "p": ca.vertcat(p, moving, switches), "f": self.scale * f, "g": constraints}
             low, high = self._constant
-            lbg = np.r_[low[self._kept], np.where(self._is_equality, 0, -np.inf)]
-            ubg = np.r_[high[self._kept], np.zeros(count)]
+            lbg = np.r_[low[self.kept_rows], np.where(self._is_equality, 0, -np.inf)]
+            ubg = np.r_[high[self.kept_rows], np.zeros(count)]
             return from_casadi(nlp, name=name, lbx=low[ng:], ubx=high[ng:], lbg=lbg, ubg=ubg, x0=x0)
 
     def parameters(self, call: Call) -> Vector:
-        if not len(self._row):
+        if not len(self.moving_rows):
             return call.p
         moving = self._moving(call)
         is_on = np.isfinite(moving)
@@ -137,11 +136,13 @@ class BoundsEncoding:
     def call_of(self, parameters: Vector) -> Call:
         """The call that gave these parameters, without its start."""
         first_switch = len(parameters) - int(self._is_switched.sum())
-        first_limit = first_switch - len(self._row)
-        is_on = np.ones(len(self._row), bool)
+        first_limit = first_switch - len(self.moving_rows)
+        is_on = np.ones(len(self.moving_rows), bool)
         is_on[self._is_switched] = parameters[first_switch:] > 0
         values = self.limits.values.copy()
-        values[self._side, self._row] = np.where(is_on, parameters[first_limit:first_switch], _NONE[self._side, 0])
+        values[self._side, self.moving_rows] = np.where(
+            is_on, parameters[first_limit:first_switch], _NONE[self._side, 0]
+        )
         low = np.where(self.limits.is_equality, values[1], values[0])
         return Call(np.zeros(len(low) - self._ng), parameters[:first_limit], low, values[1], np.zeros(len(low)))
 
@@ -149,10 +150,8 @@ class BoundsEncoding:
         """The call's multipliers, for the document's constraint g and the bounds of x."""
         multipliers = self.scale * call.multipliers
         constant = np.minimum(np.maximum(multipliers, self._signs_allowed[0]), self._signs_allowed[1])
-        if self.is_plain:
-            return constant[: self._ng], constant[self._ng :]
-        moving = _SIGNS[self._side] * multipliers[self._row] * np.isfinite(self._moving(call))
-        g = np.concatenate([constant[self._kept], np.where(self._is_equality, moving, moving.clip(0))])
+        moving = _SIGNS[self._side] * multipliers[self.moving_rows] * np.isfinite(self._moving(call))
+        g = np.concatenate([constant[self.kept_rows], np.where(self._is_equality, moving, moving.clip(0))])
         return g, constant[self._ng :]
 
     def multipliers(self, call: Call, answer: Answer) -> Vector:
@@ -160,11 +159,11 @@ class BoundsEncoding:
         assert answer.dual is not None
         found = answer.dual["constraints"].get("g", np.zeros(0))
         multipliers = np.concatenate([np.zeros(self._ng), answer.dual["bounds"]["x"]])
-        multipliers[self._kept] = found[: len(self._kept)]
-        if len(self._row):
-            moving = _SIGNS[self._side] * np.isfinite(self._moving(call)) * found[len(self._kept) :]
-            np.add.at(multipliers, self._row, moving)
+        multipliers[self.kept_rows] = found[: len(self.kept_rows)]
+        if len(self.moving_rows):
+            moving = _SIGNS[self._side] * np.isfinite(self._moving(call)) * found[len(self.kept_rows) :]
+            np.add.at(multipliers, self.moving_rows, moving)
         return multipliers
 
     def _moving(self, call: Call) -> Vector:
-        return np.where(self._side, call.high[self._row], call.low[self._row])
+        return np.where(self._side, call.high[self.moving_rows], call.low[self.moving_rows])

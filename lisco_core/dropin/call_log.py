@@ -17,15 +17,15 @@ from lisco_core.training.loop.calls import Calls
 
 _MOST_CALLS = 10_000  # in the even sample
 _MOST_NUMBERS, _MOST_IN_ORDER = 20_000_000, 3000  # of the latest calls
+_MOST_OVERHEADS = 200
 
 
 class Solved(NamedTuple):
-    call: Call
-    x: Vector
-    multipliers: Vector
-    continues: bool  # from the answer before it
+    encoding: BoundsEncoding
+    p: Vector  # the encoding's
+    start: tuple[Vector, Vector] | None  # x0 and the multipliers, unless they were the answer before
+    answer: Vector  # x, and then the multipliers
     was_improved: bool  # by an audit
-    overhead_s: float  # what the call took beyond its solves
 
 
 class CallLog:
@@ -37,20 +37,16 @@ class CallLog:
         self.count = 0
         self.random = random.Random(0)
         self.latest = deque[Solved](maxlen=min(_MOST_NUMBERS // (4 * unknowns), _MOST_IN_ORDER))
+        self.overheads_s = deque[float](maxlen=_MOST_OVERHEADS)  # what calls took beyond their first solve
 
-    def add(self, encoding: BoundsEncoding, parameters: Vector, solved: Solved) -> None:
+    def add(self, solved: Solved) -> None:
         """The sample is by Vitter's algorithm R."""
         self.count += 1
-        self.guess = solved.call.x0 if self.guess is None else self.guess
-        if self.latest and solved.continues:  # then it needs no memory for its start
-            solved = solved._replace(
-                call=solved.call._replace(x0=self.latest[-1].x, multipliers=self.latest[-1].multipliers)
-            )
         self.latest.append(solved)
-        if len(self.sample) < _MOST_CALLS:
-            self.sample.append((encoding, parameters))
-        elif (place := self.random.randrange(self.count)) < _MOST_CALLS:
-            self.sample[place] = encoding, parameters
+        if self.count <= _MOST_CALLS:
+            self.sample.append(solved[:2])
+        elif (place := int(self.count * self.random.random())) < _MOST_CALLS:
+            self.sample[place] = solved[:2]
 
     def usual_calls(self) -> tuple[CallLimits, list[Call]]:
         """Those of the sample with the commonest equalities, and the limits that cover them."""
@@ -68,14 +64,20 @@ class CallLog:
         return limits, calls
 
 
-def warm_calls(latest: list[Solved], encoding: BoundsEncoding, solver: Solver) -> Calls:
-    """As a stream of this untrained solver would have met them."""
+def warm_calls(latest: list[Solved], encoding: BoundsEncoding, solver: Solver, overhead_s: float) -> Calls:
+    """Those that the encoding covers, as a stream of this untrained solver would have met them."""
     built, stream, rows = Built(encoding, solver), solver.stream(audit=False), []
-    for call, x, multipliers, _, was_improved, _ in latest:
-        p, start = encoding.parameters(call), built.start(call)
+    last = None
+    for old, parameters, given, found, was_improved in latest:
+        call = old.call_of(parameters)
+        x, multipliers = np.split(found, [len(call.x0)])
+        began_at, last = given or last or (x, multipliers), (x, multipliers)
+        if not encoding.limits.covers(call):
+            continue
+        p, start = encoding.parameters(call), built.start(call._replace(x0=began_at[0], multipliers=began_at[1]))
         # This certifies at once, unless the import has added unknowns that the call does not return.
         answer = stream.solve_from(p, built.point(call._replace(x0=x, multipliers=multipliers)))
         if answer.status == "solved":
             built.remember(answer, x, multipliers)
-            rows += [(p, start, built.last_point, was_improved)] * (start is not None)
-    return Calls.of(rows, float(np.median([each.overhead_s for each in latest] or [0])))
+            rows += [(p, start, built.last_point, was_improved)] * (start is not None and began_at[0] is not x)
+    return Calls.of(rows, overhead_s)

@@ -50,6 +50,9 @@ class Supplied:
             if not isinstance(function, ca.Function) or (function.n_in(), function.n_out()) != (2, count):
                 raise InvalidInputError.at(name.removeprefix("nlp_"), f"must map x and p to {count} outputs")
 
+    def __bool__(self) -> bool:
+        return bool(self._functions)
+
     @cached_property
     def _generated(self) -> dict[str, Any]:
         with LOCK:

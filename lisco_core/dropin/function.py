@@ -5,13 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
-from lisco_core.arrays import Array
 from lisco_core.dropin.arguments import INPUTS, LEFT_OUT, OUTPUTS
 from lisco_core.problems.symbolic import LOCK
 
-Evaluate = Callable[[list[Array]], Sequence[Any]]
+Evaluate = Callable[[Sequence[Any], Sequence[Any]], None]  # from the arguments' buffers into the results'
 
 # A map or an expression may outlive the Python object, and CasADi does not keep a callback alive.
 _in_use: list[tuple[ca.WeakRef, "Callback"]] = []
@@ -31,7 +29,6 @@ class Callback(ca.Callback):
         x, p, g = _oriented(problem.sparsity_in(0)), problem.sparsity_in(1), _oriented(problem.sparsity_out(1))
         self._inputs = x, p, x, x, g, g, x, g
         self._outputs = x, ca.Sparsity.dense(1, 1), g, x, g, p
-        self._zeros = [np.zeros(sparsity.nnz()) for sparsity in self._inputs]
         self._evaluate = evaluate
         self.errors = threading.local()
         self.construct("lisco", {})
@@ -53,10 +50,7 @@ class Callback(ca.Callback):
 
     def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
         try:
-            given = [np.frombuffer(each) if each else zeros for each, zeros in zip(arguments, self._zeros, strict=True)]
-            for buffer, result in zip(results, self._evaluate(given), strict=True):
-                if buffer:
-                    buffer.cast("d")[:] = result
+            self._evaluate(arguments, results)
         except BaseException as error:
             if not hasattr(self.errors, "latest"):  # a map or an expression made this call
                 raise

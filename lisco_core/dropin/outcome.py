@@ -3,8 +3,8 @@
 import contextlib
 import copy
 import math
-from array import array
 from collections import Counter
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -41,41 +41,53 @@ class Outcome(NamedTuple):
     g: Vector
     lam_p: Vector
 
-    @property
-    def results(self) -> tuple[Any, ...]:
-        """In the order of ``OUTPUTS``."""
-        ng = len(self.g)
-        return self.x, array("d", (self.f,)), self.g, self.multipliers[ng:], self.multipliers[:ng], self.lam_p
-
 
 class Evaluator:
-    """Makes a call's results. An answer lacks the unscaled f, g, and lam_p, which is −∂L/∂p."""
+    """Makes a call's results. An answer lacks the unscaled f, g, and lam_p, which is −∂L/∂p.
+
+    ``evaluate`` takes ``point``, which is x, the multipliers and p, to ``values``, which are those three. Only one
+    thread may use them.
+    """
 
     def __init__(self, problem: Any, with_lam_p: bool) -> None:
         self._problem = problem
         self._with_lam_p = with_lam_p
+        nx, ng, np_ = problem.numel_in(0), problem.numel_out(1), problem.nnz_in(1)
+        self.point, self.values = np.zeros(2 * nx + ng + np_), np.zeros(1 + ng + np_)
+        self.x, self.multipliers, self._p = np.split(self.point, [nx, 2 * nx + ng])
+        f, self._g, self._lam_p = np.split(self.values, [1, 1 + ng])
+        results = self.x, f, self._g, self.multipliers[ng:], self.multipliers[:ng], self._lam_p
+        self._results = [each.data.cast("B") if len(each) else None for each in results]
 
     @cached_property
-    def _buffered(self) -> tuple[Any, ...]:
-        """Made after the import, whose refusals are clearer than CasADi's. Only one thread may use its arrays."""
+    def evaluate(self) -> Callable[[], None]:
+        """Made after the import, whose refusals are clearer than CasADi's."""
         with LOCK:
             x, p, f, g = expressions(self._problem)
             kind = type(x)
             lam_g = kind.sym("lam_g", g.numel())
             lam_p = -ca.gradient(f + ca.dot(lam_g, g), p) if self._with_lam_p and p.numel() else kind.zeros(p.numel())
-            lam_p = ca.sparsity_cast(ca.densify(lam_p), self._problem.sparsity_in(1))
-            rest = ca.Function("rest", [x, p, lam_g], [f, g, lam_p])
+            rest = ca.Function("rest", [x, p, lam_g], [ca.densify(ca.vertcat(f, g, lam_p))])
             with contextlib.suppress(RuntimeError), as_written():  # MX is slower, but not all of it can be expanded
                 rest = rest.expand() if kind is ca.MX else rest
-        buffer, evaluate = rest.buffer()
-        arrays = [np.zeros(size(k)) for size in (rest.nnz_in, rest.nnz_out) for k in range(3)]
-        for k in range(3):
-            buffer.set_arg(k, arrays[k].data)
-            buffer.set_res(k, arrays[3 + k].data)
-        return buffer, evaluate, *arrays
+        self._buffer, evaluate = rest.buffer()
+        for k, given in enumerate((self.x, self._p, self.multipliers)):
+            self._buffer.set_arg(k, given.data)
+        self._buffer.set_res(0, self.values.data)
+        return evaluate
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_buffered"}
+    def take(self, outcome: Outcome) -> None:
+        self.x[:], self.multipliers[:], self._g[:] = outcome.x, outcome.multipliers, outcome.g
+        self.values[0], self._lam_p[:] = outcome.f, outcome.lam_p
+
+    def write(self, results: Sequence[Any]) -> None:
+        """Into CasADi's buffers, in the order of ``OUTPUTS``."""
+        for buffer, result in zip(results, self._results, strict=True):
+            if buffer:
+                buffer[:] = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Evaluator, (self._problem, self._with_lam_p)
 
     def outcome(self, encoding: BoundsEncoding, call: Call, answer: Answer) -> Outcome:
         return self.evaluated(answer, answer.primal["x"], call.p, encoding.multipliers(call, answer) / encoding.scale)
@@ -96,12 +108,9 @@ class Evaluator:
         return self.evaluated(Answer.from_dict(body), call.x0, call.p, np.zeros(len(call.low)))
 
     def evaluated(self, answer: Answer, point: Vector, parameters: Vector, multipliers: Vector) -> Outcome:
-        _, evaluate, x, p, lam_g, f, g, lam_p = self._buffered
-        x[:] = point
-        p[:] = parameters
-        lam_g[:] = multipliers[: len(g)]
-        evaluate()
-        return Outcome(answer, x.copy(), multipliers, f.item(), g.copy(), lam_p.copy())
+        self.x[:], self._p[:], self.multipliers[:] = point, parameters, multipliers
+        self.evaluate()
+        return Outcome(answer, self.x.copy(), multipliers, self.values.item(0), self._g.copy(), self._lam_p.copy())
 
 
 def recertified(outcome: Outcome, encoding: BoundsEncoding, call: Call, tolerance: float) -> Outcome:

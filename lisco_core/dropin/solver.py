@@ -1,6 +1,7 @@
 """The solver that stands in for CasADi's."""
 
 import copy
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -62,7 +63,7 @@ class Nlpsol(ca.Function):
 
     def call(self, arguments: Any, *inlining: bool) -> Any:
         """The results by name for arguments by name, and in a list for a list."""
-        errors = self._callback.errors
+        errors, began = self._callback.errors, time.perf_counter()
         errors.latest = None
         try:
             try:
@@ -73,6 +74,7 @@ class Nlpsol(ca.Function):
                 results = self._call_plainly(arguments)
             if errors.latest is not None:
                 raise errors.latest
+            self._session.note_time(time.perf_counter() - began)
             return {name: results[name] for name in OUTPUTS} if type(results) is dict else results
         finally:
             del errors.latest

@@ -40,7 +40,9 @@ class Submission(NamedTuple):
 
     @property
     def chosen(self) -> dict[str, Any]:
-        return self.options.model_dump(include=set(TrainingOptions.model_fields))
+        """Options that older requests did not have count only where they are set."""
+        chosen = self.options.model_dump(include=set(TrainingOptions.model_fields))
+        return {name: value for name, value in chosen.items() if value or name not in ("ordered", "threads")}
 
     def digest(self) -> str:
         """Stored with each job, so fields count only where they differ from what older requests meant."""
@@ -70,9 +72,11 @@ class Submission(NamedTuple):
             files["document"], warnings = canonical_json(dump_document(document)), list(nlp.warnings)
         if self.samples is not None:
             tables["samples"] = flatten_many(nlp.parameters, self.samples, "samples", nlp.parameter_default)
+        if self.traffic and self.options.ordered:
+            raise InvalidInputError.at("ordered", "cannot go with `traffic`, which is recorded without its order.")
         if self.traffic and nlp.parameters:
             tables["traffic"] = _traffic(nlp, store, settings)
-        check_trainable(nlp, np.vstack(list(tables.values())) if tables else None, settings)
+        check_trainable(nlp, np.vstack(list(tables.values())) if tables else None, settings, self.options.ordered)
         if tables:
             files["samples"] = safetensors.numpy.save({k: np.ascontiguousarray(v) for k, v in tables.items()})
         return files, warnings

@@ -91,6 +91,10 @@ class Nlp:
         )
 
     @property
+    def is_controller(self) -> bool:
+        return self.document is not None and self.document.kind == "mpc"
+
+    @property
     def unknowns(self) -> int:
         """The length of z = (w, ν, λ)."""
         return int(self.w.numel()) + len(self.rows.dual)

@@ -52,12 +52,15 @@ class Report(BaseModel):
     """The record of a training run. Any field that may be null is so in reports of older versions."""
 
     summary: str | None = Field(None, description="What training gained, in words.")
-    over_untrained: Gain | None = Field(None, description=f"Null under {FEWEST_POINTS} points, as is `over_ipopt`.")
-    over_ipopt: Gain | None = Field(None, description="Against IPOPT with its own defaults, from the document's guess.")
+    over_untrained: Gain | None = Field(
+        None,
+        description=f"Null under {FEWEST_POINTS} points, as is `over_ipopt`. With `ordered`, both are the loop's.",
+    )
+    over_ipopt: Gain | None = Field(None, description="Against IPOPT with its own defaults, from the same start.")
     route: str | None = Field(None, description="The stages of `auto`, before the untrained route as its safety net.")
     rivals: list[str] = Field([], description="Routes that `auto` runs as well, to keep the best minimum.")
     learned_step: str | None = Field(None, description="What it is made of: a network, stored factors, or both.")
-    loop: LoopReport | None = Field(None, description="Only from ordered calls. All else is of cold solves.")
+    loop: LoopReport | None = Field(None, description="A stream's warm calls, if training saw a loop.")
     recipe: str
     seed: int
     device: str

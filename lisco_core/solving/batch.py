@@ -14,10 +14,12 @@ from lisco_core.arrays import Array
 from lisco_core.core.layout import Column
 from lisco_core.errors import InvalidInputError
 from lisco_core.results.answer import Answer
+from lisco_core.solving.engine import Engine, Plan
 from lisco_core.solving.request import Request
 
 _LEAST_CHUNK, _MOST_CHUNK = 32, 256
 _MOST_HELPERS = 256
+_PARTS_PER_THREAD = 8
 # Compiled code does not notice Ctrl-C, so a large problem gets fewer rows: about this much work for each step.
 _CHUNK_OPERATIONS = 20_000_000
 
@@ -28,7 +30,7 @@ def solve_rows(
     """The solved table, and what ``finish`` made of each row that needed more than the compiled route."""
     if threads is not None and not isinstance(threads, Integral):
         raise InvalidInputError.at("threads", f"must be a whole number, not {threads!r}.")
-    engine, threads = request.engine, threads if threads and threads > 0 else _cores()
+    engine, threads = request.engine, threads if threads and threads > 0 else cores()
     table, stop = np.empty((len(rows), request.width)), threading.Event()
     parts = list(_chunks(len(rows), threads, math.ceil(_CHUNK_OPERATIONS / (1 + engine.operations))))
     chunks = iter(parts)
@@ -51,6 +53,18 @@ def solve_rows(
 
     _share(work, min(threads, len(parts)), stop)
     return table, finished
+
+
+def run_table(engine: Engine, table: Array, plan: Plan, threads: int) -> None:
+    """``Engine.run`` on several threads. The rows come out the same on any number of them."""
+    parts = np.array_split(table, max(min(len(table), _PARTS_PER_THREAD * threads), 1))
+    waiting = iter(parts)
+
+    def work() -> None:
+        for part in waiting:
+            engine.run(part, plan)
+
+    _share(work, min(threads, len(parts)), threading.Event())
 
 
 def _chunks(count: int, threads: int, most: int) -> Iterator[slice]:
@@ -84,5 +98,5 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_HELPERS, "lisco-batch")
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

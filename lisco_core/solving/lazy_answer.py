@@ -124,9 +124,9 @@ class RowAnswer(Answer):
         return self._row[self._layout.engine.z]
 
     @property
-    def signed_multipliers(self) -> Array:
-        """Those of the constraints and then of the bounds, likewise."""
-        return self._row[self._layout.engine.dual]
+    def row(self) -> Array:
+        """Of the core's table, likewise."""
+        return self._row
 
     def point(self, kkt: Kkt) -> Array | None:
         """z as it lies in the row, if that is a solution of this problem and the fields still say the same."""

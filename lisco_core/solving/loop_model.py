@@ -1,13 +1,13 @@
 """What training found out about a control loop: the units, the move of the start and the route for its warm calls.
 
-A model's arrays for it are ``loop_z_unit``, and if its move needs them:
+A model's arrays for it are ``loop_z_unit`` unless it runs on the networks, and if its move needs them:
 
 - ``loop_shift``: for each entry of z, the entry of the start that predicts it;
 - ``loop_p``, ``loop_start`` and ``loop_change``: rows of logged calls, with w at their start, and with their answer
   less their start, shifted if there is a shift, in the solver's units.
 """
 
-import numpy as np
+from typing import Any
 
 from lisco_core.errors import InvalidInputError
 from lisco_core.solving.engine import Engine
@@ -21,21 +21,25 @@ def loop_engine(kkt: Kkt, model: Model) -> Engine | None:
     loop, arrays = model.settings.loop, model.arrays
     if loop is None or not loop.route:
         return None
-    own = {name: arrays[name] for name in ("p_center", "p_gain", "p_lower", "p_upper")}
-    own["z_unit"] = model.array("loop_z_unit")
-    shift, starts = np.zeros(0, int), np.zeros((0, kkt.nw))
+    _require(kkt, "route", is_sound(loop.route) and loop.route[0] == INITIAL)
+    learns = any(stage.kind == "learned" for stage in loop.route)
+    _require(kkt, "route", not learns or (loop.networks and model.settings.has_learned_step))
+    fields: dict[str, Any] = {"reach": loop.reach}
     if "loop_shift" in arrays:
         shift = model.array("loop_shift")
         _require(kkt, "shift", shift.dtype.kind == "i" and len(shift) == kkt.nz)
         _require(kkt, "shift", 0 <= shift.min() <= shift.max() < kkt.nz)
+        fields |= {"shift_count": kkt.nz, "shift": shift}
+    if loop.networks:
+        return Engine(kkt, model, **fields)
+    own = {name: arrays[name] for name in ("p_center", "p_gain", "p_lower", "p_upper")}
+    own["z_unit"] = model.array("loop_z_unit")
     if "loop_p" in arrays:
         starts, own["start_p"], own["start_z"] = (model.array(f"loop_{name}", 2) for name in ("start", "p", "change"))
         _require(kkt, "starts", starts.shape == (len(own["start_p"]), kkt.nw))
-    later = {stage.kind for stage in loop.route[2:]}
-    _require(kkt, "route", is_sound(loop.route) and loop.route[0] == INITIAL and "moved" not in later)
-    _require(kkt, "route", all(stage.kind != "learned" for stage in loop.route))
-    units = Model(ModelSettings(objective_factor=loop.objective_factor), Model.plain(kkt).arrays | own)
-    return Engine(kkt, units, shift_count=len(shift), shift=shift, answer_starts=starts, reach=loop.reach)
+        fields["answer_starts"] = starts
+    settings = ModelSettings(objective_factor=loop.objective_factor)
+    return Engine(kkt, Model(settings, Model.plain(kkt).arrays | own), **fields)
 
 
 def _require(kkt: Kkt, name: str, holds: bool) -> None:

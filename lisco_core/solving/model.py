@@ -27,8 +27,9 @@ class LoopSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
 
     route: Route = ()  # empty where the untrained route is the best
+    networks: bool = False  # it runs on the model's own units and networks, and has no units of its own
     objective_factor: Positive = 1.0
-    reach: Annotated[float, Field(ge=0)] = 0.0  # from a logged start, within which its change applies
+    reach: Annotated[float, Field(ge=0)] = 0.0  # from the start, of a logged one or the prediction that may move it
     audit_gap: Positive = AUDIT_GAP  # the steps of other calls between two audits, for each step of the last
 
 
@@ -113,9 +114,7 @@ class Model:
         return type(self)(self.settings.model_copy(update=settings), self.arrays)
 
     def with_loop(self, loop: LoopSettings, arrays: dict[str, NDArray[Any]]) -> Self:
-        """With those of the arrays that belong to a loop."""
-        added = {name: array for name, array in arrays.items() if name.startswith("loop_")}
-        return type(self)(self.changed(loop=loop, format_version=3).settings, self.arrays | added)
+        return type(self)(self.changed(loop=loop, format_version=3).settings, self.arrays | arrays)
 
     def without_networks(self) -> Self:
         """The same units and nominal point alone, which shows what the networks add."""
@@ -184,7 +183,7 @@ class Model:
             require("stored answers", len(p) > 0 and p.shape[1] == kkt.np and z.shape == (len(p), n))
             require("stored answers", np.isfinite(p).all() and np.isfinite(z).all())
         for route in filter(None, (s.auto_route, *s.rivals)):
-            require("route", is_sound(route) and all(stage.kind not in ("given", "moved") for stage in route))
+            require("route", is_sound(route) and all(stage.kind != "given" for stage in route))
             require("route", s.has_learned_step or all(stage.kind != "learned" for stage in route))
         require("route", all(s.rivals))
         weights, biases = self.layers()

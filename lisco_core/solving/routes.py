@@ -86,8 +86,15 @@ def from_initial(route: Route) -> Route:
 
 
 def is_sound(route: Route) -> bool:
-    """The engine needs a start first, and takes learned steps only straight after it."""
-    return len(route) <= _MOST_STAGES and route[0].is_start and all(stage.kind != "learned" for stage in route[2:])
+    """The engine needs a start first, and takes a move and learned steps only straight after it."""
+    kinds = [stage.kind for stage in route]
+    steps = kinds[1 + (kinds[:2] == ["given", "moved"]) :]
+    return (
+        len(route) <= _MOST_STAGES
+        and route[0].is_start
+        and "moved" not in kinds[:1] + steps
+        and "learned" not in steps[1:]
+    )
 
 
 def describe(route: Route) -> str:

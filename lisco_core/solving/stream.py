@@ -46,9 +46,8 @@ class Stream:
         loop = solver.model.settings.loop if solver.model and warm.method in ("auto", "newton") else None
         self._interior: Request | None = None
         if loop and solver.loop:
-            warm = _following(
-                warm, solver.loop, tuple(stage for stage in loop.route if not in_place or stage.kind != "moved")
-            )
+            left_out = ("moved",) * in_place + ("learned",) * (warm.method == "newton")
+            warm = _following(warm, solver.loop, tuple(stage for stage in loop.route if stage.kind not in left_out))
         elif loop or warm.route == routes.FROM_INITIAL:
             self._interior = _following(warm, solver.untrained, _FROM_INTERIOR)
             warm = _following(warm, solver.untrained, routes.FROM_INITIAL)

@@ -26,6 +26,7 @@ class Budget:
         self._grace_ends_s = math.inf  # one budget after the first step
         # For choosing the route and for the report. IPOPT is timed beforehand.
         self.evaluation_s = min(max(_EVALUATION_SHARE * self.seconds, 0.6), _MOST_EVALUATION_S, 0.3 + 2e-4 * self.steps)
+        self.loop_s = 0.0  # for the same on a loop's warm calls, at the very end
 
     @property
     def timed(self) -> bool:
@@ -51,13 +52,17 @@ class Budget:
         ]
 
     @property
+    def _kept_s(self) -> float:
+        return self.evaluation_s + self.loop_s
+
+    @property
     def _is_starting(self) -> bool:
         return self.step < min(_MIN_STEPS, self.steps)
 
     def _extend(self) -> bool:
         """Whether the run is still owed time for its first steps."""
         if is_owed := self._is_starting and self.elapsed < self._grace_ends_s:
-            self.seconds = max(self.seconds, self.elapsed + _RESERVED_SHARE * self._given_s + self.evaluation_s)
+            self.seconds = max(self.seconds, self.elapsed + _RESERVED_SHARE * self._given_s + self._kept_s)
         return is_owed
 
     def allows_step(self, time_slice: "TimeSlice") -> bool:
@@ -70,7 +75,7 @@ class Budget:
 
     def check_trained(self) -> None:
         """Fail a run that its seconds ended before it was under way."""
-        if self._is_starting and self.elapsed + self.evaluation_s >= self._given_s:
+        if self._is_starting and self.elapsed + self._kept_s >= self._given_s:
             raise TrainingError(
                 f"The budget of {self._given_s:g} s was too short to train: after {self.elapsed:.1f} s the run had "
                 f"taken {self.step} of at least {min(_MIN_STEPS, self.steps)} optimiser steps. Give a larger "
@@ -84,7 +89,7 @@ class Budget:
     def time_slice(self, share: float) -> "TimeSlice":
         """That share of what is left before the evaluation."""
         self._extend()
-        return TimeSlice(share * (self.seconds - self.evaluation_s - self.elapsed), share * (self.steps - self.step))
+        return TimeSlice(share * (self.seconds - self._kept_s - self.elapsed), share * (self.steps - self.step))
 
 
 class TimeSlice:

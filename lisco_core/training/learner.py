@@ -14,8 +14,9 @@ from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.model import Model, ModelSettings
 from lisco_core.training.conditions import Conditions
 from lisco_core.training.data.calibration import Calibration
-from lisco_core.training.data.dataset import Dataset
+from lisco_core.training.data.dataset import Dataset, nearest_rows
 from lisco_core.training.data.sampling import ParameterSource
+from lisco_core.training.loop.calls import Calls
 from lisco_core.training.loss import FactorLoss, Loss
 from lisco_core.training.options import Recipe, TrainingOptions
 from lisco_core.training.predictor.fitting import Fit, whitening
@@ -26,6 +27,7 @@ from lisco_core.training.step.network import FactorStep, Step
 
 _HESSIAN_SHIFT = 1e-3
 _MOST_STORED, _FEWEST_STORED, _MOST_STORED_NUMBERS, _MOST_LOOKUP_NUMBERS = 1024, 16, 500_000, 100_000
+_MOST_WARM_NUMBERS = 2_000_000
 _STORED = "stored."  # in a state, before the names of the model's arrays that are no weights
 _SAVED_AS = {"predictor.basis": "predictor.outer", "step.preconditioner": "step.outer"}  # in a checkpoint's format
 _RESTORED_AS = {saved: name for name, saved in _SAVED_AS.items()}
@@ -42,7 +44,9 @@ class Learner(torch.nn.Module):
         options: TrainingOptions,
         recipe: Recipe,
         device: torch.device,
+        calls: Calls | None = None,
     ) -> None:
+        """The learned step also trains on the starts of a loop's ``calls``."""
         super().__init__()
         self.kkt, self.paper, self.recipe = kkt, options.recipe == "paper", recipe
         self.calibration, kept = calibration, np.arange(kkt.nz) if self.paper else calibration.kept
@@ -78,6 +82,10 @@ class Learner(torch.nn.Module):
         self.step = (FactorStep if recipe.factors else Step)(recipe, kkt.np, self._nominal, kkt.first_lam)
         self._samples = source.samples
         self._fit: Fit | None = None
+        self._warm: tuple[Tensor, Tensor] | None = None  # the networks' inputs, and the starts
+        if calls and len(calls.p) and not self.paper:
+            some = calls.spread(_MOST_WARM_NUMBERS // size)
+            self._warm = self.sampler.as_input(tensor(some.p)), tensor((some.start / unit)[:, kept])
         self.to(device)
 
     @property
@@ -91,6 +99,14 @@ class Learner(torch.nn.Module):
             return self.predictor(self.sampler.as_input(p))
         nominal = self._nominal.repeat(len(p), 1)
         return torch.randn_like(nominal) if self.paper else nominal
+
+    def _start_of_step(self, p: Tensor) -> Tensor:
+        """Every other instance begins where the loop's call with the nearest parameters did."""
+        z = self.start(p)
+        if self._warm:
+            inputs, starts = self._warm
+            z[::2] = starts[nearest_rows(inputs, self.sampler.as_input(p[::2]))]
+        return z
 
     def predict(self, p: Array) -> Array:
         """The same as whole rows of z, in the user's units."""
@@ -155,7 +171,7 @@ class Learner(torch.nn.Module):
         elif len(preconditioner) and self.recipe.metric_power:
             metric = preconditioning.metric(preconditioner.double().cpu().numpy(), self.recipe.metric_power)
             loss.metric = preconditioner.new_tensor(metric)
-        return SolverLoop(self.step, loss, self.sampler, self.start, self.recipe).step
+        return SolverLoop(self.step, loss, self.sampler, self._start_of_step, self.recipe).step
 
     def state(self) -> dict[str, NDArray[Any]]:
         weights = {_SAVED_AS.get(name, name): tensor.cpu().numpy() for name, tensor in self.state_dict().items()}

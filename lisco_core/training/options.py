@@ -99,9 +99,15 @@ class TrainingOptions(BaseModel):
     device: Literal["auto", "cpu", "cuda"] = "auto"
     predictor: bool = Field(True, description="False trains the learned solver alone.")
     hyperparameters: Hyperparameters = Field(default_factory=Hyperparameters)
+    ordered: bool = Field(
+        False, description="Train for a stream: `samples` are in a loop's order, or an `mpc` problem runs its own."
+    )
+    threads: Annotated[int, Field(ge=1, le=256)] | None = Field(
+        None, description="The most that collect answers. Default: one for each core."
+    )
 
 
-def check_trainable(nlp: Nlp, samples: Vector | None, limits: Limits) -> None:
+def check_trainable(nlp: Nlp, samples: Vector | None, limits: Limits, ordered: bool = False) -> None:
     """Refuse, before any work, a run that cannot succeed. ``samples`` has one parameter vector per row."""
     if nlp.unknowns > limits.max_training_unknowns:
         raise LimitError.at(
@@ -115,6 +121,8 @@ def check_trainable(nlp: Nlp, samples: Vector | None, limits: Limits) -> None:
         if len(samples) < 10:
             raise InvalidInputError.at("samples", f"has {len(samples)} rows; give at least 10.")
         return
+    if ordered and not nlp.is_controller:
+        raise InvalidInputError.at("ordered", "needs `samples`, as only an `mpc` problem can run its own loops.")
     lower, upper = sampling_box(nlp)
     missing = [b.name for b in nlp.parameters if not np.isfinite(lower[b.span] + upper[b.span]).all()]
     if missing:

@@ -19,12 +19,14 @@ from lisco_core.training.budget import Budget
 from lisco_core.training.checkpoint import Checkpoint, read_checkpoint
 from lisco_core.training.data.calibration import Calibration, calibrate, calibrate_for_paper
 from lisco_core.training.data.collecting import Collector, solve_pilots
-from lisco_core.training.data.sampling import ParameterSource
+from lisco_core.training.data.sampling import ParameterSource, among
 from lisco_core.training.device import quickest, usable_devices
 from lisco_core.training.evaluate.evaluation import evaluate
 from lisco_core.training.evaluate.plain_ipopt import time_ipopt
-from lisco_core.training.evaluate.reporting import make_report
+from lisco_core.training.evaluate.reporting import make_report, with_loop
 from lisco_core.training.learner import Learner
+from lisco_core.training.loop.calls import Calls
+from lisco_core.training.loop.run import begin_loop
 from lisco_core.training.options import Recipe, TrainingOptions, check_trainable
 from lisco_core.training.progress import Tracker
 from lisco_core.training.recipes import choose_recipe, convexifies
@@ -45,6 +47,7 @@ def train(
     options: TrainingOptions | None = None,
     *,
     samples: Array | None = None,
+    logged: Callable[[Solver], Calls] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
     on_checkpoint: Callable[[bytes], None] | None = None,
     checkpoint: bytes | None = None,
@@ -53,6 +56,7 @@ def train(
 ) -> TrainingResult:
     """Train a model for ``nlp``, on ``samples`` (one flat parameter vector per row) or else on its ranges.
 
+    ``logged`` gives the calls of an ``ordered`` run, which otherwise come from following the samples.
     An exception from a callback ends the run. Give the bytes of a checkpoint, with the same other arguments, to
     go on from there. The budget counts from ``began``, a reading of ``time.monotonic``, or else from now.
     """
@@ -60,7 +64,7 @@ def train(
     saved = read_checkpoint(checkpoint) if checkpoint else None
     spent = (time.monotonic() - began if began else 0.0) + (saved.elapsed_s if saved else 0.0)
     budget = Budget(options, spent, saved.step if saved else 0)
-    check_trainable(nlp, samples, Limits())
+    check_trainable(nlp, samples, Limits(), options.ordered)
     convexify, devices = convexifies(options, int(nlp.w.numel())), usable_devices(options.device)
     tracker = Tracker(budget, on_progress)
     tracker.enter("calibrating")
@@ -74,9 +78,15 @@ def train(
         max(_SET_UP_SHARE * budget.time_slice(1).seconds, 0) if budget.timed else None, whole=False
     )
 
+    loop = begin_loop(solver, options, samples, logged, ipopt, tracker)
+    known = loop.known if loop and options.ordered else None
+    if loop and known:
+        source.keep_back(loop.held_out.p)
+        known = known.at(~among(known.p, source.held_out))
+
     with _torch_settings(options.seed + budget.step, devices):
         try:
-            schedule = _prepare(solver, source, options, convexify, saved, devices, tracker)
+            schedule = _prepare(solver, source, options, convexify, saved, devices, tracker, known)
             schedule.predictor_done = bool(saved and saved.predictor_done)
             if on_checkpoint:
                 tracker.every(checkpoint_every_s, lambda: on_checkpoint(_checkpoint(schedule).to_bytes()))
@@ -88,7 +98,7 @@ def train(
         model = learner.export()
 
     tracker.enter("evaluating")
-    seconds = min(budget.evaluation_s, max(budget.seconds - budget.elapsed, 0.5 * budget.evaluation_s))
+    seconds = min(budget.evaluation_s, max(budget.seconds - budget.loop_s - budget.elapsed, 0.5 * budget.evaluation_s))
     result = evaluate(solver.with_model(model), source.held_out, ipopt, seconds, fewest, tracker.tick)
     report = make_report(
         result,
@@ -103,7 +113,11 @@ def train(
         training_time_s=budget.elapsed,
         hyperparameters=asdict(learner.recipe) | {"predictor": options.predictor, "factors": model.settings.factors},
     )
-    return TrainingResult(result.model.changed(report=report), result.feasible)
+    model = result.model
+    if loop:
+        model, warm = loop.finish(model)
+        report = with_loop(report, warm, options.ordered).model_copy(update={"training_time_s": budget.elapsed})
+    return TrainingResult(model.changed(report=report), result.feasible)
 
 
 @contextmanager
@@ -129,6 +143,7 @@ def _prepare(
     saved: Checkpoint | None,
     devices: list[torch.device],
     tracker: Tracker,
+    known: Calls | None,
 ) -> Schedule:
     """A checkpoint holds few answers, so a run that resumes before its predictor is done collects them anew."""
     kkt, budget, collector, device = solver.kkt, tracker.budget, None, devices[0]
@@ -139,9 +154,11 @@ def _prepare(
             solver, *solve_pilots(solver, source, budget.time_slice(0.02), tracker.tick)[:2], convexify
         )
     else:
-        collector = Collector(
-            solver, source, solve_pilots(solver, source, budget.time_slice(0.02), tracker.tick), tracker.tick
-        )
+        if known and source.samples is not None and len(known.p):
+            pilots = known.p, known.answer, False
+        else:
+            pilots = solve_pilots(solver, source, budget.time_slice(0.02), tracker.tick)
+        collector = Collector(solver, source, pilots, tracker.tick, options.threads, budget.timed)
         collector.tune(budget.time_slice(0.01))
         collector.collect(budget.time_slice(0.04))
         collector.collect(budget.time_slice(0.15), enough=_FEWEST_TO_FIT)
@@ -158,12 +175,12 @@ def _prepare(
     def recalibrate() -> Learner:
         assert collector is not None
         better = calibrate(solver, source, collector, convexify)
-        return Learner(kkt, better, source, options, recipe_for(better), device)
+        return Learner(kkt, better, source, options, recipe_for(better), device, known)
 
     recipe = recipe_for(calibration, bool(len(saved.weights["step.outer"])) if saved else None)
     if len(devices) > 1 and budget.timed:
         device = devices[quickest(devices, trial)]
-    learner = Learner(kkt, calibration, source, options, recipe, device)
+    learner = Learner(kkt, calibration, source, options, recipe, device, known)
     if saved:
         learner.restore(saved.weights)
     if collector:

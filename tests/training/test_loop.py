@@ -24,7 +24,7 @@ def log(untrained):
 
 
 def test_the_shift_that_is_found_is_that_by_one_stage(untrained, log):
-    shift = find_shift(untrained.kkt, follow(untrained, log, 60))
+    shift = find_shift(untrained.kkt, follow(untrained, log, 60, lambda: None))
     (x,) = (block for block in untrained.nlp.variables if block.name == "x")
     early = np.arange(x.start, x.start + 20)
     assert (shift[early] == early + 2).all()
@@ -49,7 +49,7 @@ def test_a_stream_needs_fewer_steps_on_a_new_loop_and_its_bundle_keeps_that(untr
 
 def test_order_needs_samples(untrained):
     with pytest.raises(InvalidInputError, match="needs `samples`"):
-        lisco_core.train(untrained, ordered=True)
+        lisco_core.train(lisco_core.load("nonconvex_qp"), ordered=True)
 
 
 @pytest.mark.filterwarnings("ignore::lisco_core.LiscoWarning")

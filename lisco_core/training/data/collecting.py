@@ -11,6 +11,7 @@ from lisco_core.core.layout import Column
 from lisco_core.errors import TrainingError
 from lisco_core.options import DEFAULT_TOLERANCE
 from lisco_core.solving import Answer, Model, Solver, routes
+from lisco_core.solving.batch import cores, run_table
 from lisco_core.solving.engine import Engine, plan_of
 from lisco_core.solving.model import ModelSettings
 from lisco_core.solving.points import warm_start
@@ -69,8 +70,18 @@ def solve_pilots(
 class Collector:
     """Counts its effort in Newton steps, never in seconds, so that a run can be repeated."""
 
-    def __init__(self, solver: Solver, source: ParameterSource, pilots: tuple[Array, Array, bool], tick: Tick) -> None:
+    def __init__(
+        self,
+        solver: Solver,
+        source: ParameterSource,
+        pilots: tuple[Array, Array, bool],
+        tick: Tick,
+        threads: int | None = None,
+        is_timed: bool = False,
+    ) -> None:
         self._solver, self._source, self._tick = solver, source, tick
+        self._threads = threads or cores()
+        self._parallel = self._threads if is_timed else 1  # chunks that grew with the cores could not be repeated
         p, z, self._needs_ipopt = pilots
         self._engine, self._finish, self.prefers_predictor = solver.untrained, FINISHES[0], False
         self._plain = Units(solver.untrained.model.z_unit, solver.untrained.settings.objective_factor)
@@ -158,7 +169,8 @@ class Collector:
 
     def _chunk(self, most: int, dearer: int = 1) -> int:
         """Few enough points that the clock is read often."""
-        return int(np.clip(_OPERATIONS_PER_CHUNK / (8 * dearer * self._operations), 1, min(most, 512 // dearer)))
+        each = np.clip(_OPERATIONS_PER_CHUNK / (8 * dearer * self._operations), 1, 512 // dearer)
+        return int(min(self._parallel * each, max(most, self._parallel)))
 
     def _spend(self, steps: float, purpose: str, time_slice: TimeSlice) -> None:
         self._steps[purpose] += int(steps)
@@ -169,7 +181,7 @@ class Collector:
         self, engine: Engine, route: routes.Route, p: Array, z: Array | None, purpose: str, time_slice: TimeSlice
     ) -> Array:
         table = engine.table(p, z)
-        engine.run(table, plan_of(route, DEFAULT_TOLERANCE))
+        run_table(engine, table, plan_of(route, DEFAULT_TOLERANCE), self._threads)
         self._spend(table[:, Column.NEWTON].sum() + len(table), purpose, time_slice)
         return table
 

@@ -2,13 +2,18 @@
 
 import numpy as np
 
-from lisco_core.arrays import Array
+from lisco_core.arrays import Array, Mask
 from lisco_core.problems.nlp import Nlp
 from lisco_core.training.data.dataset import nearest_rows
 from lisco_core.training.options import sampling_box
 
 HELD_OUT = 1000
 _NEIGHBOURS_AMONG = 256
+
+
+def among(rows: Array, others: Array) -> Mask:
+    known = {row.tobytes() for row in others}
+    return np.array([row.tobytes() in known for row in rows], bool)
 
 
 class ParameterSource:
@@ -31,6 +36,11 @@ class ParameterSource:
             )
         half = (self.upper - self.lower) / 2
         self.center, self.gain = self.lower + half, np.divide(1, half, out=np.zeros_like(half), where=half > 0)
+
+    def keep_back(self, points: Array) -> None:
+        """Draw none of these samples, unless no others are left."""
+        if self.samples is not None and (others := ~among(self.samples, points)).any():
+            self.samples = self.samples[others]
 
     def draw(self, count: int) -> Array:
         """New parameters. Samples come once each, and after them points on lines between near ones."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lisco_core.options import DEFAULT_TOLERANCE
-from lisco_core.results.report import FEWEST_POINTS, Gain, Report, RouteReport, share_text
+from lisco_core.results.report import FEWEST_POINTS, Gain, LoopReport, Report, RouteReport, share_text
 from lisco_core.solving import routes
 from lisco_core.training.evaluate.evaluation import Evaluation
 from lisco_core.training.evaluate.measuring import Outcomes
@@ -101,4 +101,14 @@ def make_report(
         auto_second_start=bool(settings.rivals),
         warnings=warnings,
         **facts,
+    )
+
+
+def with_loop(report: Report, loop: LoopReport, leads: bool) -> Report:
+    """It ``leads`` where a loop is what the user has trained for."""
+    if not leads:
+        return report.model_copy(update={"loop": loop, "summary": f"{report.summary} In a stream: {loop.summary}"})
+    gains = {"over_untrained": loop.over_untrained, "over_ipopt": loop.over_ipopt}
+    return report.model_copy(
+        update={"loop": loop, "summary": f"{loop.summary} In cold solves: {report.summary}"} | gains
     )

@@ -11,13 +11,15 @@ from lisco_core.arrays import Array, Integers, Mask
 from lisco_core.solving import Solver
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.points import warm_start
-from lisco_core.training.data.dataset import nearest_rows
+from lisco_core.training.evaluate.measuring import Tick
+from lisco_core.training.loop.simulation import episodes
 
+_MOST_SIMULATED = 800
 _SKETCH = 12  # numbers that stand for an entry's whole history, when the most alike is looked for
 _CANDIDATES = 8  # that are then compared in full
 _WORTH_SHIFTING = 0.5  # the share of an entry's squared error that is left, at most
 _MOST_NUMBERS, _MOST_CHANGES = 4_000_000, 1024  # that a model stores
-_REACH = 1.5  # times the distance within which nearly all starts had a logged one
+_REACH = 1.5
 
 
 class Calls(NamedTuple):
@@ -37,8 +39,12 @@ class Calls(NamedTuple):
     def at(self, rows: Any) -> "Calls":
         return Calls(self.p[rows], self.start[rows], self.answer[rows], self.improved[rows], self.overhead_s)
 
+    def spread(self, count: int) -> "Calls":
+        """At most so many, taken evenly from all."""
+        return self.at(np.linspace(0, len(self.p) - 1, min(count, len(self.p))).astype(int))
 
-def follow(solver: Solver, points: Array, seconds: float) -> Calls:
+
+def follow(solver: Solver, points: Array, seconds: float, tick: Tick) -> Calls:
     """The calls that an untrained stream makes of ordered parameters, as far as there is time."""
     stream, deadline = solver.stream(time_limit_ms=1e3 * max(seconds / 3, 0.25)), time.monotonic() + seconds
     rows: list[tuple[Any, ...]] = []
@@ -49,7 +55,20 @@ def follow(solver: Solver, points: Array, seconds: float) -> Calls:
             z = warm_start(solver.kkt, answer)
             rows += [(p, last, z, stream.improved > improved)] * (last is not None)
             last = z
+        tick()
         if time.monotonic() > deadline:
+            break
+    return Calls.of(rows)
+
+
+def simulate(solver: Solver, starts: Array, seconds: float, tick: Tick) -> Calls:
+    """Those of a controller's own loops."""
+    deadline, kkt = time.monotonic() + seconds, solver.kkt
+    rows: list[tuple[Any, ...]] = []
+    for steps in episodes(solver, starts, np.random.default_rng(0), time_limit_ms=1e3 * max(seconds / 3, 0.25)):
+        rows += [(p, warm_start(kkt, previous), warm_start(kkt, answer), False) for p, previous, answer in steps]
+        tick()
+        if time.monotonic() > deadline or len(rows) >= _MOST_SIMULATED:
             break
     return Calls.of(rows)
 
@@ -75,15 +94,12 @@ def find_shift(kkt: Kkt, calls: Calls) -> Integers:
 
 def logged_changes(kkt: Kkt, calls: Calls, unit: Array, shift: Integers | None) -> dict[str, Any]:
     """A model's arrays for the move that corrects a start."""
-    count = min(len(calls.p), _MOST_CHANGES, _MOST_NUMBERS // (kkt.nz + kkt.nw))
-    some = calls.at(np.linspace(0, len(calls.p) - 1, count).astype(int))
+    some = calls.spread(min(_MOST_CHANGES, _MOST_NUMBERS // (kkt.nz + kkt.nw)))
     change = (some.answer - (some.start if shift is None else some.start[:, shift])) / unit
     return {"loop_p": some.p, "loop_start": np.float32(some.start[:, : kkt.nw]), "loop_change": np.float32(change)}
 
 
-def reach(kkt: Kkt, known: Calls, others: Calls, unit: Array, gain: Array) -> float:
-    """How far a start may be from that of the known call with the nearest parameters, for its change to apply."""
-    near = nearest_rows((known.p - known.p[0]) * gain, (others.p - known.p[0]) * gain)
-    starts = others.start[:, : kkt.nw]
-    distances = np.linalg.norm((starts - np.float32(known.start[near, : kkt.nw])) / unit[: kkt.nw], axis=1)
+def reach(kkt: Kkt, starts: Array, others: Array, unit: Array) -> float:
+    """A distance within which nearly all of these starts lie from the other points."""
+    distances = np.linalg.norm((starts - others)[:, : kkt.nw] / unit[: kkt.nw], axis=1)
     return _REACH * float(np.percentile(distances, 90))

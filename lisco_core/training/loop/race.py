@@ -14,22 +14,40 @@ from lisco_core.core.library import core, solve
 from lisco_core.options import DEFAULT_TOLERANCE
 from lisco_core.solving import Model, Solver, routes
 from lisco_core.solving.engine import Engine, plan_of
-from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.loop_model import loop_engine
-from lisco_core.solving.model import LoopSettings
+from lisco_core.solving.model import AUDIT_GAP, LoopSettings
 from lisco_core.solving.routes import Route, Stage
+from lisco_core.training.data.dataset import nearest_rows
 from lisco_core.training.data.scaling import Units, conditioned_units, spread_units
-from lisco_core.training.evaluate.measuring import clock, is_worse, minimised
+from lisco_core.training.evaluate.measuring import Tick, clock, is_worse, minimised
 from lisco_core.training.loop.calls import Calls, find_shift, logged_changes, reach
 
 _POLISH = Stage("semismooth", 10)
-_FINISHES: list[Route] = [
-    *((Stage("semismooth", 20, damping),) for damping in (0.0, 0.03)),
-    *((Stage("warm", 80, mu), _POLISH) for mu in (1e-3, 1e-5, 1e-1, 1e-7, 1e-4, 1e-2)),
-]
+_SEMISMOOTH = Stage("semismooth", 20)
+
+
+def _warm(mu: float) -> Route:
+    return Stage("warm", 80, mu), _POLISH
+
+
+_FINISHES: list[Route] = [(_SEMISMOOTH,), *map(_warm, (1e-5, 1e-3, 1e-7, 1e-9, 1e-1)), (Stage("semismooth", 20, 0.03),)]
+_LEARNED: list[Route] = [(Stage("learned", steps, routes.AUTO_PATIENCE), _SEMISMOOTH) for steps in (1, 4)]
 _STILL = Move(0)
-_MOVES = Move.EXTRAPOLATED, Move.CORRECTED, Move.SHIFTED, Move.SHIFTED | Move.CORRECTED
+_MOVES = [
+    move | caution
+    for caution in (_STILL, Move.CAUTIOUS)
+    for move in (
+        Move.SHIFTED | Move.EXTRAPOLATED,
+        Move.EXTRAPOLATED,
+        Move.SHIFTED,
+        Move.CORRECTED,
+        Move.SHIFTED | Move.CORRECTED,
+        Move.PREDICTED,
+    )
+]
+_NETWORKS = -1  # in place of units: the trained model's, with its networks
 _STRETCH = 6  # calls in a row, which a stream's memory needs
+_HARDEST = 4  # stretches, that choose the second finish
 _WORSE = 5  # what a worse minimum is charged, in failures
 _LONGEST = 2  # times what a failure costs, after which an attempt has failed
 
@@ -47,10 +65,12 @@ class Attempt(NamedTuple):
 class Race:
     """``known`` calls are learned from, and ``held_out`` ones replayed. A failure costs ``fallback_s``."""
 
-    def __init__(self, solver: Solver, known: Calls, held_out: Calls, fallback_s: float) -> None:
-        self._kkt, self._known, self._held_out, self._fallback_s = solver.kkt, known, held_out, fallback_s
+    def __init__(self, solver: Solver, known: Calls, held_out: Calls, fallback_s: float, tick: Tick) -> None:
+        assert solver.model is not None
+        self._kkt, self._model, self._tick = solver.kkt, solver.model, tick
+        self._known, self._held_out, self._fallback_s = known, held_out, fallback_s
         kkt, plain = solver.kkt, solver.untrained
-        some = known.at(np.linspace(0, len(known.p) - 1, min(32, len(known.p))).astype(int))
+        some = known.spread(32)
         with np.errstate(all="ignore"):
             found = (
                 spread_units(kkt, some.answer, some.p, plain.model.z_unit),
@@ -63,69 +83,88 @@ class Race:
         firsts = np.random.default_rng(0).permutation(np.arange(0, len(held_out.p), _STRETCH))
         self._stretches = [np.arange(first, min(first + _STRETCH, len(held_out.p))) for first in firsts]
         self._engine = cache(self._new_engine)
-        self._results: dict[Attempt, list[Array]] = {}  # for each stretch so far: seconds, failures, worse minima
+        self._results: dict[Attempt, list[Array]] = {}  # for each stretch: seconds, failures, worse minima
 
     def run(self, seconds: float) -> tuple[Attempt, Route]:
         """The best attempt, and the finish to follow it from the caller's start."""
-        began = time.monotonic()
+        began, settings = time.monotonic(), self._model.settings
         plain = [Attempt(units, finish) for finish, units in product(_FINISHES, range(len(self._units)))]
-        ranked = self._rank(plain, began + 0.4 * seconds)
-        moves = [*_MOVES, *(move | Move.CAUTIOUS for move in _MOVES)]
-        moved = [each._replace(move=move) for move, each in product(moves, ranked[:4])]
-        best = self._rank([*ranked[:2], *moved], began + 0.85 * seconds)[0]
-        if best.finish[0].kind == "semismooth":
-            best = self._rank([best, best._replace(move=best.move | Move.OLD_FACTOR)], began + 0.9 * seconds)[0]
-        warm = [each for each in ranked if each.units == best.units and each.finish[0].kind == "warm"]
-        others = [each for each in warm if each.finish != best.finish]
-        return best, self._rank(others[:4], began + seconds, after=best)[0].finish if others else routes.WARM
+        plain += [Attempt(_NETWORKS, finish) for finish in _FINISHES[:2] + _LEARNED * settings.has_learned_step]
+        ranked = self._rank(plain, began + 0.3 * seconds)
+        leaders = ranked[:3] + [each for each in ranked[3:] if each.units == _NETWORKS][:2]
+        moved = [each._replace(move=move) for move, each in product(_MOVES, leaders) if self._allows(each.units, move)]
+        best = self._rank([ranked[0], *moved], began + 0.6 * seconds)[0]
 
-    def model(self, base: Model, attempt: Attempt, route: Route, calls: Calls) -> Model:
-        """``base`` with this loop, whose changes are those of ``calls``."""
-        unit, factor = self._units[attempt.units]
+        others = [best._replace(finish=finish) for finish in _FINISHES]
+        if best.finish[0].kind == "warm":
+            others = [best._replace(finish=_warm(factor * best.finish[0].setting)) for factor in (10, 0.1)] + others
+        others.append(best._replace(finish=(_SEMISMOOTH,), move=best.move | Move.OLD_FACTOR))
+        best = self._rank([best, *others], began + 0.9 * seconds)[0]
+        warm = [Attempt(best.units, finish) for finish in _FINISHES if finish[0].kind == "warm"]
+        return best, self._rank([each for each in warm if each != best], began + seconds, after=best)[0].finish
+
+    def _allows(self, units: int, move: Move) -> bool:
+        if units == _NETWORKS:
+            return not move & Move.CORRECTED and (
+                self._model.settings.predictor_layers > 0 or not move & Move.PREDICTED
+            )
+        return not move & Move.PREDICTED
+
+    def model(self, attempt: Attempt, route: Route, calls: Calls, audit_gap: float = AUDIT_GAP) -> Model:
+        """The trained model with this loop, whose changes are those of ``calls``."""
+        kkt, known, held_out, own = self._kkt, self._known, self._held_out, self._model.arrays
         shift = self._shift if attempt.move & Move.SHIFTED else None
-        arrays: dict[str, Any] = {"loop_z_unit": unit} | ({} if shift is None else {"loop_shift": shift})
-        distance = 0.0
-        if attempt.move & Move.CORRECTED:
-            arrays |= logged_changes(self._kkt, calls, unit, shift)
-            distance = reach(self._kkt, self._known, self._held_out, unit, base.arrays["p_gain"])
-        return base.with_loop(LoopSettings(objective_factor=factor, route=route, reach=distance), arrays)
+        arrays: dict[str, Any] = {} if shift is None else {"loop_shift": shift}
+        fields: dict[str, Any] = {"route": route, "audit_gap": audit_gap}
+        if attempt.units == _NETWORKS:
+            fields |= {"networks": True, "reach": reach(kkt, known.start, known.answer, own["z_unit"])}
+        else:
+            unit, fields["objective_factor"] = self._units[attempt.units]
+            arrays["loop_z_unit"] = unit
+            if attempt.move & Move.CORRECTED:
+                arrays |= logged_changes(kkt, calls, unit, shift)
+                near = nearest_rows(*((each.p - own["p_center"]) * own["p_gain"] for each in (known, held_out)))
+                fields["reach"] = reach(kkt, held_out.start, known.start[near].astype(np.float32).astype(float), unit)
+        return self._model.with_loop(LoopSettings(**fields), arrays)
 
     def _new_engine(self, units: int, move: Move) -> tuple[Engine, Any]:
         attempt = Attempt(units, _FINISHES[0], move)
-        engine = loop_engine(
-            self._kkt, self.model(blank_model(self._kkt, self._known), attempt, attempt.route, self._known)
-        )
+        engine = loop_engine(self._kkt, self.model(attempt, attempt.route, self._known))
         assert engine is not None
         return engine, engine.new_workspace()
 
     def _rank(self, attempts: Iterable[Attempt], deadline: float, after: Attempt | None = None) -> list[Attempt]:
-        """Best first. Each round adds a stretch, and drops attempts so that the time lasts for the rest."""
-        live, dropped = list(attempts), list[Attempt]()
-        for count in range(1, len(self._stretches) + 1):
+        """Best first. Each round adds a stretch, and drops attempts so that the time lasts for the rest.
+
+        Earlier times are not used again, as the machine's speed may have changed since.
+        """
+        live, dropped = list(dict.fromkeys(attempts)), list[Attempt]()
+        self._results |= {attempt: [] for attempt in live}
+        stretches = self._stretches if after is None else self._hardest_first(after)
+        for count, rows in enumerate(stretches, 1):
             began = time.monotonic()
             for k, attempt in enumerate(live):
                 if count == 1 and k > 2 and time.monotonic() > deadline:
                     live, dropped = live[:k], live[k:]
                     break
-                results = self._results.setdefault(attempt, [])
-                if len(results) < count:
-                    results.append(self._replay(attempt, self._stretches[count - 1]))
-            live.sort(key=lambda attempt: self._cost(attempt, count, after))
+                self._results[attempt].append(self._replay(attempt, rows))
+            live.sort(key=self._cost)
             if (left := deadline - time.monotonic()) < 0:
                 break
-            if (time.monotonic() - began) * min(len(self._stretches) - count, 4) > left:
+            if (time.monotonic() - began) * min(len(stretches) - count, 6) > left:
                 keep = max(2 * len(live) // 3, 2)
                 live, dropped = live[:keep], live[keep:] + dropped
         return live + dropped
 
-    def _cost(self, attempt: Attempt, stretches: int, after: Attempt | None) -> float:
-        """As the second of two, it counts mostly where the first has failed."""
-        seconds, has_failed, is_worse = np.hstack(self._results[attempt][:stretches])
-        weights = np.ones(len(seconds))
-        if after:
-            first = np.hstack(self._results[after])[1, : len(seconds)]
-            weights[: len(first)] += 50 * first
-        return float(weights @ (seconds + self._fallback_s * (has_failed + _WORSE * is_worse)))
+    def _hardest_first(self, attempt: Attempt) -> list[Integers]:
+        """The few stretches on which it failed most, or else took longest."""
+        results = self._results[attempt]
+        order = sorted(range(len(results)), key=lambda k: (-results[k][1].sum(), -results[k][0].sum()))
+        return [self._stretches[k] for k in order[:_HARDEST]]
+
+    def _cost(self, attempt: Attempt) -> float:
+        seconds, has_failed, is_worse = np.hstack(self._results[attempt]).sum(axis=1)
+        return float(seconds + self._fallback_s * (has_failed + _WORSE * is_worse))
 
     def _replay(self, attempt: Attempt, rows: Integers) -> Array:
         engine, workspace = self._engine(attempt.units, attempt.move & (Move.SHIFTED | Move.CORRECTED))
@@ -135,6 +174,7 @@ class Race:
         before = np.arange(max(rows[0] - 2, 0), rows[0])
         calls, seconds = self._held_out.at(np.r_[before, rows]), []
         table, only_remembering = engine.table(calls.p, calls.start), plan.replace(max_iterations=0)
+        self._tick()
         core.lisco_reset(workspace.ctypes.data)
         for k, row in enumerate(table):
             record, began = (plan if k >= len(before) else only_remembering).record, clock()
@@ -143,11 +183,3 @@ class Race:
         table = table[len(before) :]
         worse = is_worse(minimised(engine, table), self._objective[rows])
         return np.array([seconds[len(before) :], table[:, Column.CERTIFIED] == 0, worse], float)
-
-
-def blank_model(kkt: Kkt, calls: Calls) -> Model:
-    """One without networks, which knows only the range of these calls' parameters."""
-    lower, upper = calls.p.min(axis=0), calls.p.max(axis=0)
-    gain = np.divide(2, upper - lower, out=np.zeros(len(lower)), where=upper > lower)
-    plain = Model.plain(kkt)
-    return Model(plain.settings, plain.arrays | {"p_center": (lower + upper) / 2, "p_gain": gain}).changed(route=())

@@ -1,89 +1,121 @@
 """Training for a loop's warm calls: race, then check the winner's whole calls against the untrained stream's."""
 
+import math
 import time
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
+from lisco_core.arrays import Array
 from lisco_core.results.report import FEWEST_POINTS, LoopReport
 from lisco_core.solving import Model, Solver, routes
 from lisco_core.solving.model import AUDIT_GAP, LoopSettings
-from lisco_core.training.evaluate.measuring import Outcomes, clock, is_worse
+from lisco_core.training.evaluate.measuring import Outcomes, Tick, clock, is_worse
 from lisco_core.training.evaluate.plain_ipopt import time_ipopt
 from lisco_core.training.evaluate.reporting import gain_over, route_report, times
-from lisco_core.training.loop.calls import Calls
-from lisco_core.training.loop.race import Race, blank_model
+from lisco_core.training.loop.calls import Calls, follow, simulate
+from lisco_core.training.loop.race import Race
+from lisco_core.training.options import DEFAULT_BUDGET_S, TrainingOptions, sampling_box
+from lisco_core.training.progress import Tracker
 
-FEWEST_CALLS = 9
+_ORDERED_SHARE, _UNASKED_SHARE = 0.5, 0.1  # of the budget, at most
+_LEAST_UNASKED_S = 20
+_FEWEST_CALLS, _FEWEST_UNASKED = 9, 100
+_STARTS = 1000
 _HELD_OUT, _MOST_HELD_OUT = 0.35, 300
 _WORTH_KEEPING = 0.9  # the share of the untrained mean time, at most
 _MOST_WORSE = 0.01  # the share of calls that may end on a worse minimum than the untrained stream's
 _RARE_AUDITS = 10  # times the usual gap, in a loop at which none found anything
 _HARD = 95  # the percentile of the untrained time that a failure is charged, as it is hard calls that fail
 _TURN = 10  # calls
+_REPLAYS, _MOST_BY_IPOPT = 80, 100  # of the held-out calls, that a whole race takes; calls
+_CACHE_BYTES = 4 << 20
 
 
-class TrainedLoop(NamedTuple):
-    model: Model  # its settings and arrays for the loop count, and no others
-    report: LoopReport
+def begin_loop(
+    solver: Solver,
+    options: TrainingOptions,
+    samples: Array | None,
+    logged: Callable[[Solver], Calls] | None,
+    ipopt: Outcomes,
+    tracker: Tracker,
+) -> "LoopTraining | None":
+    """Find the calls, and keep time back for them. A controller runs its own loops unasked, if the budget has room."""
+    budget = tracker.budget
+    has_room = _LEAST_UNASKED_S <= budget.seconds < math.inf and options.recipe == "default"
+    if not (options.ordered or (has_room and samples is None and solver.nlp.is_controller)):
+        return None
+    seconds = (_ORDERED_SHARE if options.ordered else _UNASKED_SHARE) * (options.time_budget_s or DEFAULT_BUDGET_S)
+    if logged:
+        calls = logged(solver)
+    elif samples is not None:
+        calls = follow(solver, samples, 0.3 * seconds, tracker.tick)
+    else:
+        starts = np.random.default_rng([options.seed, 2]).uniform(*sampling_box(solver.nlp), (_STARTS, solver.kkt.np))
+        calls = simulate(solver, starts, 0.3 * seconds, tracker.tick)
+    if len(calls.p) < (_FEWEST_CALLS if options.ordered else _FEWEST_UNASKED):
+        return None
+    loop = LoopTraining(solver, calls, 0.8 * seconds, float(ipopt.seconds.mean()) if ipopt.points else 0, tracker.tick)
+    budget.loop_s = loop.seconds if budget.timed else 0
+    return loop
 
 
-def train_loop(solver: Solver, calls: Calls, seconds: float) -> TrainedLoop:
-    """The last calls are held out. ``solver`` is untrained."""
-    solver.kkt.wait_for_machine_code(0.1 * seconds, whole=False)
-    count = min(int(_HELD_OUT * len(calls.p)), _MOST_HELD_OUT)
-    known, held_out = calls.at(slice(-count)), calls.at(slice(-count, None))
-    (first,) = _replay([solver], held_out.at(slice(None, None, max(count // 100, 1))), 0.05 * seconds)
-    race, base = (
-        Race(solver, known, held_out, float(np.percentile(first.seconds, _HARD))),
-        blank_model(solver.kkt, known),
-    )
-    attempt, second = race.run(0.55 * seconds)
-    route = *attempt.route, routes.GIVEN, *second
-    gap = AUDIT_GAP * (1 if calls.improved.any() else _RARE_AUDITS)
+class LoopTraining:
+    """The last calls are held out. ``solver`` is untrained, and ``seconds`` is what ``finish`` takes at most."""
 
-    def finished(some: Calls) -> Model:
-        model = race.model(base, attempt, route, some)
-        assert model.settings.loop
-        return model.changed(loop=model.settings.loop.model_copy(update={"audit_gap": gap}))
+    def __init__(self, solver: Solver, calls: Calls, most_s: float, ipopt_s: float, tick: Tick) -> None:
+        self._solver, self._calls, self._tick = solver, calls, tick
+        count = min(int(_HELD_OUT * len(calls.p)), _MOST_HELD_OUT)
+        self.known, self.held_out = calls.at(slice(-count)), calls.at(slice(-count, None))
+        (first,) = self._replay([solver], self.held_out.at(slice(None, None, max(count // 40, 1))), 0.05 * most_s)
+        self._fallback_s = float(np.percentile(first.seconds, _HARD))
+        self.seconds = min(1 + _REPLAYS * count * first.seconds.mean() + _MOST_BY_IPOPT * ipopt_s, most_s)
 
-    trained, untrained = _replay([solver.with_model(finished(known)), solver], held_out, 0.2 * seconds)
-    worse = (
-        is_worse(trained.objective, untrained.objective).sum() - is_worse(untrained.objective, trained.objective).sum()
-    )
-    has_gained = (
-        trained.certified.sum() >= untrained.certified.sum()
-        and worse <= _MOST_WORSE * trained.points
-        and trained.seconds.mean() < _WORTH_KEEPING * untrained.seconds.mean()
-    )
-    spread = np.random.default_rng(0).permutation(trained.points)
-    ipopt = time_ipopt(
-        solver, held_out.p[spread], 0.15 * seconds, 0.1 * seconds, 0, lambda: None, held_out.start[spread]
-    )
-    trained, untrained = (each._replace(seconds=each.seconds + calls.overhead_s) for each in (trained, untrained))
-    if not has_gained:
-        return TrainedLoop(base.with_loop(LoopSettings(), {}), _report(None, untrained, untrained, ipopt, spread))
-    return TrainedLoop(finished(calls), _report(route, trained, untrained, ipopt, spread))
+    def finish(self, model: Model) -> tuple[Model, LoopReport]:
+        """The trained model with its loop."""
+        solver, calls, held_out, seconds = self._solver, self._calls, self.held_out, self.seconds
+        race = Race(solver.with_model(model), self.known, held_out, self._fallback_s, self._tick)
+        attempt, second = race.run(0.55 * seconds)
+        route = *attempt.route, routes.GIVEN, *second
+        gap = AUDIT_GAP * (1 if calls.improved.any() else _RARE_AUDITS)
+        candidate = solver.with_model(race.model(attempt, route, self.known, gap))
+        trained, untrained = self._replay([candidate, solver], held_out, 0.2 * seconds)
+        ours, theirs = trained.objective, untrained.objective
+        has_gained = (
+            trained.certified.sum() >= untrained.certified.sum()
+            and is_worse(ours, theirs).sum() - is_worse(theirs, ours).sum() <= _MOST_WORSE * trained.points
+            and trained.seconds.mean() < _WORTH_KEEPING * untrained.seconds.mean()
+        )
+        some = np.random.default_rng(0).permutation(trained.points)[:_MOST_BY_IPOPT]
+        ipopt = time_ipopt(solver, held_out.p[some], 0.2 * seconds, 0.1 * seconds, 0, self._tick, held_out.start[some])
+        trained, untrained = (each._replace(seconds=each.seconds + calls.overhead_s) for each in (trained, untrained))
+        if not has_gained:
+            return model.with_loop(LoopSettings(), {}), _report(None, untrained, untrained, ipopt, some)
+        return race.model(attempt, route, calls, gap), _report(route, trained, untrained, ipopt, some)
 
+    def _replay(self, solvers: list[Solver], calls: Calls, seconds: float) -> list[Outcomes]:
+        """Through a stream of each solver, in turns, as far as there is time.
 
-def _replay(solvers: list[Solver], calls: Calls, seconds: float) -> list[Outcomes]:
-    """Through a stream of each solver, in turns, as far as there is time."""
-    streams = [solver.stream(time_limit_ms=1e3 * max(seconds / 3, 0.25)) for solver in solvers]
-    deadline = time.monotonic() + seconds
-    rows: list[list[tuple]] = [[] for _ in solvers]
-    sense = -1 if solvers[0].nlp.maximize else 1
-    for first in range(0, len(calls.p), _TURN):
-        for stream, outcomes in zip(streams, rows, strict=True):
-            for p, start in zip(calls.p[first : first + _TURN], calls.start[first:], strict=False):
-                improved, began = stream.improved, clock()
-                answer = stream.solve_from(p, start)
-                took, is_solved = clock() - began, answer.status == "solved"
-                objective, steps = sense * answer.objective if is_solved else np.inf, sum(answer.iterations.values())
-                objective = objective if stream.improved == improved else np.inf  # an audit's says nothing of a route
-                outcomes.append((is_solved, steps, took, answer.certificate.kkt_error, objective, answer.status))
-        if time.monotonic() > deadline:
-            break
-    return [Outcomes.of(each) for each in rows]
+        A real loop does other work between its calls, so each begins with the processor's nearer caches cold.
+        """
+        streams = [solver.stream(time_limit_ms=1e3 * max(seconds / 3, 0.25)) for solver in solvers]
+        deadline, other_work = time.monotonic() + seconds, np.zeros(_CACHE_BYTES, np.uint8)
+        rows: list[list[tuple]] = [[] for _ in solvers]
+        sense = -1 if solvers[0].nlp.maximize else 1
+        for first in range(0, len(calls.p), _TURN):
+            for stream, outcomes in zip(streams, rows, strict=True):
+                for p, start in zip(calls.p[first : first + _TURN], calls.start[first:], strict=False):
+                    other_work += 1
+                    improved, began = stream.improved, clock()
+                    answer = stream.solve_from(p, start)
+                    took, is_solved = clock() - began, answer.status == "solved"
+                    is_own = is_solved and stream.improved == improved  # an audit's objective says nothing of a route
+                    objective, steps = sense * answer.objective if is_own else np.inf, sum(answer.iterations.values())
+                    outcomes.append((is_solved, steps, took, answer.certificate.kkt_error, objective, answer.status))
+            self._tick()
+            if time.monotonic() > deadline:
+                break
+        return [Outcomes.of(each) for each in rows]
 
 
 def _report(

@@ -1,0 +1,1 @@
+"""Closed loops through `nlpsol`."""
