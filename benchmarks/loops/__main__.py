@@ -24,25 +24,20 @@ from benchmarks.loops.plants import ALL
 from lisco_core.bench.summary import number, percent, table
 from lisco_core.problems.ipopt_options import QUIET_IPOPT
 
-HEADER = ["loop", "calls", "IPOPT ms", "trained ms", "vs IPOPT", "reported", "mean vs untrained", "reported"]
-HEADER += ["solved", "worse", "cost vs IPOPT's"]
+HEADER = ["loop", "calls", "IPOPT ms", "vs IPOPT: in the loop, replayed, reported", "mean vs untrained: the same"]
+HEADER += ["solved", "worse, better", "cost vs IPOPT's"]
 
 
 def row(name: str, figures: dict[str, Any], report: Any) -> list[object]:
-    ours, ipopt, untrained = (figures[key] for key in ("trained", "ipopt", "untrained"))
-    return [
-        name,
-        figures["calls"],
-        number(ipopt["median"]),
-        number(ours["median"]),
-        number(ipopt["median"] / ours["median"], "×"),
-        number(report.over_ipopt and report.over_ipopt.median, "×"),
-        number(untrained["mean"] / ours["mean"], "×"),
-        number(report.over_untrained and report.over_untrained.mean, "×"),
-        percent(ours["solved"]),
-        percent(ours["worse"]),
-        f"{figures['cost']:+.1%}",
-    ]
+    ipopt, places = figures["ipopt"]["median"], (" in the loop", "")
+    over_ipopt = [ipopt / figures["trained" + place]["median"] for place in places]
+    over_untrained = [figures["untrained" + place]["mean"] / figures["trained" + place]["mean"] for place in places]
+    over_ipopt.append(report.over_ipopt and report.over_ipopt.median)
+    over_untrained.append(report.over_untrained and report.over_untrained.mean)
+    gains = [", ".join(number(gain, "×") for gain in each) for each in (over_ipopt, over_untrained)]
+    minima = f"{percent(figures['worse'])}, {percent(figures['better'])}"
+    quality = percent(figures["trained in the loop"]["solved"]), minima, f"{figures['cost']:+.1%}"
+    return [name, figures["calls"], number(ipopt), *gains, *quality]
 
 
 def added_microseconds(size: int, start: str) -> float:

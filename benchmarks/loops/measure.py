@@ -1,7 +1,8 @@
 """The stand-in, trained on some loops and run on others, beside its untrained self and IPOPT on the same calls."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import casadi as ca
@@ -11,28 +12,24 @@ import lisco_core
 
 Run = Callable[[Any, int], float]  # a loop's cost, for a solver and a seed
 
+_TURN = 20  # calls
 
-class SideBySide:
-    """Called in place of the first solver, which steers. It goes first, and so finds the caches as a loop leaves them.
 
-    ``rows`` has, for each warm call and each solver, the seconds, the objective, the success and the steps.
-    """
+class Recorder:
+    """Called in place of a solver. ``rows`` has each warm call's seconds, objective, success and steps."""
 
-    def __init__(self, solvers: Sequence[Any]) -> None:
-        self._solvers = solvers
-        self.rows: list[list[tuple[float, ...]]] = []
-        self.stats = solvers[0].stats
+    def __init__(self, solver: Any) -> None:
+        self._solver, self.stats = solver, solver.stats
+        self.calls: list[dict[str, ca.DM]] = []
+        self.rows: list[tuple[float, ...]] = []
 
     def __call__(self, **arguments: Any) -> dict[str, Any]:
-        arguments = {name: ca.DM(getattr(value, "cat", value)) for name, value in arguments.items()}
-        results, row = [], []
-        for solver in self._solvers:
-            began = time.thread_time()
-            results.append(solver(**arguments))
-            took, stats = time.thread_time() - began, solver.stats()
-            row.append((took, float(results[-1]["f"]), stats["success"], stats["iter_count"]))
-        self.rows += [row] * ("lam_x0" in arguments)
-        return results[0]
+        self.calls.append(arguments := {name: ca.DM(getattr(value, "cat", value)) for name, value in arguments.items()})
+        began = time.thread_time()
+        result = self._solver(**arguments)
+        took, stats = time.thread_time() - began, self.stats()
+        self.rows += [(took, float(result["f"]), stats["success"], stats["iter_count"])] * ("lam_x0" in arguments)
+        return result
 
 
 def train(ipopt: Any, run: Run, loops: int, **options: Any) -> Any:
@@ -43,24 +40,31 @@ def train(ipopt: Any, run: Run, loops: int, **options: Any) -> Any:
 
 
 def measure(ipopt: Any, trained: Any, run: Run, loops: int) -> dict[str, Any]:
-    """Times are in ms. ``cost`` is the most by which a loop's exceeds that of IPOPT's own, as a share."""
+    """Each of ours steers the loops, and then all three are given the trained one's calls again, in turns.
+
+    Times are in ms. ``cost`` is the most by which a loop's exceeds that of IPOPT's own, as a share.
+    """
     untrained = lisco_core.nlpsol(ipopt)
     run(untrained, 100)
     for solver in (trained, untrained):
         solver.solver.prepare()
-    three = SideBySide([trained, ipopt, untrained])
-    costs = np.array([(run(three, seed), run(ipopt, seed)) for seed in range(loops)])
-    seconds, objectives, successes, steps = np.array(three.rows).T
-    is_worse = (objectives > objectives[1] + 1e-3 * (1 + abs(objectives[1]))) & (successes[1] == 1)
-    columns = {
-        "median": 1e3 * np.median(seconds, axis=1),
-        "mean": 1e3 * seconds.mean(axis=1),
-        "steps": steps.mean(axis=1),
-        "solved": successes.mean(axis=1),
-        "worse": is_worse.mean(axis=1),
-    }
-    figures: dict[str, Any] = {
-        name: {key: float(column[k]) for key, column in columns.items()}
-        for k, name in enumerate(("trained", "ipopt", "untrained"))
-    }
-    return figures | {"calls": len(three.rows), "cost": float(((costs[:, 0] - costs[:, 1]) / abs(costs[:, 1])).max())}
+    steering = {"trained in the loop": Recorder(trained), "untrained in the loop": Recorder(untrained)}
+    replayed = {"trained": Recorder(trained), "untrained": Recorder(untrained), "ipopt": Recorder(ipopt)}
+    excess, calls = [], steering["trained in the loop"].calls
+    for seed in range(loops):
+        known = len(calls)
+        ours, _, ipopts = (run(solver, seed) for solver in (*steering.values(), ipopt))
+        excess.append((ours - ipopts) / abs(ipopts))
+        for first, solver in product(range(known, len(calls), _TURN), replayed.values()):
+            for arguments in calls[first : first + _TURN]:
+                solver(**arguments)
+    _, best, is_known, _ = np.array(replayed["ipopt"].rows).T
+    figures: dict[str, Any] = {"calls": len(best), "cost": max(excess)}
+    for name, recorder in (steering | replayed).items():
+        seconds, objectives, successes, steps = np.array(recorder.rows).T
+        times = {"median": 1e3 * np.median(seconds), "mean": 1e3 * seconds.mean()}
+        figures[name] = times | {"steps": steps.mean(), "solved": successes.mean()}
+        if name == "trained in the loop":
+            rise = (objectives - best) / (1 + abs(best)) * is_known
+            figures |= {"worse": np.mean(rise > 1e-3), "better": np.mean(rise < -1e-3)}
+    return figures

@@ -13,17 +13,15 @@ from lisco_core.core.library import core, solve
 from lisco_core.problems.inputs.instances import require_finite
 from lisco_core.results.answer import Answer
 from lisco_core.solving import routes
+from lisco_core.solving.audits import AuditSchedule
 from lisco_core.solving.engine import Engine, plan_of
 from lisco_core.solving.lazy_answer import RowAnswer
-from lisco_core.solving.model import AUDIT_GAP
 from lisco_core.solving.points import warm_start
 from lisco_core.solving.request import Request, check_time_limit
 
 if TYPE_CHECKING:
     from lisco_core.solving.solver import Parameters, Solver
 
-_FIRST_AUDIT = 25  # the steps that one is expected to take
-_AUDIT_BACKOFF = 1.25  # of the gap, until an audit has found a better minimum
 _FAILURES, _COLD_CALLS = 2, 10  # so many failures of the untrained route in a row, and so many calls skip it
 _FROM_INTERIOR = routes.INITIAL, *routes.COLD
 _GOES_ON = "solved", "time_limit", "iteration_limit"  # a call that was cut short leaves its work to the next
@@ -55,17 +53,20 @@ class Stream:
         self._workspace = warm.engine.new_workspace()
 
         may_differ = audit and warm.method == "auto" and solver.kkt.problem.varying_count  # as on no quadratic program
-        self._gap = (loop.audit_gap if loop else AUDIT_GAP) if may_differ else math.inf
-        self._backoff = 1.0 if loop else _AUDIT_BACKOFF
-        self._steps_to_audit = self._gap * _FIRST_AUDIT
-        self.improved = 0  # the calls at which an audit found a lower minimum
+        self._audits = AuditSchedule((loop.audit_gap if loop else None) if may_differ else math.inf)
         self.last_point: Array | None = None
         self._failures = self._cold_calls = 0
+
+    @property
+    def improved(self) -> int:
+        """The calls at which an audit found a lower minimum."""
+        return self._audits.improved
 
     def reset(self) -> None:
         """Forget the calls so far, as after a jump of the plant. The next one starts as ``Solver.solve`` would."""
         self.last_point = self._first = None
         self._failures = self._cold_calls = 0
+        self._audits.hurry()
         core.lisco_reset(self._workspace.ctypes.data)
 
     def solve(
@@ -101,10 +102,9 @@ class Stream:
             solve(self._workspace, request.plan.record, row, p) if is_routine else engine.run(row, request.plan, p)
         )
         if is_routine:
-            self._steps_to_audit -= max(row.item(_NEWTON), 1)
             self._failures = 0 if is_usual else self._failures + 1
             self._cold_calls = _COLD_CALLS * (self._failures >= _FAILURES)
-        is_audited = is_routine and is_usual and self._steps_to_audit < 0
+        is_audited = is_routine and self._audits.is_due(row.item(_NEWTON)) and is_usual
         if is_usual and request.plain and not is_audited:
             self.last_point = row[engine.z]
             return RowAnswer(solver.layout, row, request)
@@ -112,19 +112,13 @@ class Stream:
         require_finite(solver.nlp, p)
         search = solver._search(start, request, row)
         if is_audited and start is not None:
-            self._plan_audit(search.audit(start), search.iterations["newton"] - row.item(_NEWTON))
+            if has_improved := search.audit(start):
+                core.lisco_reset(self._workspace.ctypes.data)
+            self._audits.note(has_improved, search.iterations["newton"] - row.item(_NEWTON))
         answer = search.answer()
         if answer.status in _GOES_ON and math.isfinite(answer.certificate.kkt_error):
             self.last_point = search.best[engine.z]
         return answer
-
-    def _plan_audit(self, has_improved: bool, steps: float) -> None:
-        if has_improved:
-            self.improved += 1
-            self._gap, self._backoff = AUDIT_GAP, 1.0
-            core.lisco_reset(self._workspace.ctypes.data)
-        self._gap *= self._backoff
-        self._steps_to_audit = self._gap * max(steps, _FIRST_AUDIT)
 
 
 def _following(request: Request, engine: Engine, route: routes.Route) -> Request:

@@ -48,7 +48,12 @@ def time_ipopt(
         gaps = (nlp.body, nlp.body - nlp.low, nlp.body - nlp.high)
         g = ca.vertcat(ca.SX(0, 1), *(gap[i.tolist()] for gap, i in zip(gaps, (fixed, *moving), strict=True) if len(i)))
         problem = {"x": nlp.w, "p": nlp.p, "f": ca.densify(nlp.objective), "g": ca.densify(g)}
-        ipopt = ca.nlpsol("plain", "ipopt", problem, _OPTIONS | {"ipopt.max_wall_time": max(seconds / 2, 0.25)})
+        ipopt = ca.nlpsol(
+            "plain",
+            "ipopt",
+            problem,
+            _OPTIONS | {"ipopt.max_wall_time": max(seconds / (2 if starts is None else 8), 0.25)},
+        )
     counts = [len(side) for side in moving]
     arguments = {
         "lbx": nlp.lower,

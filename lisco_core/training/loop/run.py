@@ -74,6 +74,7 @@ class LoopTraining:
     def finish(self, model: Model) -> tuple[Model, LoopReport]:
         """The trained model with its loop."""
         solver, calls, held_out, seconds = self._solver, self._calls, self.held_out, self.seconds
+        deadline = time.monotonic() + seconds
         race = Race(solver.with_model(model), self.known, held_out, self._fallback_s, self._tick)
         attempt, second = race.run(0.55 * seconds)
         route = *attempt.route, routes.GIVEN, *second
@@ -87,7 +88,8 @@ class LoopTraining:
             and trained.seconds.mean() < _WORTH_KEEPING * untrained.seconds.mean()
         )
         some = np.random.default_rng(0).permutation(trained.points)[:_MOST_BY_IPOPT]
-        ipopt = time_ipopt(solver, held_out.p[some], 0.2 * seconds, 0.1 * seconds, 0, self._tick, held_out.start[some])
+        left = max(0.8 * (deadline - time.monotonic()), 0.15 * seconds)
+        ipopt = time_ipopt(solver, held_out.p[some], left, 0.1 * seconds, 0, self._tick, held_out.start[some])
         trained, untrained = (each._replace(seconds=each.seconds + calls.overhead_s) for each in (trained, untrained))
         if not has_gained:
             return model.with_loop(LoopSettings(), {}), _report(None, untrained, untrained, ipopt, some)
