@@ -1,6 +1,5 @@
 """Training from a Python program, in its own process."""
 
-import os
 import sys
 import time
 import warnings
@@ -13,8 +12,7 @@ from pydantic import ValidationError
 from lisco_core.errors import InvalidInputError, LiscoError, LiscoWarning
 from lisco_core.limits import Limits
 from lisco_core.problems.build import build_nlp
-from lisco_core.problems.inputs.files import read_parameters
-from lisco_core.problems.inputs.instances import read_instances
+from lisco_core.problems.inputs.instances import read_points
 from lisco_core.problems.messages import unknown
 from lisco_core.problems.nlp import Nlp, Vector
 from lisco_core.progress_bar import ProgressBar
@@ -33,7 +31,7 @@ def train(source: Source | Solver, *, samples: Any = None, progress: bool = True
     """
     began, checked = time.monotonic(), training_options(options)
     nlp = source.nlp if isinstance(source, Solver) else build_nlp(read_source(source).document)
-    return train_on(nlp, None if samples is None else _read_samples(nlp, samples), checked, progress, began)
+    return train_on(nlp, None if samples is None else read_points(nlp, samples, "samples"), checked, progress, began)
 
 
 def train_on(
@@ -75,12 +73,6 @@ def training_options(options: dict[str, Any]) -> TrainingOptions:
     if inner:
         raise InvalidInputError.at(str(field), unknown("hyperparameter", inner[0], Hyperparameters.model_fields))
     raise InvalidInputError(unknown("option", field, [*TrainingOptions.model_fields, "samples", "progress"]))
-
-
-def _read_samples(nlp: Nlp, samples: Any) -> Vector:
-    if isinstance(samples, str | os.PathLike):
-        samples = read_parameters(os.fspath(samples), {block.name: block.shape for block in nlp.parameters})
-    return read_instances(nlp, samples, "samples")
 
 
 def _warn(messages: Any) -> None:

@@ -8,6 +8,7 @@ import typer
 
 from app.cli import manage
 from app.cli.bench import bench
+from app.cli.export import export
 from app.cli.serve import serve
 from app.cli.solve import solve
 from app.cli.train import train
@@ -28,6 +29,7 @@ cli.command()(worker)
 cli.command()(train)
 cli.command()(solve)
 cli.command()(bench)
+cli.command()(export)
 cli.command("list")(manage.list_)
 cli.command()(manage.upload)
 cli.command()(manage.promote)

@@ -22,7 +22,6 @@ from lisco_core.errors import InvalidInputError
 from lisco_core.problems.messages import unknown
 from lisco_core.problems.nlp import Vector
 from lisco_core.solving import Solver
-from lisco_core.training.options import sampling_box
 
 OURS = ("auto", "learned", "newton", "no-networks")
 PEERS = tuple(KNOBS)
@@ -46,7 +45,7 @@ class Measurement:
 
 def sample(solver: Solver, count: int, seed: int, stream: int = 0) -> Vector:
     """Uniform points from the model's training ranges, or the document's. Training has other streams."""
-    lower, upper = sampling_box(solver.nlp)
+    lower, upper = solver.nlp.sampling_box
     if solver.model is not None:
         low, high = solver.model.arrays["p_lower"], solver.model.arrays["p_upper"]
         known = np.isfinite(low) & np.isfinite(high)

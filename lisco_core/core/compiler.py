@@ -107,12 +107,12 @@ def compile_command(compiler: Sequence[str], flags: Sequence[str], source: Path 
     return [*compiler, *FLAGS, *flags, *wide, str(source)]
 
 
-def compile_library(compiler: Sequence[str], flags: Sequence[str], library: Path) -> None:
+def compile_library(compiler: Sequence[str], flags: Sequence[str], library: Path, source: Path = MAIN_SOURCE) -> None:
     """Others see the whole library or none."""
     library.parent.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=library.parent) as folder:
         draft = Path(folder, library.name)
-        command = [*compile_command(compiler, flags), "-shared", "-fPIC", "-o", str(draft), "-lm"]
+        command = [*compile_command(compiler, flags, source), "-shared", "-fPIC", "-o", str(draft), "-lm"]
         done = subprocess.run(command, capture_output=True, text=True, errors="replace")
         if done.returncode:
             raise OSError(f"{shlex.join(command)} failed:\n{done.stderr[-4000:]}")

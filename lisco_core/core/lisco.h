@@ -205,6 +205,8 @@ typedef struct {
     double gamma;
     double clip;
     int32_t memory; /* of Anderson acceleration */
+
+    int32_t lacks_interior; /* no route has that stage, so a workspace has no room for it, and no saddle is left */
 } lisco_model;
 
 /* ---- A request. ---- */

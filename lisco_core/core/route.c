@@ -49,7 +49,7 @@ static int run_newton(Work *work, Lane *lane, const lisco_stage *stage) {
     if (stage->kind == LISCO_KIND_WARM) return run_mehrotra(work, lane, stage->mu);
     if (stage->kind == LISCO_KIND_INTERIOR) return run_interior(work, lane, stage->mode);
     const double shift = run_semismooth(work, lane, stage->damping);
-    if (lane->is_certified && shift > 0) leave_saddle(work, lane, shift);
+    if (lane->is_certified && shift > 0 && !work->model->lacks_interior) leave_saddle(work, lane, shift);
     return LISCO_ENDING_NEAR;
 }
 

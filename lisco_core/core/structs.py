@@ -26,11 +26,16 @@ for _body, _kind in _STRUCT.findall(Path(__file__).with_name("lisco.h").read_tex
     _types[_kind] = np.dtype(_layout, align=True)
 
 
+def fields_of(kind: str) -> dict[str, tuple[str, bool]]:
+    """Each field's type, and whether it points to that."""
+    return _fields[kind]
+
+
 class Struct:
     """A ``lisco_KIND``, whose fields are also its attributes. It keeps alive what it points to.
 
     A pointer takes an array, which is copied only if it has another type or is not contiguous, or a list of
-    ``Struct``. A field that is left out is zero. The fields cannot change, but the arrays' contents can.
+    ``Struct``. A field that is left out, or None, is zero. The fields cannot change, but the arrays' contents can.
     """
 
     def __init__(self, kind: str, /, **fields: Any) -> None:
@@ -39,7 +44,9 @@ class Struct:
         self._as_parameter_ = ctypes.c_void_p(self.record.ctypes.data)
         for name, value in fields.items():
             target, is_pointer = _fields[kind][name]
-            if not is_pointer:
+            if value is None:
+                pass
+            elif not is_pointer:
                 self.record[name] = value.record if target in _fields else value
             elif isinstance(value, list):
                 self._point(name, np.array([each.record[0] for each in value], _types[target]))

@@ -106,7 +106,7 @@ static Work lay_out(Arena *arena, const lisco_problem *problem, const lisco_mode
     work.slack = take_doubles(arena, work.ng);
     work.slack_step = take_doubles(arena, work.ng);
     work.products = take_doubles(arena, work.ng);
-    lay_out_barrier(arena, &work);
+    if (!model->lacks_interior) lay_out_barrier(arena, &work);
     work.history.start = take_doubles(arena, work.nz);
     work.history.p = take_doubles(arena, problem->np);
     work.history.p_change = take_doubles(arena, problem->np);

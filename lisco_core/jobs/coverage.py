@@ -6,7 +6,6 @@ import numpy as np
 
 from lisco_core.problems.nlp import Nlp, Vector
 from lisco_core.solving import Model
-from lisco_core.training.options import sampling_box
 
 FEWEST_SAMPLES = 20
 
@@ -57,7 +56,7 @@ def plan_coverage(nlp: Nlp, model: Model | None, traffic: Vector, given: Vector 
 
 def _covered(nlp: Nlp, model: Model | None, count: int, random: np.random.Generator) -> tuple[Vector, Vector]:
     """Points spread over what the version was made for, and the two corners of its range."""
-    box = np.array(sampling_box(nlp))
+    box = np.array(nlp.sampling_box)
     edges = box if model is None else np.array([model.arrays["p_lower"], model.arrays["p_upper"]])
     if not np.isfinite(edges).all():
         return edges[:0], edges[:0]

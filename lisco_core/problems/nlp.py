@@ -91,6 +91,13 @@ class Nlp:
         )
 
     @property
+    def sampling_box(self) -> tuple[Vector, Vector]:
+        """The ranges to sample from. An entry without a range stays at its default."""
+        lower, upper, default = self.parameter_lower, self.parameter_upper, self.parameter_default
+        is_ranged = np.isfinite(lower) & np.isfinite(upper)
+        return np.where(is_ranged, lower, default), np.where(is_ranged, upper, default)
+
+    @property
     def is_controller(self) -> bool:
         return self.document is not None and self.document.kind == "mpc"
 

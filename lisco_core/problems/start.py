@@ -13,7 +13,8 @@ class Start:
     def __init__(self, w: ca.SX, p: ca.SX, column: ca.SX) -> None:
         self._completed = Evaluator(ca.vertcat(w, p), column)
         # With nothing given, little more is left than to copy parameters.
-        self._cold = Evaluator(p, ca.cse(ca.substitute(column, w, ca.SX.nan(w.numel()))))
+        self.cold = ca.cse(ca.substitute(column, w, ca.SX.nan(w.numel())))
+        self._cold = Evaluator(p, self.cold)
 
     def __call__(self, p: NDArray[np.float64], given: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
         return self._cold(p) if given is None else self._completed(np.concatenate([given, p]))

@@ -12,8 +12,8 @@ _RECENT = 0.1  # the latest call's weight among them
 class AuditSchedule:
     """A gap is the steps of other calls between two audits, for each step of the last.
 
-    Minima change places most where the plant is far from where it settles. So audits come quickly after a start or a hard
-    call. Their gap halves if one finds something, and otherwise doubles up to the usual one. Until one has found
+    Minima change places most where the plant is far from where it settles. So audits come quickly after a start or a
+    hard call. Their gap halves if one finds something, and otherwise doubles up to the usual one. Until one has found
     something, they also become rarer, unless training has settled on a ``gap``.
     """
 

@@ -1,5 +1,6 @@
 """The binding to the core: a problem and its model, safe to call from many threads."""
 
+import copy
 from collections import deque
 from functools import lru_cache
 from typing import Any
@@ -59,6 +60,12 @@ class Engine:
         # Workspaces wait here between calls. A deque's pop and append are atomic.
         self._idle = deque([self.new_workspace()])
         self._idle_wide: deque[_Workspace] = deque()
+
+    def with_fields(self, **fields: Any) -> "Engine":
+        """With these of the core's ``lisco_model`` changed."""
+        other = copy.copy(self)
+        other.model, other._idle, other._idle_wide = self.model.replace(**fields), deque(), deque()
+        return other
 
     def row_width(self, traced_steps: int | None = None) -> int:
         """With room to trace the start and that many steps."""

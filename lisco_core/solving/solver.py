@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import Any, Self, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
 
 import numpy as np
 
@@ -36,6 +36,9 @@ from lisco_core.solving.points import read_dual, verify, warm_start
 from lisco_core.solving.request import Request, check_tolerance, make_request, spelt_out
 from lisco_core.solving.stream import Stream
 from lisco_core.solving.untrained import untrained_model
+
+if TYPE_CHECKING:
+    from lisco_core.export import Exported
 
 Parameters = Mapping[str, Any] | Sequence[float] | Array
 
@@ -97,6 +100,24 @@ class Solver:
     def save(self, path: FilePath) -> Path:
         """Write the document and the model as a bundle, which ``load``, the commands and a server take."""
         return write_file(path, write_bundle(self.document, self.model))
+
+    def export(
+        self,
+        path: FilePath,
+        *,
+        format: Literal["c", "fmu"] = "c",
+        small: bool = False,
+        name: str | None = None,
+        parameters: Any = None,
+    ) -> "Exported":
+        """Write the solver as C into the folder ``path``, or as an FMI unit. It overwrites only an earlier export.
+
+        ``small`` leaves out stored answers and fallbacks. ``name`` replaces the problem's in C. ``parameters`` are
+        points to count steps on and for the self-test: a file's path, or anything that ``solve_batch`` takes.
+        """
+        from lisco_core.export import export
+
+        return export(self, path, format, small, name, parameters)
 
     def __reduce__(self) -> tuple[Any, ...]:
         self._bundle = self._bundle or write_bundle(self.document, self.model)

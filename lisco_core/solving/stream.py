@@ -62,6 +62,11 @@ class Stream:
         """The calls at which an audit found a lower minimum."""
         return self._audits.improved
 
+    @property
+    def warm_attempt(self) -> tuple[Engine, routes.Route]:
+        """For LISCO's own use: what a call from the last answer runs first."""
+        return self._warm.engine, self._warm.route
+
     def reset(self) -> None:
         """Forget the calls so far, as after a jump of the plant. The next one starts as ``Solver.solve`` would."""
         self.last_point = self._first = None

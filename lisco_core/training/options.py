@@ -123,7 +123,7 @@ def check_trainable(nlp: Nlp, samples: Vector | None, limits: Limits, ordered: b
         return
     if ordered and not nlp.is_controller:
         raise InvalidInputError.at("ordered", "needs `samples`, as only an `mpc` problem can run its own loops.")
-    lower, upper = sampling_box(nlp)
+    lower, upper = nlp.sampling_box
     missing = [b.name for b in nlp.parameters if not np.isfinite(lower[b.span] + upper[b.span]).all()]
     if missing:
         raise InvalidInputError.at(
@@ -131,12 +131,3 @@ def check_trainable(nlp: Nlp, samples: Vector | None, limits: Limits, ordered: b
             f"no training range for {', '.join(missing)}. Give `lower` and `upper` (or a `default`, to hold "
             "it fixed) in the document, or train on `samples`.",
         )
-
-
-def sampling_box(nlp: Nlp) -> tuple[Vector, Vector]:
-    """The ranges to sample from. An entry without a range stays at its default."""
-    ranged = np.isfinite(nlp.parameter_lower) & np.isfinite(nlp.parameter_upper)
-    return (
-        np.where(ranged, nlp.parameter_lower, nlp.parameter_default),
-        np.where(ranged, nlp.parameter_upper, nlp.parameter_default),
-    )

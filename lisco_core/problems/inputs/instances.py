@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -155,3 +156,12 @@ def _wrong_form(nlp: Nlp, field: str, form: str, array: Vector | None) -> Invali
         field,
         f"give values by name, or {form} of {len(nlp.parameter_default)} numbers in the order {order}; got {got}.",
     )
+
+
+def read_points(nlp: Nlp, given: Any, field: str) -> Vector:
+    """The same as ``read_instances``, or from a file's path."""
+    if isinstance(given, str | os.PathLike):
+        from lisco_core.problems.inputs.files import read_parameters
+
+        given = read_parameters(os.fspath(given), {block.name: block.shape for block in nlp.parameters})
+    return read_instances(nlp, given, field)

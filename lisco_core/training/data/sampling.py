@@ -5,7 +5,6 @@ import numpy as np
 from lisco_core.arrays import Array, Mask
 from lisco_core.problems.nlp import Nlp
 from lisco_core.training.data.dataset import nearest_rows
-from lisco_core.training.options import sampling_box
 
 HELD_OUT = 1000
 _NEIGHBOURS_AMONG = 256
@@ -24,7 +23,7 @@ class ParameterSource:
         apart = np.random.default_rng([seed, 1])
         self.samples = None
         if samples is None:
-            self.lower, self.upper = sampling_box(nlp)
+            self.lower, self.upper = nlp.sampling_box
             self.held_out = apart.uniform(self.lower, self.upper, (HELD_OUT, len(self.lower)))
         else:
             self.lower, self.upper = samples.min(axis=0), samples.max(axis=0)

@@ -15,7 +15,7 @@ from lisco_core.training.evaluate.plain_ipopt import time_ipopt
 from lisco_core.training.evaluate.reporting import gain_over, route_report, times
 from lisco_core.training.loop.calls import Calls, follow, simulate
 from lisco_core.training.loop.race import Race
-from lisco_core.training.options import DEFAULT_BUDGET_S, TrainingOptions, sampling_box
+from lisco_core.training.options import DEFAULT_BUDGET_S, TrainingOptions
 from lisco_core.training.progress import Tracker
 
 _ORDERED_SHARE, _UNASKED_SHARE = 0.5, 0.1  # of the budget, at most
@@ -51,7 +51,7 @@ def begin_loop(
     elif samples is not None:
         calls = follow(solver, samples, 0.3 * seconds, tracker.tick)
     else:
-        starts = np.random.default_rng([options.seed, 2]).uniform(*sampling_box(solver.nlp), (_STARTS, solver.kkt.np))
+        starts = np.random.default_rng([options.seed, 2]).uniform(*solver.nlp.sampling_box, (_STARTS, solver.kkt.np))
         calls = simulate(solver, starts, 0.3 * seconds, tracker.tick)
     if len(calls.p) < (_FEWEST_CALLS if options.ordered else _FEWEST_UNASKED):
         return None

@@ -1,0 +1,1 @@
+"""Exports, built and run as their users would."""

@@ -1,0 +1,20 @@
+cmake_minimum_required(VERSION 3.13)
+project(myproblem C)
+
+if(CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR AND NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE RelWithDebInfo)
+endif()
+
+add_library(myproblem STATIC src/myproblem.c)
+target_compile_features(myproblem PRIVATE c_std_99)
+target_include_directories(myproblem PUBLIC include)
+if(NOT MSVC)
+  target_link_libraries(myproblem PUBLIC m)
+endif()
+
+if(CMAKE_SOURCE_DIR STREQUAL PROJECT_SOURCE_DIR)
+  enable_testing()
+  add_executable(self_test test/self_test.c)
+  target_link_libraries(self_test myproblem)
+  add_test(NAME self_test COMMAND self_test)
+endif()
