@@ -16,7 +16,9 @@ def export(
         Path, typer.Option("--output", "-o", metavar="DIR", help="The folder. For a unit, also a file's name in .fmu.")
     ],
     format: Annotated[Literal["c", "fmu"], typer.Option(help="fmu is a co-simulation unit of FMI 2.0.")] = "c",
-    small: Annotated[bool, typer.Option("--small", help="Leave out stored answers and fallbacks.")] = False,
+    small: Annotated[
+        bool, typer.Option("--small", help="Leave out stored answers, the learned step and fallbacks.")
+    ] = False,
     name: Annotated[str | None, typer.Option(help="In C.  [default: the problem's]")] = None,
     parameters: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Count steps on these points, and put some into the self-test.")

@@ -15,6 +15,8 @@ from lisco_core.problems.nlp import Vector
 from lisco_core.solving import Solver
 from lisco_core.training.loop.calls import Calls
 
+CALLS_OF_A_LOOP = 3  # in a row that began at the last answer
+
 _MOST_CALLS = 10_000  # in the even sample
 _MOST_NUMBERS, _MOST_IN_ORDER = 20_000_000, 3000  # of the latest calls
 _MOST_OVERHEADS = 200
@@ -67,11 +69,13 @@ class CallLog:
 def warm_calls(latest: list[Solved], encoding: BoundsEncoding, solver: Solver, overhead_s: float) -> Calls:
     """Those that the encoding covers, as a stream of this untrained solver would have met them."""
     built, stream, rows = Built(encoding, solver), solver.stream(audit=False), []
-    last = None
+    last, continued = None, 0
     for old, parameters, given, found, was_improved in latest:
         call = old.call_of(parameters)
         x, multipliers = np.split(found, [len(call.x0)])
         began_at, last = given or last or (x, multipliers), (x, multipliers)
+        is_restart = continued >= CALLS_OF_A_LOOP and given is not None and not given[1].any()
+        continued = 0 if given else continued + 1
         if not encoding.limits.covers(call):
             continue
         p, start = encoding.parameters(call), built.start(call._replace(x0=began_at[0], multipliers=began_at[1]))
@@ -79,5 +83,7 @@ def warm_calls(latest: list[Solved], encoding: BoundsEncoding, solver: Solver, o
         answer = stream.solve_from(p, built.point(call._replace(x0=x, multipliers=multipliers)))
         if answer.status == "solved":
             built.remember(answer, x, multipliers)
-            rows += [(p, start, built.last_point, was_improved)] * (start is not None and began_at[0] is not x)
+            rows += [(p, start, built.last_point, was_improved)] * (
+                start is not None and began_at[0] is not x and not is_restart
+            )
     return Calls.of(rows, overhead_s)

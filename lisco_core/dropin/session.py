@@ -15,7 +15,7 @@ import numpy as np
 from lisco_core.dropin.arguments import INPUTS, Call, read_call
 from lisco_core.dropin.attempts import Built, CallAttempts
 from lisco_core.dropin.bounds_encoding import BoundsEncoding, CallLimits
-from lisco_core.dropin.call_log import CallLog, Solved, warm_calls
+from lisco_core.dropin.call_log import CALLS_OF_A_LOOP, CallLog, Solved, warm_calls
 from lisco_core.dropin.derivatives import Supplied
 from lisco_core.dropin.nonfinite import HUGE, NonFinite
 from lisco_core.dropin.options import NlpsolSettings, read_options
@@ -63,6 +63,7 @@ class Session:
         self._usual: UsualCall | None = None
         self._last_solved: Built | None = None
         self._solving_s = 0.0
+        self._continued = 0  # calls in a row that began at the last answer
         self._log = CallLog(function.numel_in(0) + self._ng + function.nnz_in(1))
         self._stats: Callable[[], dict[str, Any]] | None = None
         self.predict = True
@@ -175,6 +176,10 @@ class Session:
         if start is None or start is not built.last_point or built is not self._last_solved:
             x0, *_, lam_x, lam_g = self._arrays(arguments)
             given = x0.copy(), np.concatenate((lam_g, lam_x))
+            # A caller who has been passing answers back, and now gives a bare guess, has begun another loop.
+            if self._continued >= CALLS_OF_A_LOOP and self.predict and not given[1].any():
+                stream.restart()
+        self._continued = 0 if given else self._continued + 1
         improved, began = stream.improved, time.perf_counter()
         answer = stream.solve_from(p, start)
         self._solving_s = time.perf_counter() - began

@@ -14,6 +14,8 @@ from lisco_core.solving.engine import Engine, plan_of
 from lisco_core.solving.routes import Route
 from lisco_core.solving.untrained import untrained_route
 
+_PERCEPTRONS = "predictor", "answer_lookup", "step", "factor_lookup"
+
 
 class Attempt(NamedTuple):
     engine: Engine
@@ -23,11 +25,12 @@ class Attempt(NamedTuple):
 
 
 def attempts_of(solver: Solver, small: bool) -> list[Attempt]:
-    """The warm ones first. The ``small`` form keeps the first of each kind, and no stored answers."""
+    """The warm ones first. The ``small`` form has one of each kind, without stored answers or learned steps."""
     warm_engine, warm_route = solver.stream(audit=False).warm_attempt
     own = solver.model.settings.auto_route if solver.model else ()
     if small:
-        own = _without_repeats(tuple(routes.PREDICTOR if stage.kind == "nearest" else stage for stage in own))
+        own = tuple(routes.PREDICTOR if stage.kind == "nearest" else stage for stage in own)
+        own, warm_route = _without_repeats(routes.without_learned(own)), routes.without_learned(warm_route)
     warm = [(warm_engine, warm_route), (solver.untrained, (routes.INITIAL, *routes.COLD))]
     cold = [*[(solver.engine, own)] * bool(own), (solver.untrained, untrained_route(solver.kkt))]
     listed = [
@@ -60,11 +63,10 @@ def _left_out(model: Struct, stages: list[routes.Stage], small: bool) -> dict[st
     if "learned" not in kinds:
         fields |= {"step": none, "gated_count": 0, "gated": [], "memory": 0}
         fields |= {"factor_count": 0, "factors": [], "factor_lookup": none}
-        layers = [
-            layer for name in ("predictor", "answer_lookup") for layer in fields.get(name, vars(model)[name]).layers
-        ]
-        fields["widest"] = max([0, *(max(layer.inputs, layer.outputs) for layer in layers)])
-    return fields
+    kept = vars(model) | fields
+    layers = [*kept["gated"], *(layer for name in _PERCEPTRONS for layer in kept[name].layers)]
+    widths = [max(layer.inputs, layer.outputs) for layer in layers]
+    return fields | {"widest": max([model.kept_count * ("learned" in kinds), *widths])}
 
 
 class Solved(NamedTuple):

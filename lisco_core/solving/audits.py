@@ -3,7 +3,7 @@
 from lisco_core.solving.model import AUDIT_GAP
 
 _AUDIT_STEPS = 25  # that one is expected to take
-_LEAST_GAP = 1 / 4
+_LEAST_GAP, _GROWTH = 1 / 4, 4
 _BACKOFF = 1.25  # of the usual gap
 _HARD, _FEWEST_HARD_STEPS = 3, 10  # times the recent calls' steps, and in all
 _RECENT = 0.1  # the latest call's weight among them
@@ -13,8 +13,8 @@ class AuditSchedule:
     """A gap is the steps of other calls between two audits, for each step of the last.
 
     Minima change places most where the plant is far from where it settles. So audits come quickly after a start or a
-    hard call. Their gap halves if one finds something, and otherwise doubles up to the usual one. Until one has found
-    something, they also become rarer, unless training has settled on a ``gap``.
+    hard call. Their gap grows to the usual one, and is that at once if one finds something. Until one has,
+    they also become rarer, unless training has settled on a ``gap``.
     """
 
     def __init__(self, gap: float | None) -> None:
@@ -44,9 +44,9 @@ class AuditSchedule:
         if has_improved:
             self.improved += 1
             self._usual_gap, self._is_settled = AUDIT_GAP, True
-            self._gap, self._first_gap = max(min(self._gap, AUDIT_GAP) / 2, _LEAST_GAP), _LEAST_GAP
+            self._gap, self._first_gap = AUDIT_GAP, _LEAST_GAP
         elif self._gap < self._usual_gap:
-            self._gap = min(2 * self._gap, self._usual_gap)
+            self._gap = min(_GROWTH * self._gap, self._usual_gap)
         elif not self._is_settled:
             self._gap = self._usual_gap = _BACKOFF * self._usual_gap
         self._steps_left = self._gap * max(steps, _AUDIT_STEPS)

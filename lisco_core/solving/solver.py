@@ -112,8 +112,8 @@ class Solver:
     ) -> "Exported":
         """Write the solver as C into the folder ``path``, or as an FMI unit. It overwrites only an earlier export.
 
-        ``small`` leaves out stored answers and fallbacks. ``name`` replaces the problem's in C. ``parameters`` are
-        points to count steps on and for the self-test: a file's path, or anything that ``solve_batch`` takes.
+        ``small`` leaves out stored answers, the learned step and fallbacks. ``name`` replaces the problem's in C.
+        ``parameters`` are points to count steps on and for the self-test: a file, or what ``solve_batch`` takes.
         """
         from lisco_core.export import export
 

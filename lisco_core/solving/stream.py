@@ -42,13 +42,15 @@ class Stream:
         self._first = None if options.get("initial") is None else warm_start(solver.kkt, options["initial"])
         warm, _ = solver._read_options(options | {"initial": {"primal": {}}})
         loop = solver.model.settings.loop if solver.model and warm.method in ("auto", "newton") else None
-        self._interior: Request | None = None
+        self._interior = warm
+        if warm.method in ("auto", "newton"):
+            self._interior = _following(warm, solver.untrained, _FROM_INTERIOR)
         if loop and solver.loop:
             left_out = ("moved",) * in_place + ("learned",) * (warm.method == "newton")
             warm = _following(warm, solver.loop, tuple(stage for stage in loop.route if stage.kind not in left_out))
-        elif loop or warm.route == routes.FROM_INITIAL:
-            self._interior = _following(warm, solver.untrained, _FROM_INTERIOR)
+        elif loop:
             warm = _following(warm, solver.untrained, routes.FROM_INITIAL)
+        self._patience = _FAILURES if warm.route == routes.FROM_INITIAL else math.inf
         self._warm = replace(warm, plan=warm.plan.replace(remembers=True))
         self._workspace = warm.engine.new_workspace()
 
@@ -74,6 +76,11 @@ class Stream:
         self._audits.hurry()
         core.lisco_reset(self._workspace.ctypes.data)
 
+    def restart(self) -> None:
+        """For LISCO's own use: the same, but the next start is a rough one, for the interior method."""
+        self.reset()
+        self._cold_calls = 1
+
     def solve(
         self,
         parameters: "Parameters | None" = None,
@@ -94,10 +101,10 @@ class Stream:
     def solve_from(self, p: Array, start: Array | None, time_limit_ms: float | None = None) -> Answer:
         """For LISCO's own use: the same for a flat p, which is not checked, and a whole z or none."""
         solver, request = self._solver, self._cold if start is None else self._warm
-        is_routine = request is self._warm
-        if is_routine and self._cold_calls and self._interior:
-            request, is_routine = self._interior, False
+        if self._cold_calls:
+            request = request if start is None else self._interior
             self._cold_calls -= 1
+        is_routine = request is self._warm
         if time_limit_ms is not None:
             request = replace(request, plan=request.plan.replace(seconds=check_time_limit(time_limit_ms)))
         row, engine = np.empty(request.width), request.engine
@@ -108,7 +115,7 @@ class Stream:
         )
         if is_routine:
             self._failures = 0 if is_usual else self._failures + 1
-            self._cold_calls = _COLD_CALLS * (self._failures >= _FAILURES)
+            self._cold_calls = _COLD_CALLS * (self._failures >= self._patience)
         is_audited = is_routine and self._audits.is_due(row.item(_NEWTON)) and is_usual
         if is_usual and request.plain and not is_audited:
             self.last_point = row[engine.z]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lisco_core.arrays import Array, Integers, Mask
+from lisco_core.core.layout import Move
 from lisco_core.solving import Solver
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.points import warm_start
@@ -90,6 +91,18 @@ def find_shift(kkt: Kkt, calls: Calls) -> Integers:
             wins = errors < least[moving]
             shift[moving[wins]], least[moving[wins]] = candidates[wins], errors[wins]
     return shift
+
+
+def likeliest_move(kkt: Kkt, calls: Calls, shift: Integers, unit: Array) -> Move:
+    """The one that leaves the starts nearest to their answers, in the median."""
+    start, before, w = calls.start[1:], calls.start[:-1], shift[: kkt.nw]
+    moved = {
+        Move(0): start[:, : kkt.nw],
+        Move.EXTRAPOLATED: (2 * start - before)[:, : kkt.nw],
+        Move.SHIFTED | Move.EXTRAPOLATED: start[:, : kkt.nw] + (start - before)[:, w],
+    }
+    gaps = {move: (each - calls.answer[1:, : kkt.nw]) / unit[: kkt.nw] for move, each in moved.items()}
+    return min(gaps, key=lambda move: float(np.median(np.linalg.norm(gaps[move], axis=1))))
 
 
 def logged_changes(kkt: Kkt, calls: Calls, unit: Array, shift: Integers | None) -> dict[str, Any]:

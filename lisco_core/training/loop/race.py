@@ -20,7 +20,7 @@ from lisco_core.solving.routes import Route, Stage
 from lisco_core.training.data.dataset import nearest_rows
 from lisco_core.training.data.scaling import Units, conditioned_units, spread_units
 from lisco_core.training.evaluate.measuring import Tick, clock, is_worse, minimised
-from lisco_core.training.loop.calls import Calls, find_shift, logged_changes, reach
+from lisco_core.training.loop.calls import Calls, find_shift, likeliest_move, logged_changes, reach
 
 _POLISH = Stage("semismooth", 10)
 _SEMISMOOTH = Stage("semismooth", 20)
@@ -47,6 +47,7 @@ _MOVES = [
 ]
 _NETWORKS = -1  # in place of units: the trained model's, with its networks
 _STRETCH = 6  # calls in a row, which a stream's memory needs
+_MOST_COMPARED = 400  # calls
 _HARDEST = 4  # stretches, that choose the second finish
 _WORSE = 5  # what a worse minimum is charged, in failures
 _LONGEST = 2  # times what a failure costs, after which an attempt has failed
@@ -85,14 +86,19 @@ class Race:
         self._engine = cache(self._new_engine)
         self._results: dict[Attempt, list[Array]] = {}  # for each stretch: seconds, failures, worse minima
 
-    def run(self, seconds: float) -> tuple[Attempt, Route]:
-        """The best attempt, and the finish to follow it from the caller's start."""
+    def run(self, seconds: float) -> list[tuple[Attempt, Route]]:
+        """The best attempt, and then the same with no move. Each has the finish to follow it from the caller's start."""
         began, settings = time.monotonic(), self._model.settings
-        plain = [Attempt(units, finish) for finish, units in product(_FINISHES, range(len(self._units)))]
-        plain += [Attempt(_NETWORKS, finish) for finish in _FINISHES[:2] + _LEARNED * settings.has_learned_step]
-        ranked = self._rank(plain, began + 0.3 * seconds)
+        move = likeliest_move(self._kkt, self._known.at(slice(_MOST_COMPARED)), self._shift, self._units[0].z_unit)
+        first = [Attempt(units, finish, move) for finish, units in product(_FINISHES, range(len(self._units)))]
+        first += [Attempt(_NETWORKS, finish, move) for finish in _FINISHES[:2] + _LEARNED * settings.has_learned_step]
+        ranked = self._rank(first, began + 0.35 * seconds)
         leaders = ranked[:3] + [each for each in ranked[3:] if each.units == _NETWORKS][:2]
-        moved = [each._replace(move=move) for move, each in product(_MOVES, leaders) if self._allows(each.units, move)]
+        moved = [
+            each._replace(move=move)
+            for move, each in product([_STILL, *_MOVES], leaders)
+            if self._allows(each.units, move)
+        ]
         best = self._rank([ranked[0], *moved], began + 0.6 * seconds)[0]
 
         others = [best._replace(finish=finish) for finish in _FINISHES]
@@ -101,7 +107,8 @@ class Race:
         others.append(best._replace(finish=(_SEMISMOOTH,), move=best.move | Move.OLD_FACTOR))
         best = self._rank([best, *others], began + 0.9 * seconds)[0]
         warm = [Attempt(best.units, finish) for finish in _FINISHES if finish[0].kind == "warm"]
-        return best, self._rank([each for each in warm if each != best], began + seconds, after=best)[0].finish
+        second = self._rank([each for each in warm if each != best], began + seconds, after=best)[0].finish
+        return [(attempt, second) for attempt in dict.fromkeys([best, best._replace(move=_STILL)])]
 
     def _allows(self, units: int, move: Move) -> bool:
         if units == _NETWORKS:

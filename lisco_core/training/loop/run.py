@@ -26,7 +26,7 @@ _HELD_OUT, _MOST_HELD_OUT = 0.35, 300
 _WORTH_KEEPING = 0.9  # the share of the untrained mean time, at most
 _MOST_WORSE = 0.01  # the share of calls that may end on a worse minimum than the untrained stream's
 _RARE_AUDITS = 10  # times the usual gap, in a loop at which none found anything
-_HARD = 95  # the percentile of the untrained time that a failure is charged, as it is hard calls that fail
+_HARD = 90  # a failure is charged the mean untrained time from this percentile on, as it is hard calls that fail
 _TURN = 10  # calls
 _REPLAYS, _MOST_BY_IPOPT = 80, 100  # of the held-out calls, that a whole race takes; calls
 _CACHE_BYTES = 4 << 20
@@ -68,7 +68,7 @@ class LoopTraining:
         count = min(int(_HELD_OUT * len(calls.p)), _MOST_HELD_OUT)
         self.known, self.held_out = calls.at(slice(-count)), calls.at(slice(-count, None))
         (first,) = self._replay([solver], self.held_out.at(slice(None, None, max(count // 40, 1))), 0.05 * most_s)
-        self._fallback_s = float(np.percentile(first.seconds, _HARD))
+        self._fallback_s = float(first.seconds[first.seconds >= np.percentile(first.seconds, _HARD)].mean())
         self.seconds = min(1 + _REPLAYS * count * first.seconds.mean() + _MOST_BY_IPOPT * ipopt_s, most_s)
 
     def finish(self, model: Model) -> tuple[Model, LoopReport]:
@@ -76,17 +76,13 @@ class LoopTraining:
         solver, calls, held_out, seconds = self._solver, self._calls, self.held_out, self.seconds
         deadline = time.monotonic() + seconds
         race = Race(solver.with_model(model), self.known, held_out, self._fallback_s, self._tick)
-        attempt, second = race.run(0.55 * seconds)
-        route = *attempt.route, routes.GIVEN, *second
         gap = AUDIT_GAP * (1 if calls.improved.any() else _RARE_AUDITS)
-        candidate = solver.with_model(race.model(attempt, route, self.known, gap))
-        trained, untrained = self._replay([candidate, solver], held_out, 0.2 * seconds)
-        ours, theirs = trained.objective, untrained.objective
-        has_gained = (
-            trained.certified.sum() >= untrained.certified.sum()
-            and is_worse(ours, theirs).sum() - is_worse(theirs, ours).sum() <= _MOST_WORSE * trained.points
-            and trained.seconds.mean() < _WORTH_KEEPING * untrained.seconds.mean()
-        )
+        for attempt, second in race.run(0.55 * seconds):
+            route = *attempt.route, routes.GIVEN, *second
+            candidate = solver.with_model(race.model(attempt, route, self.known, gap))
+            trained, untrained = self._replay([candidate, solver], held_out, 0.15 * seconds)
+            if has_gained := _has_gained(trained, untrained):
+                break
         some = np.random.default_rng(0).permutation(trained.points)[:_MOST_BY_IPOPT]
         left = max(0.8 * (deadline - time.monotonic()), 0.15 * seconds)
         ipopt = time_ipopt(solver, held_out.p[some], left, 0.1 * seconds, 0, self._tick, held_out.start[some])
@@ -118,6 +114,15 @@ class LoopTraining:
             if time.monotonic() > deadline:
                 break
         return [Outcomes.of(each) for each in rows]
+
+
+def _has_gained(trained: Outcomes, untrained: Outcomes) -> bool:
+    ours, theirs = trained.objective, untrained.objective
+    return bool(
+        trained.certified.sum() >= untrained.certified.sum()
+        and is_worse(ours, theirs).sum() - is_worse(theirs, ours).sum() <= _MOST_WORSE * trained.points
+        and trained.seconds.mean() < _WORTH_KEEPING * untrained.seconds.mean()
+    )
 
 
 def _report(
