@@ -31,7 +31,7 @@ TEMPLATES = Path(__file__).with_name("templates")
 _MOST_POINTS, _MOST_SECONDS, _TESTED_POINTS = 1000, 3.0, 8
 _WIDEST_BATCH = 32  # instances in a register of the interpreter, with AVX-512
 # On a Cortex-M7, by GCC 12 at -O2. benchmarks/export measures them.
-_CORE_FLASH, _FLASH_PER_OPERATION, _STACK = 85_000, 7, 6_000
+_CORE_FLASH, _FLASH_PER_OPERATION, _STACK = 95_000, 7, 5_000
 
 
 class Sizes(NamedTuple):

@@ -231,10 +231,15 @@ class Solver:
 
     def _read_options(self, options: Any) -> tuple[Request, Array | None]:
         """The checked options, and the point that they give to start from."""
-        initial, outputs = options.pop("initial", None), options.get("outputs")
-        if outputs is not None:
+        initial = options.pop("initial", None)
+        return self._request_for(options, initial is not None), None if initial is None else warm_start(
+            self.kkt, initial
+        )
+
+    def _request_for(self, options: Any, is_warm: bool) -> Request:
+        if (outputs := options.get("outputs")) is not None:
             options["outputs"] = (outputs,) if isinstance(outputs, str) else tuple(outputs)
-        return self._request(initial is not None, **options), None if initial is None else warm_start(self.kkt, initial)
+        return self._request(is_warm, **options)
 
     def _finish(self, start: Array | None, request: Request, row: Array) -> Answer:
         return self._search(start, request, row).answer()

@@ -38,9 +38,10 @@ class Stream:
     def __init__(self, solver: "Solver", options: dict[str, Any], audit: bool, in_place: bool = False) -> None:
         """With ``in_place``, a start is not moved."""
         self._solver = solver
-        self._cold, _ = solver._read_options(options | {"initial": None})
-        self._first = None if options.get("initial") is None else warm_start(solver.kkt, options["initial"])
-        warm, _ = solver._read_options(options | {"initial": {"primal": {}}})
+        initial = options.pop("initial", None)
+        self._first = None if initial is None else warm_start(solver.kkt, initial)
+        self._cold = solver._request_for(options, False)
+        warm = solver._request_for(options, True)
         loop = solver.model.settings.loop if solver.model and warm.method in ("auto", "newton") else None
         self._interior = warm
         if warm.method in ("auto", "newton"):

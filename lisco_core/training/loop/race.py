@@ -87,7 +87,7 @@ class Race:
         self._results: dict[Attempt, list[Array]] = {}  # for each stretch: seconds, failures, worse minima
 
     def run(self, seconds: float) -> list[tuple[Attempt, Route]]:
-        """The best attempt, and then the same with no move. Each has the finish to follow it from the caller's start."""
+        """The best attempt, and then the same with no move. Each has a finish to follow it from the given start."""
         began, settings = time.monotonic(), self._model.settings
         move = likeliest_move(self._kkt, self._known.at(slice(_MOST_COMPARED)), self._shift, self._units[0].z_unit)
         first = [Attempt(units, finish, move) for finish, units in product(_FINISHES, range(len(self._units)))]
