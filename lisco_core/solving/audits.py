@@ -1,11 +1,14 @@
 """When a stream looks for a lower minimum than its last answer leads to."""
 
+import math
+
 from lisco_core.solving.model import AUDIT_GAP
 
 _AUDIT_STEPS = 25  # that one is expected to take
 _LEAST_GAP, _GROWTH = 1 / 4, 4
 _BACKOFF = 1.25  # of the usual gap
 _HARD, _FEWEST_HARD_STEPS = 3, 10  # times the recent calls' steps, and in all
+_RISING = 2  # steps count so many times while the objective rises, and as much less while it falls
 _RECENT = 0.1  # the latest call's weight among them
 
 
@@ -24,6 +27,7 @@ class AuditSchedule:
         self._is_settled = gap is not None
         self._steps_left = self._gap * _AUDIT_STEPS
         self._recent_steps = float(_AUDIT_STEPS)
+        self._cost = math.inf
         self.hurry()
 
     def hurry(self) -> None:
@@ -32,15 +36,17 @@ class AuditSchedule:
             self._steps_left = min(self._steps_left, self._gap * _AUDIT_STEPS)
             self._first_gap *= 1 if self._is_settled else 2
 
-    def is_due(self, steps: float) -> bool:
-        """After a call that took so many."""
+    def is_due(self, steps: float, cost: float) -> bool:
+        """After a call that took so many, and ended at that objective, as it is minimised."""
         if steps >= _FEWEST_HARD_STEPS and steps > _HARD * self._recent_steps:
             self.hurry()
         self._recent_steps += _RECENT * (steps - self._recent_steps)
-        self._steps_left -= steps or 1
+        self._steps_left -= (steps or 1) * (_RISING if cost > self._cost else 1 / _RISING)
+        self._cost = cost
         return self._steps_left < 0
 
     def note(self, has_improved: bool, steps: float) -> None:
+        """Where audits are known to matter, a long one does not put off the next."""
         if has_improved:
             self.improved += 1
             self._usual_gap, self._is_settled = AUDIT_GAP, True
@@ -49,4 +55,4 @@ class AuditSchedule:
             self._gap = min(_GROWTH * self._gap, self._usual_gap)
         elif not self._is_settled:
             self._gap = self._usual_gap = _BACKOFF * self._usual_gap
-        self._steps_left = self._gap * max(steps, _AUDIT_STEPS)
+        self._steps_left = self._gap * (_AUDIT_STEPS if self.improved else max(steps, _AUDIT_STEPS))

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _FAILURES, _COLD_CALLS = 2, 10  # so many failures of the untrained route in a row, and so many calls skip it
 _FROM_INTERIOR = routes.INITIAL, *routes.COLD
 _GOES_ON = "solved", "time_limit", "iteration_limit"  # a call that was cut short leaves its work to the next
-_NEWTON = int(Column.NEWTON)
+_NEWTON, _OBJECTIVE = int(Column.NEWTON), int(Column.OBJECTIVE)
 
 
 class Stream:
@@ -57,6 +57,7 @@ class Stream:
 
         may_differ = audit and warm.method == "auto" and solver.kkt.problem.varying_count  # as on no quadratic program
         self._audits = AuditSchedule((loop.audit_gap if loop else None) if may_differ else math.inf)
+        self._sense = solver.kkt.problem.sense
         self.last_point: Array | None = None
         self._failures = self._cold_calls = 0
 
@@ -117,7 +118,9 @@ class Stream:
         if is_routine:
             self._failures = 0 if is_usual else self._failures + 1
             self._cold_calls = _COLD_CALLS * (self._failures >= self._patience)
-        is_audited = is_routine and self._audits.is_due(row.item(_NEWTON)) and is_usual
+        is_audited = (
+            is_routine and self._audits.is_due(row.item(_NEWTON), self._sense * row.item(_OBJECTIVE)) and is_usual
+        )
         if is_usual and request.plain and not is_audited:
             self.last_point = row[engine.z]
             return RowAnswer(solver.layout, row, request)

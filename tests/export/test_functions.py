@@ -17,7 +17,7 @@ from tests.support.server import need
 
 EVALUATE = """
 #include "%s.c"
-void evaluate(int function, const double *inputs, double *result) {
+void of_tape(int function, const double *inputs, double *result) {
     static double values[100000], registers[100000];
     const lisco_tape *tape = &design.problem->tape;
     copy(values, inputs, tape->inputs);
@@ -45,7 +45,7 @@ def test_they_equal_the_interpreter_in_every_bit_with_a_compilers_own_defaults(p
     flags = "-O2", *compiler.instruction_flags(compiler.this_processor(), INSTRUCTIONS), *WARNINGS
     command = need(program, f"apt install {program}"), *flags, "-shared", "-fPIC", "-Isrc", "-Iinclude"
     subprocess.run([*command, "evaluate.c", "-lm", "-o", "evaluate.so"], cwd=tmp_path, check=True)
-    evaluate = ctypes.CDLL(str(tmp_path / "evaluate.so")).evaluate
+    evaluate = ctypes.CDLL(str(tmp_path / "evaluate.so")).of_tape
     inputs = random.normal(size=(20, kkt.nz + kkt.np))
     inputs[-3:, 0] = 1e9, np.inf, np.nan
     for function in range(3):

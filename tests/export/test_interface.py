@@ -119,8 +119,8 @@ def test_an_untrained_loop_with_a_guess_from_its_parameters(tmp_path):
 
     library.options.max_steps = 0
     assert library.call("solve", [0.3, 0.1])["primal"][first:] == approx([0.3, 0.1] * 26)
-    library.options.max_steps = 2
-    statuses = [library.call("continue", [0.3, 0.1])["status"] for _ in range(4)]
+    library.options.max_steps = 4
+    statuses = [library.call("continue", [0.3, 0.1])["status"] for _ in range(6)]
     assert (statuses[0], statuses[-1]) == (STEP_LIMIT, CERTIFIED)
 
     stray = library.result["dual"].copy()
