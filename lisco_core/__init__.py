@@ -14,7 +14,7 @@ from lisco_core.errors import InvalidInputError, LiscoError, LiscoWarning
 if TYPE_CHECKING:
     from lisco_core.client import Client, UncertifiedError
     from lisco_core.dropin.solver import nlpsol
-    from lisco_core.learning import train
+    from lisco_core.learning import layer, train
     from lisco_core.problems.importing.from_casadi import from_casadi
     from lisco_core.registry.loading import load
     from lisco_core.results.answer import Answer, Certificate
@@ -34,6 +34,7 @@ __all__ = [
     "Solver",
     "UncertifiedError",
     "from_casadi",
+    "layer",
     "load",
     "nlpsol",
     "plot",
@@ -49,6 +50,7 @@ _HOMES = {
     "Solver": "solving.solver",
     "UncertifiedError": "client",
     "from_casadi": "problems.importing.from_casadi",
+    "layer": "learning",
     "load": "registry.loading",
     "nlpsol": "dropin.solver",
     "plot": "results.plots",

@@ -1,11 +1,11 @@
-"""Training from a Python program, in its own process."""
+"""Training a solver, and training through one, from a Python program. Only a call imports torch."""
 
 import sys
 import time
 import warnings
 from collections.abc import Callable
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import ValidationError
 
@@ -20,6 +20,9 @@ from lisco_core.registry.loading import Source, read_source
 from lisco_core.solving import Solver
 from lisco_core.training.loop.calls import Calls
 from lisco_core.training.options import Hyperparameters, TrainingOptions, check_trainable
+
+if TYPE_CHECKING:
+    from lisco_core.torch_layer import Layer
 
 
 def train(source: Source | Solver, *, samples: Any = None, progress: bool = True, **options: Any) -> Solver:
@@ -44,8 +47,7 @@ def train_on(
 ) -> Solver:
     """``logged`` gives the warm calls of a loop, for the untrained solver."""
     check_trainable(nlp, rows, Limits(), options.ordered)
-    if find_spec("torch") is None:
-        raise LiscoError("Training needs PyTorch. Install LISCO with its extra `train`.")
+    _require_torch("Training")
     _warn(nlp.warnings)
     with ProgressBar(progress) as bar:
         bar.say("starting")
@@ -60,6 +62,26 @@ def train_on(
         print(report.summary, file=sys.stderr)
     _warn(report.warnings)
     return Solver(nlp, model)
+
+
+def layer(
+    solver: Solver, *, on_failure: Literal["raise", "mask"] = "raise", threads: int | None = None, **options: Any
+) -> "Layer":
+    """A module of PyTorch that solves, and whose backward pass takes one adjoint solve for each instance.
+
+    It takes tensors by parameter name and returns them by variable name, with ``objective``, ``solved`` and
+    ``status``. ``options`` are those of a solve. An instance that is not solved, or has no derivative, raises an
+    error. With ``on_failure="mask"`` it gets a gradient of zero instead.
+    """
+    _require_torch("A layer")
+    from lisco_core.torch_layer import Layer
+
+    return Layer(solver, on_failure, threads, options)
+
+
+def _require_torch(what: str) -> None:
+    if find_spec("torch") is None:
+        raise LiscoError(f"{what} needs PyTorch. Install LISCO with its extra `train`.")
 
 
 def training_options(options: dict[str, Any]) -> TrainingOptions:

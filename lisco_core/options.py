@@ -22,10 +22,11 @@ class Options(TypedDict, total=False):
     outputs: Sequence[str] | None
     trace: bool
     second_order: bool
-    sensitivities: bool
+    sensitivities: bool | Sequence[str]
 
 
 DEFAULTS: dict[str, Any] = {name: False if kind is bool else None for name, kind in Options.__annotations__.items()} | {
     "method": "auto",
     "tolerance": DEFAULT_TOLERANCE,
+    "sensitivities": False,
 }

@@ -23,6 +23,10 @@ def export(
     parameters: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Count steps on these points, and put some into the self-test.")
     ] = None,
+    gain: Annotated[
+        list[str] | None,
+        typer.Option(metavar="OUTPUT", help="Add the derivatives of one such as u[0]. May be repeated."),
+    ] = None,
     version: Version = None,
     alias: Alias = None,
 ) -> None:
@@ -30,5 +34,5 @@ def export(
     from app.cli.lookup import find
 
     solver = find(source, version, alias).solver()
-    exported = solver.export(output, format=format, small=small, name=name, parameters=parameters)
+    exported = solver.export(output, format=format, small=small, name=name, parameters=parameters, gains=gain or ())
     typer.echo(f"{exported.summary}\nWrote {exported.path}.")

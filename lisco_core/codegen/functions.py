@@ -3,7 +3,7 @@
 The tape's inputs are z = (w, y), then p, and for a product with the KKT matrix also the vector v.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -15,6 +15,7 @@ from lisco_core.codegen.graph import INPUT, MASK, ONE, ZERO, Allowance, Graph
 from lisco_core.codegen.literal import literal_program
 from lisco_core.codegen.repeats import Pattern, find_structure
 from lisco_core.codegen.tape import Recorded, Sums, Writer
+from lisco_core.core.structs import Struct
 from lisco_core.limits import Limits
 from lisco_core.problems.nlp import Nlp
 from lisco_core.problems.symbolic import LOCK
@@ -125,6 +126,46 @@ class Functions:
         blocks = conditions.split_dense((0, nw, nz), (0, nw, nz, nz + self.np))
         recorded = writer.finish([(conditions, nz), (objective, 1), (matrix, len(entries) - len(constants))], blocks)
         return recorded, entries % nz, entries // nz, constants, magnifications
+
+    @np.errstate(all="ignore")
+    def by_parameters(self) -> Struct:
+        """The core's ``lisco_jacobian``."""
+        (writer, place), nw, allowance = self._begin(0), self.nw, self._allowance()
+        sums, prelude, linear = Sums(writer, is_certified=False), self._structure.prelude, self._structure.linear
+        first_row = self.np + len(prelude.outputs)
+        of_leaf = np.r_[
+            np.full(nw, -1), np.arange(self.np), -1, np.arange(self.np, first_row)
+        ]  # its place in the chain
+
+        def entry(row: Any, column: Any) -> Integers:
+            """For one of the conditions, or the objective at nz. Negative if either is."""
+            return np.where(np.minimum(row, column) < 0, -1, (first_row + row) * first_row + column)
+
+        row = np.where(linear.row == 0, self.nz, linear.row.astype(np.int64) + nw - 1)
+        sums.add(entry(row, of_leaf[linear.col]), writer.one, linear.data)
+        graph = prelude.graph.fork(allowance)
+        seeds = {node: {graph.detail[node] - nw: ONE} for node, op in enumerate(graph.op) if op == INPUT}
+        slopes = tangents(graph, seeds, prelude.outputs)
+        if found := [
+            ((self.np + k) * first_row + j, node) for k, slope in enumerate(slopes) for j, node in slope.items()
+        ]:
+            names, nodes = np.array(found).T
+            sums.add_nodes(graph, list(place[: nw + self.np, None]), nodes.tolist(), names[:, None])
+        for pattern in self._structure.patterns:
+            columns, count = of_leaf[pattern.leaves], pattern.rows.shape[1]
+            if not (chosen := np.flatnonzero((columns >= 0).any(axis=1)).tolist()):
+                continue
+            each = self._instances(pattern, place, allowance)
+            outputs = each.pull(each.inputs(each.rows)) + each.limits + each.costs
+            rows = np.array(each.columns + each.rows + [np.full(count, self.nz)] * len(each.costs))
+            slopes = tangents(each.graph, {each.graph.node(INPUT, (), k): {k: ONE} for k in chosen}, outputs)
+            if triples := [(i, k, node) for i, slope in enumerate(slopes) for k, node in slope.items()]:
+                i, k, nodes = np.array(triples).T
+                sums.add_nodes(each.graph, each.sources, nodes.tolist(), entry(rows[i], columns[k]))
+        names = sums.number()
+        row, column = np.divmod(names, max(first_row, 1))
+        tape = writer.finish([(sums, len(names))], []).tape
+        return Struct("jacobian", tape=tape, first_row=first_row, entry_count=len(names), row=row, column=column)
 
     @np.errstate(all="ignore")
     def product(self, with_hessian: bool) -> Recorded:

@@ -140,6 +140,13 @@ class Sums:
         self._terms = [(numbers, source[varies], weight[varies])]
         return np.r_[names, others], np.bincount(place, weight[~varies]).astype(float)
 
+    def number(self) -> Integers:
+        """Number all results in their order. Returns what they were called."""
+        result, source, weight = self._joined()
+        names, numbers = np.unique(result, return_inverse=True)
+        self._terms = [(numbers, source, weight)]
+        return names
+
     def _matrix(self, count: int) -> sp.csr_array:
         result, source, weight = self._joined()
         matrix = sp.csr_array((weight, (result, source)), shape=(count, self.first_free))

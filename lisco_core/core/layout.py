@@ -43,6 +43,28 @@ class InteriorMode(_FromZero):
     ELASTIC = auto()
 
 
+class Analyse(_FromZero):
+    NOTHING = auto()
+    CURVATURE = auto()
+    OUTPUTS = auto()
+    SUM = auto()
+
+
+class Analysis(_FromZero):
+    IS_MINIMUM = auto()
+    DOUBT = auto()
+    WEAK_ROW = auto()
+
+
+class Doubt(_FromZero):
+    NONE = auto()
+    DEPENDENT = auto()
+    KINK = auto()
+    WEAK = auto()
+    NOT_UNIQUE = auto()
+    NOT_CERTIFIED = auto()
+
+
 class Column(_FromZero):
     CERTIFIED = auto()
     KKT_ERROR = auto()

@@ -47,5 +47,9 @@
 #include "interior/restoration.c"
 #include "interior/loop.c"
 
+/* What follows an answer */
+#include "local_model.c"
+#include "sensitivities.c"
+
 #include "stream.c"
 #include "route.c"

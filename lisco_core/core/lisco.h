@@ -104,6 +104,17 @@ typedef struct {
     const lisco_substitute_code *substitute;
 } lisco_ldl;
 
+/* The slopes of (grad L, h, g, objective) in the parameters, as a chain. Its entries are p, what the tape's prelude
+ * makes of p, and from `first_row` on those rows. Each slope adds to one from an earlier one, and they are in that
+ * order. */
+typedef struct {
+    lisco_tape tape; /* from (z, p) to the slopes */
+    int32_t first_row;
+    int32_t entry_count;
+    const int32_t *row;
+    const int32_t *column;
+} lisco_jacobian;
+
 /* ---- A problem: all that does not depend on training. ---- */
 
 typedef struct {
@@ -137,6 +148,10 @@ typedef struct {
     int32_t magnified_count;
     const double *magnifications; /* of the tape's first values, by the sums that they enter, and again by g's alone */
     const double *is_constraint;  /* for each entry of z, 1 if it belongs to an inequality that is no bound */
+
+    int32_t analyses;    /* plans may ask for an analysis, so a workspace has room for one */
+    int32_t may_jump;    /* a function or its slope does, somewhere */
+    lisco_jacobian by_p; /* only for derivatives */
 } lisco_problem;
 
 /* ---- A model: units, starts and the learned step. ---- */
@@ -259,6 +274,27 @@ typedef struct {
     double mu;        /* warm: the first barrier parameter */
 } lisco_stage;
 
+/* What to find out about each answer. It takes the end of the row: the columns LISCO_ANALYSIS_, and for derivatives the
+ * objective's gradient in p and then the following. */
+enum {
+    LISCO_ANALYSE_NOTHING,
+    LISCO_ANALYSE_CURVATURE,
+    LISCO_ANALYSE_OUTPUTS, /* the gradient of each of the plan's outputs */
+    LISCO_ANALYSE_SUM      /* that of a sum of the variables, and then its weights, which the caller has filled in */
+};
+
+enum { LISCO_ANALYSIS_IS_MINIMUM, LISCO_ANALYSIS_DOUBT, LISCO_ANALYSIS_WEAK_ROW, LISCO_ANALYSIS_HEAD };
+
+/* Why a derivative is NaN. An analysis has the last of those that apply. */
+enum {
+    LISCO_DOUBT_NONE,
+    LISCO_DOUBT_DEPENDENT, /* the parameter pulls repeated constraints apart */
+    LISCO_DOUBT_KINK,      /* of a function */
+    LISCO_DOUBT_WEAK,      /* it moves a limit that is active with a zero multiplier: WEAK_ROW has its place in z */
+    LISCO_DOUBT_NOT_UNIQUE,
+    LISCO_DOUBT_NOT_CERTIFIED
+};
+
 /* A route, and the limits on all of it. It begins with a start, which a move and then the learned stage may
  * follow. They stand nowhere else. */
 typedef struct {
@@ -268,9 +304,13 @@ typedef struct {
     int32_t remembers; /* each row is the next call of a stream, and the route begins at its given point */
     double tolerance;
     double seconds;
+    int32_t analysis;
+    int32_t output_count;
+    const int32_t *outputs; /* entries of w */
 } lisco_plan;
 
-/* ---- An answer: one row of doubles. After these columns come p, z, the signed multipliers, and any trace. ---- */
+/* ---- An answer: one row of doubles. After these columns come p, z, the signed multipliers, any trace and any
+ * analysis. ---- */
 
 enum {
     LISCO_COLUMN_CERTIFIED,

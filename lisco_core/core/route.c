@@ -125,6 +125,7 @@ static void solve_together(Work *work, double *rows, int count) {
         if (!lane->is_certified) settle_for_best(work, lane, ending);
         if (plan->remembers) remember_call(work, lane);
         write_answer(work, lane, ending);
+        if (plan->analysis) analyse(work, lane);
         finished = now(work);
         lane->row[LISCO_COLUMN_SECONDS] = finished - own_start;
     }
@@ -134,6 +135,7 @@ int lisco_solve(lisco_workspace *work, const lisco_plan *plan, double *rows, ptr
     bool is_usual = true;
     work->plan = plan;
     work->row_width = row_width;
+    work->trace_end = row_width - analysis_width(work);
     for (ptrdiff_t first = 0; first < row_count; first += work->lane_count) {
         const ptrdiff_t left = row_count - first;
         solve_together(work, rows + first * row_width, left < work->lane_count ? (int)left : work->lane_count);

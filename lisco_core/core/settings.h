@@ -64,6 +64,24 @@ static const double SLOW_CONVERGENCE = 0.3; /* the share of the error that a who
 static const double REGULARISATION_DECREASE = 1e-2;
 static const double MIN_REGULARISATION = 1e-12;
 
+/* ---- The local model, and derivatives ---- */
+static const double WEAKLY_ACTIVE = 1e-7;       /* a limit whose slack and multiplier are both below this */
+static const double CLEARLY_ACTIVE = 1e-5;      /* one of the two is above this, before the point is refined */
+static const double CLEAR_SHARE = 1e-3;         /* and the other below this share of it */
+static const double SLOWEST_CONTRACTION = 1e-3; /* the share of the probe that one substitution may leave */
+static const double LOCAL_ACCURACY = 1e-10;     /* that share, after all substitutions */
+static const double LOCAL_RESIDUAL = 1e-11;     /* that counts as a solution, after equilibration */
+static const double LOCAL_PROGRESS = 0.9;
+static const double LOCAL_REGULARISATIONS[] = {1e-8, 1e-10, 1e-12};
+static const double MIN_LOCAL_UNIT = 1e-6;
+static const double MAX_LOCAL_UNIT = 30;
+static const double MOST_REFINEMENT = 0.05; /* the share by which refining may move the variables */
+static const double KINK_STEP = 1e-6;
+static const double KINK_SURPRISE = 0.02; /* as a share of that step */
+static const double PARAMETER_KINK_STEP = 1e-13;
+static const double LEAST_DRIFT = 1e-7; /* as a share of what a parameter could do */
+enum { LOCAL_REFINING_STEPS = 10, MAX_LOCAL_REFINEMENTS = 30, EQUILIBRATION_SWEEPS = 8 };
+
 /* ---- The interior method: the barrier problems ---- */
 static const double FRACTION_TO_BOUNDARY = 0.99; /* tau_min of (8) */
 static const double MAX_FRACTION_TO_BOUNDARY = 1 - 1e-12;

@@ -2,7 +2,7 @@
 
 static double *trace_entry(const Work *work, const Lane *lane) {
     const ptrdiff_t start = work->trace_start + (ptrdiff_t)LISCO_TRACE_WIDTH * steps_taken(lane);
-    return start + LISCO_TRACE_WIDTH <= work->row_width ? lane->row + start : NULL;
+    return start + LISCO_TRACE_WIDTH <= work->trace_end ? lane->row + start : NULL;
 }
 
 static void trace_step(const Work *work, Lane *lane) {

@@ -76,6 +76,31 @@ static void lay_out_barrier(Arena *arena, Work *work) {
     b->filter = take_doubles(arena, (ptrdiff_t)2 * FILTER_ROOM);
 }
 
+static void lay_out_local(Arena *arena, Work *work) {
+    const lisco_jacobian *by_p = &work->problem->by_p;
+    const int np = work->problem->np;
+    Local *local = &work->local;
+    double **vectors[] = {&local->own_unit, &local->right, &local->x, &local->rest};
+    for (size_t k = 0; k < sizeof vectors / sizeof *vectors; k++) *vectors[k] = take_doubles(arena, work->nz);
+    local->own_matrix = take_doubles(arena, work->problem->entry_count);
+    local->is_weak = take(arena, 1, work->nz);
+    local->probe = take_doubles(arena, more(work->nz, np));
+    local->values = take_doubles(arena, by_p->tape.values);
+    local->registers = take_doubles(arena, tape_scratch(&by_p->tape));
+    local->slopes = take_doubles(arena, by_p->entry_count);
+    local->other_slopes = take_doubles(arena, by_p->entry_count);
+    local->chain = take_doubles(arena, by_p->first_row + work->nz + 1);
+    local->slope_sizes = take_doubles(arena, np);
+    local->doubts = take(arena, 1, np);
+    if (!arena->memory) return;
+    if (by_p->tape.values) local->values[by_p->tape.inputs] = 1;
+    uint32_t random = 1; /* by the generator of Numerical Recipes */
+    for (int k = 0; k < more(work->nz, np); k++) {
+        random = random * 1664525U + 1013904223U;
+        local->probe[k] = (random >> 31 ? -1 : 1) * (0.5 + 0x1p-32 * (double)(random & 0x7FFFFFFFU));
+    }
+}
+
 static Work lay_out(Arena *arena, const lisco_problem *problem, const lisco_model *model, int lanes) {
     Work work = {.problem = problem, .model = model, .lane_count = lanes};
     work.nw = problem->nw;
@@ -107,6 +132,7 @@ static Work lay_out(Arena *arena, const lisco_problem *problem, const lisco_mode
     work.slack_step = take_doubles(arena, work.ng);
     work.products = take_doubles(arena, work.ng);
     if (!model->lacks_interior) lay_out_barrier(arena, &work);
+    if (problem->analyses) lay_out_local(arena, &work);
     work.history.start = take_doubles(arena, work.nz);
     work.history.p = take_doubles(arena, problem->np);
     work.history.p_change = take_doubles(arena, problem->np);

@@ -139,6 +139,29 @@ typedef struct {
     double *p_change; /* since the call before */
 } History;
 
+/* The system that local_model.c solves, and what sensitivities.c needs besides. */
+typedef struct {
+    const double *matrix; /* each entry times its row's factor and its column's unit */
+    const double *unit;
+    const double *factor;
+    int substitutions;  /* that a solve is known to need, or 0 to watch its residual */
+    double *own_matrix; /* these three only after equilibration */
+    double *own_unit;
+    uint8_t *is_weak;
+    double *probe; /* numbers of sizes between 0.5 and 1, for z and for p */
+    double *right;
+    double *x;
+    double *rest;
+
+    double *values; /* these two of the Jacobian's tape */
+    double *registers;
+    double *slopes;
+    double *other_slopes;
+    double *chain;
+    double *slope_sizes; /* these two for each parameter */
+    uint8_t *doubts;
+} Local;
+
 struct lisco_workspace {
     const lisco_problem *problem;
     const lisco_model *model;
@@ -146,6 +169,7 @@ struct lisco_workspace {
     const lisco_plan *plan;
     int nw, first_lam, nz, ng; /* the problem's sizes. ng counts the inequalities */
     int trace_start;           /* in a row */
+    ptrdiff_t trace_end;
     ptrdiff_t row_width;
 
     int lane_count;
@@ -172,6 +196,7 @@ struct lisco_workspace {
     double *products;
     Barrier barrier;
     History history;
+    Local local;
 };
 typedef lisco_workspace Work;
 

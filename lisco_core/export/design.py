@@ -42,7 +42,8 @@ def attempts_of(solver: Solver, small: bool) -> list[Attempt]:
     pruned = {}
     for engine in {attempt.engine for attempt in listed}:
         stages = [stage for attempt in listed if attempt.engine is engine for stage in attempt.route]
-        pruned[engine] = engine.with_fields(lacks_interior=lacks_interior, **_left_out(engine.model, stages, small))
+        model = engine.model.replace(lacks_interior=lacks_interior, **_left_out(engine.model, stages, small))
+        pruned[engine] = engine.changed(engine.problem, model)
     return [attempt._replace(engine=pruned[attempt.engine]) for attempt in listed]
 
 

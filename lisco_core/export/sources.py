@@ -3,6 +3,7 @@
 import re
 import textwrap
 import time
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -23,15 +24,17 @@ from lisco_core.export.design import Attempt, Solved, attempts_of, new_points, s
 from lisco_core.export.names import Distinct
 from lisco_core.export.tables import Tables
 from lisco_core.limits import Limits
+from lisco_core.problems.blocks import Block
 from lisco_core.problems.symbolic import LOCK
 from lisco_core.solving import Solver, routes
+from lisco_core.solving.sensitivities import Wanted
 
 TEMPLATES = Path(__file__).with_name("templates")
 
 _MOST_POINTS, _MOST_SECONDS, _TESTED_POINTS = 1000, 3.0, 8
 _WIDEST_BATCH = 32  # instances in a register of the interpreter, with AVX-512
 # On a Cortex-M7, by GCC 12 at -O2. benchmarks/export measures them.
-_CORE_FLASH, _FLASH_PER_OPERATION, _STACK = 95_000, 7, 5_000
+_CORE_FLASH, _FLASH_PER_OPERATION, _STACK = 105_000, 7, 5_000
 
 
 class Sizes(NamedTuple):
@@ -55,19 +58,23 @@ def template(file: str, name: str, **slots: str) -> str:
     return re.sub(r" */\* @(\w+) \*/", lambda found: slots[found[1]], text)
 
 
-def write_sources(solver: Solver, name: str, small: bool, points: Array | None = None) -> Sources:
+def write_sources(
+    solver: Solver, name: str, small: bool, points: Array | None = None, gains: Sequence[str] = ()
+) -> Sources:
+    wanted = Wanted.of(solver.nlp, gains if solver.kkt.np else ())
+    problem = solver.kkt.differentiable if len(wanted.entries) else solver.kkt.problem
     attempts, tables, guess = attempts_of(solver, small), Tables(small), _guess(solver)
-    design = _design(solver, name, attempts, guess, tables)
+    design = _design(problem, name, attempts, guess, wanted, tables)
     solved = _try_out(attempts, new_points(solver, _MOST_POINTS) if points is None else points)
-    narrow, wide = (_workspace_bytes(solver, attempts, guess, batch) for batch in (LANES, _WIDEST_BATCH))
-    result_bytes = 8 * (12 + solver.kkt.nw + solver.kkt.problem.dual_count)
+    narrow, wide = (_workspace_bytes(problem, attempts, guess, wanted, batch) for batch in (LANES, _WIDEST_BATCH))
+    result_bytes = 8 * (12 + solver.kkt.nw + solver.kkt.problem.dual_count + len(wanted.entries) * problem.np)
     sizes = Sizes(_CORE_FLASH + _FLASH_PER_OPERATION * tables.operations + tables.bytes, narrow + result_bytes, _STACK)
     summary = _summary(attempts, sizes, solved)
     tested = [[each.objective, *each.p.tolist()] for each in solved if each.is_certified][:_TESTED_POINTS]
     rows = ",\n".join(f"    {{{', '.join(map(literal, row))}}}" for row in [*tested, [np.nan] * (1 + solver.kkt.np)])
     description = getattr(solver.nlp.document, "description", None) or ""
     files = {
-        f"include/{name}.h": template("myproblem.h", name, constants=_constants(solver, name, narrow, wide)),
+        f"include/{name}.h": template("myproblem.h", name, constants=_constants(solver, name, wanted, narrow, wide)),
         f"src/{name}.c": template("myproblem.c", name),
         "src/interface.inc": template("interface.c", name),
         "src/functions.inc": "/* The problem's functions, and those of its factorisation. */\n"
@@ -106,37 +113,46 @@ def _guess(solver: Solver) -> Struct | None:
         return literal_program(read(nlp.p, nlp.start.cold, Allowance(2 * Limits().max_operations)), solver.kkt.np)
 
 
-def _design(solver: Solver, name: str, attempts: list[Attempt], guess: Struct | None, tables: Tables) -> str:
-    problem, rows = tables.pointer_to(solver.kkt.problem), []
+def _design(
+    problem: Struct, name: str, attempts: list[Attempt], guess: Struct | None, wanted: Wanted, tables: Tables
+) -> str:
+    own, rows = tables.pointer_to(problem), []
+    gains = tables.array_of("int32_t", wanted.entries.astype(np.int32))
     start = tables.pointer_to(guess) if guess else 0
     for engine, route, is_trained, is_warm in attempts:
         stages, kind = tables.array_of("stage", routes.encode(route)), "TRAINED" if is_trained else "UNTRAINED"
         fields = tables.pointer_to(engine.model), stages, len(route), f"{name.upper()}_ROUTE_{kind}", int(is_warm)
         rows.append(f"    {{{', '.join(map(str, fields))}}}, /* {routes.describe(route).replace('μ', 'mu')} */\n")
     return (
-        f"enum {{ UNKNOWNS = {solver.kkt.nz}, GUESS_NODES = {guess.node_count if guess else 0} }};\n"
+        f"enum {{ UNKNOWNS = {problem.nz}, GUESS_NODES = {guess.node_count if guess else 0} }};\n"
         f"static const Attempt attempts[] = {{\n{''.join(rows)}}};\n"
-        f"static const Design design = {{{problem}, {start}, attempts, {len(rows)}}};\n"
+        f"static const Design design = {{{own}, {start}, attempts, {len(rows)}, {gains}}};\n"
     )
 
 
-def _workspace_bytes(solver: Solver, attempts: list[Attempt], guess: Struct | None, batch: int) -> int:
+def _workspace_bytes(problem: Struct, attempts: list[Attempt], guess: Struct | None, wanted: Wanted, batch: int) -> int:
     """For a processor with 64-bit pointers whose interpreter takes so many instances at a time."""
-    kkt, own_batch = solver.kkt, max(4 * core.lisco_vector_width(), LANES)
-    cores = max(core.lisco_workspace_size(kkt.problem, attempt.engine.model, 1) for attempt in attempts)
-    state = 4 + HEAD + kkt.np + 2 * kkt.nz + kkt.problem.dual_count + (guess.node_count if guess else 0)
-    return int(cores + 8 * (state + (batch - own_batch) * kkt.tape.registers))
+    cores = max(core.lisco_workspace_size(problem, attempt.engine.model, 1) for attempt in attempts)
+    state = (
+        4 + HEAD + problem.np + 2 * problem.nz + problem.dual_count + wanted.width + (guess.node_count if guess else 0)
+    )
+    registers = problem.tape.registers + (problem.by_p.tape.registers if len(wanted.entries) else 0)
+    return int(cores + 8 * (state + (batch - max(4 * core.lisco_vector_width(), LANES)) * registers))
 
 
-def _constants(solver: Solver, name: str, narrow: int, wide: int) -> str:
+def _constants(solver: Solver, name: str, wanted: Wanted, narrow: int, wide: int) -> str:
     nlp, kkt, prefix, distinct = solver.nlp, solver.kkt, name.upper(), Distinct()
-    counts = {"PARAMETERS": kkt.np, "VARIABLES": kkt.nw, "DUALS": kkt.problem.dual_count}
+    counts = {"PARAMETERS": kkt.np, "VARIABLES": kkt.nw, "DUALS": kkt.problem.dual_count, "GAINS": len(wanted.entries)}
+    gains = [
+        Block(re.sub(r"\W+", "_", text).strip("_"), shape, rows.start) for text, (rows, shape) in wanted.places.items()
+    ]
     lines = [f"#define {prefix}_{key} {count}" for key, count in counts.items()]
     for kind, place, blocks, first in (
         ("PARAMETER", "each parameter begins in p", nlp.parameters, 0),
         ("VARIABLE", "each variable begins in `primal`", nlp.variables, 0),
         ("CONSTRAINT", "each constraint's multipliers begin in `dual`", nlp.constraints, 0),
         ("BOUND", "those of each variable's bounds do", nlp.variables, kkt.constraint_count),
+        ("GAIN", "each chosen output's rows begin in `gain`", gains, -1),
     ):
         lines += ["", f"/* Where {place}, and how many there are. A matrix lies row by row. */"] * bool(blocks)
         offsets = [distinct(f"{prefix}_{kind}_{block.name.upper()}") for block in blocks]

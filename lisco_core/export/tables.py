@@ -30,10 +30,6 @@ class Tables:
     def pointer_to(self, struct: Struct) -> str:
         return self.array_of(struct.struct_kind, [struct])
 
-    def array_of(self, kind: str, structs: list[Struct]) -> str:
-        rows = [self._initialiser(each) for each in structs] or ["{0}"]
-        return self._table(f"lisco_{kind}", ",\n".join(rows), sum(each.record.nbytes for each in structs))
-
     def _table(self, kind: str, body: str, size: int) -> str:
         key = hashlib.sha256(f"{kind} {body}".encode()).digest()
         if key not in self._names:
@@ -48,25 +44,26 @@ class Tables:
             if (value := given.get(name)) is None:
                 continue
             if is_pointer:
-                text = self._target(kind, value)
+                text = self.array_of(kind, value)
             else:
                 text = self._initialiser(value) if isinstance(value, Struct) else _numbers(struct.record[name])[0]
             parts.append(f".{name} = {text}")
         return f"{{{', '.join(parts) or '0'}}}"
 
-    def _target(self, kind: str, value: Any) -> str:
+    def array_of(self, kind: str, value: Any) -> str:
         if kind.endswith("_code"):
             return self._table(f"lisco_{kind}", ", ".join(value), 4 * len(value))
         if not len(value) or not np.size(value):  # C has no empty array
             return "0"
         if isinstance(value, list):
-            return self.array_of(kind, value)
+            rows = map(self._initialiser, value)
+            return self._table(f"lisco_{kind}", ",\n".join(rows), sum(each.record.nbytes for each in value))
         if kind in SCALARS:
             texts = _numbers(value.ravel())
             body = ",\n".join(",".join(texts[k : k + _LINE]) for k in range(0, len(texts), _LINE))
             return self._table(kind, body, value.nbytes)
-        rows = (f"{{{','.join(map(str, row))}}}" for row in value.tolist())
-        return self._table(f"lisco_{kind}", ",\n".join(rows), value.nbytes)
+        braced = (f"{{{','.join(map(str, row))}}}" for row in value.tolist())
+        return self._table(f"lisco_{kind}", ",\n".join(braced), value.nbytes)
 
     def _code_of(self, struct: Struct) -> dict[str, Any]:
         """The fields that change once its routines are functions."""

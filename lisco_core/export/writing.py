@@ -4,7 +4,7 @@ import hashlib
 import io
 import json
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -29,13 +29,15 @@ class Exported(NamedTuple):
 
 
 def export(
-    solver: Solver, path: FilePath, format: Format, small: bool, name: str | None, parameters: Any = None
+    solver: Solver, path: FilePath, format: Format, small: bool, name: str | None, parameters: Any, gains: Sequence[str]
 ) -> Exported:
     if format not in ("c", "fmu"):
         raise InvalidInputError.at("format", f"{format!r} is unknown. Use c or fmu.")
+    if gains and format == "fmu":
+        raise InvalidInputError.at("gains", "are for C. A unit has none.")
     name, path = c_name(solver.name, name), Path(path).expanduser()
     points = None if parameters is None else read_points(solver.nlp, parameters, "parameters")
-    sources = write_sources(solver, name, small, points)
+    sources = write_sources(solver, name, small, points, [gains] if isinstance(gains, str) else gains)
     if format == "fmu":
         path = path if path.suffix == ".fmu" else path / f"{name}.fmu"
         _write_folder(path.parent, {path.name: _zipped(unit_files(solver, name, sources))})

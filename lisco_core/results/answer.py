@@ -101,6 +101,7 @@ class Answer(Shown):
     warnings: list[str]
     trace: list[dict[str, Any]] | None = None
     sensitivities: dict[str, Arrays] | None = None
+    objective_gradient: Arrays | None = None
 
     @property
     def parameters(self) -> Arrays | None:
@@ -131,7 +132,7 @@ class Answer(Shown):
     def _body(self) -> dict[str, Any]:
         body = dict(zip(_FIELDS, _read_fields(self), strict=True))
         body["certificate"] = self.certificate.body()
-        for name in ("dual", "trace", "sensitivities"):
+        for name in ("dual", "trace", "sensitivities", "objective_gradient"):
             if body[name] is None:
                 del body[name]
         return body
@@ -141,7 +142,7 @@ class Answer(Shown):
         """The answer that a response holds."""
         answer = Answer()
         vars(answer).update({name: body.get(name) for name in _FIELDS})
-        for name in ("primal", "dual", "sensitivities"):
+        for name in ("primal", "dual", "sensitivities", "objective_gradient"):
             setattr(answer, name, _numbers(body[name]) if body.get(name) is not None else None)
         answer.objective = _numbers(body.get("objective"))
         answer.certificate = Certificate.from_dict(body["certificate"])

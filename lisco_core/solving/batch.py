@@ -20,6 +20,7 @@ from lisco_core.solving.request import Request
 _LEAST_CHUNK, _MOST_CHUNK = 32, 256
 _MOST_HELPERS = 256
 _PARTS_PER_THREAD = 8
+_WORTH_A_THREAD = 200_000  # operations, in one step of each row
 # Compiled code does not notice Ctrl-C, so a large problem gets fewer rows: about this much work for each step.
 _CHUNK_OPERATIONS = 20_000_000
 
@@ -55,9 +56,10 @@ def solve_rows(
     return table, finished
 
 
-def run_table(engine: Engine, table: Array, plan: Plan, threads: int) -> None:
+def run_table(engine: Engine, table: Array, plan: Plan, threads: int | None) -> None:
     """``Engine.run`` on several threads. The rows come out the same on any number of them."""
-    parts = np.array_split(table, max(min(len(table), _PARTS_PER_THREAD * threads), 1))
+    threads = min(threads or cores(), math.ceil(len(table) * (1 + engine.operations) / _WORTH_A_THREAD))
+    parts = np.array_split(table, min(len(table), _PARTS_PER_THREAD * threads)) if threads > 1 else [table]
     waiting = iter(parts)
 
     def work() -> None:

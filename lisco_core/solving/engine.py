@@ -1,8 +1,7 @@
 """The binding to the core: a problem and its model, safe to call from many threads."""
 
-import copy
 from collections import deque
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -41,7 +40,7 @@ class Engine:
 
     def __init__(self, kkt: Kkt, model: Model, **fields: Any) -> None:
         """``fields`` are further ones of the core's ``lisco_model``."""
-        self.kkt, self.settings = kkt, model.settings
+        self.kkt, self.problem, self.settings = kkt, kkt.problem, model.settings
         self.model = lay_out_model(kkt, model).replace(**fields)
         self.p = slice(HEAD, HEAD + kkt.np)
         self.z = slice(self.p.stop, self.p.stop + kkt.nz)
@@ -61,11 +60,21 @@ class Engine:
         self._idle = deque([self.new_workspace()])
         self._idle_wide: deque[_Workspace] = deque()
 
-    def with_fields(self, **fields: Any) -> "Engine":
-        """With these of the core's ``lisco_model`` changed."""
-        other = copy.copy(self)
-        other.model, other._idle, other._idle_wide = self.model.replace(**fields), deque(), deque()
+    def changed(self, problem: Struct, model: Struct) -> "Engine":
+        other = object.__new__(Engine)
+        vars(other).update((name, value) for name, value in vars(self).items() if not isinstance(value, Engine))
+        other.problem, other.model, other._idle, other._idle_wide = problem, model, deque(), deque()
         return other
+
+    @cached_property
+    def analysing(self) -> "Engine":
+        """The same, for plans that ask about curvature."""
+        return self.changed(self.problem.replace(analyses=True), self.model)
+
+    @cached_property
+    def differentiating(self) -> "Engine":
+        """And for those that ask for derivatives."""
+        return self.changed(self.kkt.differentiable, self.model)
 
     def row_width(self, traced_steps: int | None = None) -> int:
         """With room to trace the start and that many steps."""
@@ -102,6 +111,13 @@ class Engine:
         self.run(row, plan, np.asarray(p, float).reshape(self.kkt.np))
         return row
 
+    def analyse(self, p: Array, z: Array, plan: Plan, width: int) -> Array:
+        """What the plan leaves in so many numbers at the end of the row."""
+        row = np.empty(self.width + width)
+        row[self.z] = z
+        self.run(row, plan, p)
+        return row[self.width :]
+
     def stages_run(self, route: Route, row: Array, is_warm: bool = False) -> list[str]:
         """The names of those that set a point or took a step on the way to this row."""
         names = {
@@ -112,6 +128,6 @@ class Engine:
         return [names.get(stage.kind, stage.kind) for k, stage in enumerate(route) if bits >> k & 1]
 
     def new_workspace(self, lanes: int = 1) -> _Workspace:
-        memory = np.empty(core.lisco_workspace_size(self.kkt.problem, self.model, lanes), np.uint8)
-        core.lisco_init(memory.ctypes.data, self.kkt.problem, self.model, lanes, address_of(core.lisco_clock))
+        memory = np.empty(core.lisco_workspace_size(self.problem, self.model, lanes), np.uint8)
+        core.lisco_init(memory.ctypes.data, self.problem, self.model, lanes, address_of(core.lisco_clock))
         return memory

@@ -4,7 +4,6 @@ import math
 import time
 from functools import cached_property
 
-import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,11 +12,11 @@ from lisco_core.codegen import tasks
 from lisco_core.codegen.background import MachineCode
 from lisco_core.codegen.elimination import Elimination
 from lisco_core.codegen.functions import CONDITIONS, MATRIX, OBJECTIVE, Functions
+from lisco_core.codegen.opcodes import NONSMOOTH
 from lisco_core.codegen.tape import Recorded
 from lisco_core.core.packing import pack_blocks
 from lisco_core.core.structs import Struct
 from lisco_core.problems.nlp import Nlp
-from lisco_core.problems.symbolic import LOCK
 
 _WORTH_REDUCING = 0.9  # the share of the unknowns that a model keeps, at most
 
@@ -87,7 +86,15 @@ class Kkt:
             magnified_count=magnifications.shape[1],
             magnifications=magnifications,
             is_constraint=is_inequality & (bounded < 0),
+            may_jump=np.isin(self.tape.instructions[:, 0], list(NONSMOOTH)).any(),
         )
+
+    @cached_property
+    def differentiable(self) -> Struct:
+        """The problem with its slopes in the parameters."""
+        by_p = self._functions.by_parameters()
+        self._ask_for_code(tasks.for_tape(by_p.tape))
+        return self.problem.replace(analyses=True, by_p=by_p)
 
     def start(self, p: Array, given: Array | None = None) -> Array:
         """z to start from: the document's guess at p, or else ``given`` with that guess for its NaN entries."""
@@ -157,18 +164,6 @@ class Kkt:
     def objective_at(self, z: Array, p: Array) -> Array:
         """The objective as the document states it, also when that maximises, for each row of z and p."""
         return self.recorded.batch(OBJECTIVE, np.hstack([z, p]))[:, 0]
-
-    def parameter_jacobian(self, z: Array, p: Array) -> Array:
-        """The Jacobian of (∇L, h, g) in p."""
-        with LOCK:
-            return self._parameter_jacobian(z, p).full().reshape(self.nz, self.np)
-
-    @cached_property
-    def _parameter_jacobian(self) -> ca.Function:
-        nlp, limits = self.nlp, ca.vertcat(self.nlp.rows.h, self.nlp.rows.g)
-        multipliers = ca.SX.sym("y", limits.numel())
-        conditions = ca.vertcat(ca.gradient(nlp.objective + ca.dot(multipliers, limits), nlp.w), limits)
-        return ca.Function("by_p", [ca.vertcat(nlp.w, multipliers), nlp.p], [ca.jacobian(conditions, nlp.p)])
 
     def symmetric(self, entries: Array) -> sp.csr_array:
         """The whole KKT matrix, the Jacobian of (∇L, h, g) in z, from its lower triangle."""

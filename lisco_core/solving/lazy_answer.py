@@ -2,11 +2,11 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, overload
+from typing import Any, cast, overload
 
 import numpy as np
 
-from lisco_core.arrays import Array
+from lisco_core.arrays import Array, Mask
 from lisco_core.core.layout import HEAD, Column
 from lisco_core.problems.blocks import Block
 from lisco_core.problems.inputs.values import entry_name
@@ -14,6 +14,7 @@ from lisco_core.results.answer import Answer, AnswerList, Arrays, Certificate, S
 from lisco_core.solving.engine import Engine
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.request import Request
+from lisco_core.solving.sensitivities import doubt_of
 from lisco_core.solving.trace import read_trace
 
 _FOUND = {
@@ -177,7 +178,24 @@ class RowAnswer(Answer):
     def trace(self) -> list[dict[str, Any]] | None:
         if not self._request.trace:
             return None
-        return read_trace(self._row, self._layout.engine.width, self._request.start, self.stages[0])
+        return read_trace(
+            self._request.traced(self._row), self._layout.engine.width, self._request.start, self.stages[0]
+        )
+
+    @_lazy
+    def analysis(self) -> Array:
+        """An array that ends with the derivatives."""
+        return self._row
+
+    @_lazy
+    def sensitivities(self) -> dict[str, Arrays] | None:
+        wanted = self._request.sensitivities
+        return wanted and wanted.sensitivities(self._layout.engine.kkt.nlp, self.analysis)
+
+    @_lazy
+    def objective_gradient(self) -> Arrays | None:
+        wanted = self._request.sensitivities
+        return wanted and wanted.objective_gradient(self._layout.engine.kkt.nlp, self.analysis)
 
     @_lazy
     def learned_step(self) -> str | None:
@@ -211,6 +229,11 @@ class RowAnswer(Answer):
         if layout.step_check and self.status in ("solved", "infeasible", "numerical_error"):
             w, p = row[layout.engine.w], row[layout.engine.p]
             warnings += layout.step_check.warnings(w, p, is_solved=self.status == "solved")
+        if (wanted := self._request.sensitivities) and (
+            doubt := doubt_of(layout.engine.kkt, self.analysis[-wanted.width :])
+        ):
+            opening = "Some sensitivities do not exist here and" if self.status == "solved" else "The sensitivities"
+            warnings.append(f"{opening} are null: {doubt}.")
         return warnings
 
 
@@ -239,6 +262,13 @@ class Answers(Shown, Sequence[Answer]):
         if chosen not in self._made:
             self._made[chosen] = RowAnswer(self._layout, self._table[chosen], self._request)
         return self._made[chosen]
+
+    def points(self) -> tuple[Array, Array, Mask]:
+        """For LISCO's own use: each answer's z and objective, and whether it is solved."""
+        rows = self._table[:, : self._layout.engine.z.stop].copy()
+        for k, answer in self._made.items():
+            rows[k] = cast(RowAnswer, answer).row[: rows.shape[1]]
+        return rows[:, self._layout.engine.z], rows[:, _OBJECTIVE].copy(), rows[:, Column.CERTIFIED] == 1
 
     def __reduce__(self) -> tuple[Any, ...]:
         return AnswerList, (list(self),)

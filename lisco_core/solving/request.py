@@ -3,11 +3,12 @@
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from types import SimpleNamespace
 from typing import Any, TypeVar, get_args, get_type_hints
 
+from lisco_core.arrays import Array
 from lisco_core.errors import InvalidInputError
 from lisco_core.options import DEFAULTS, Method, Options
 from lisco_core.problems.messages import unknown
@@ -15,6 +16,7 @@ from lisco_core.results.answer import Answer, SolvedBy
 from lisco_core.solving import routes
 from lisco_core.solving.engine import Engine, Plan, plan_of
 from lisco_core.solving.model import ModelSettings
+from lisco_core.solving.sensitivities import Wanted
 from lisco_core.solving.untrained import untrained_route
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -34,10 +36,23 @@ class Request:
     outputs: tuple[str, ...] | None
     trace: bool
     second_order: bool
-    sensitivities: bool
+    sensitivities: Wanted | None
     second_start: bool  # the model has rival routes or further starts
-    plain: bool  # none of the last three
-    width: int  # of a row, with room for the trace
+    plain: bool  # neither that nor the second-order check
+    width: int  # of a row, with room for the trace and the derivatives
+
+    def traced(self, row: Array) -> Array:
+        """A row of its own plan, up to the end of the trace."""
+        return row[: -self.sensitivities.width] if self.sensitivities else row
+
+    def following(self, engine: Engine, route: routes.Route) -> "Request":
+        """The same with this first route."""
+        plan = plan_of(route, self.tolerance, self.plan.max_iterations, self.plan.seconds)
+        width = engine.row_width(min(plan.max_iterations, sum(stage.steps for stage in route)) if self.trace else None)
+        if wanted := self.sensitivities:
+            engine, plan, width = engine.differentiating, wanted.added_to(plan), width + wanted.width
+        quick_plan = plan.replace(seconds=min(plan.seconds, 1e-3))
+        return replace(self, engine=engine, route=route, plan=plan, quick_plan=quick_plan, width=width)
 
 
 def check_tolerance(tolerance: Any) -> float:
@@ -102,24 +117,31 @@ def make_request(engine: Engine, untrained: Engine, warm: bool, /, **given: Any)
     second_start = method == "auto" and bool(settings.auto_second_start or settings.rivals) and not warm
     plan = plan_of(route, tolerance, limit, seconds)
     predicts = route[0] == routes.PREDICTOR and engine.settings.predictor_layers > 0
+    wanted = (
+        options.sensitivities
+        if isinstance(options.sensitivities, tuple)
+        else names
+        if options.outputs is None
+        else options.outputs
+    )
     return Request(
         method=method,
         tolerance=tolerance,
         engine=engine,
         route=route,
         plan=plan,
-        quick_plan=plan.replace(seconds=min(seconds, 1e-3)),
+        quick_plan=plan,
         given=route[0].kind == "given",
         is_warm=warm,
         start="predictor" if predicts else "initial",
         outputs=None if options.outputs is None else tuple(options.outputs),
         trace=options.trace,
         second_order=options.second_order,
-        sensitivities=options.sensitivities,
+        sensitivities=Wanted.of(nlp, wanted) if options.sensitivities else None,
         second_start=second_start,
-        plain=not (options.second_order or options.sensitivities or second_start),
-        width=engine.row_width(min(limit, sum(stage.steps for stage in route)) if options.trace else None),
-    )
+        plain=not (options.second_order or second_start),
+        width=0,
+    ).following(engine, route)
 
 
 def spelt_out(method: _Function) -> _Function:

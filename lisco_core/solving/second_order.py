@@ -1,4 +1,4 @@
-"""What the KKT matrix says about a certified point: whether it is a minimum, and how it moves with p."""
+"""Whether a certified point is a minimum, where the inertia of the core's factorisation is not decisive."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -8,10 +8,8 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from lisco_core.arrays import Array, Integers, Mask
-from lisco_core.codegen.opcodes import NONSMOOTH
+from lisco_core.arrays import Array, Integers
 from lisco_core.results.answer import SecondOrder
-from lisco_core.solving.diagnosis import name_rows
 from lisco_core.solving.kkt import Kkt
 
 _FLAT = 1e-9  # curvature below this, in equilibrated units, has no reliable sign
@@ -20,7 +18,7 @@ _FEW, _MOST_DENSE = 60, 1500  # variables up to which eigenvalues are the quicke
 _DENSE_SECONDS = 2e-9  # times the cube of that number: ample for them
 _DEPENDENT, _NEARLY_DEPENDENT = 1e-8, 1e-3  # singular values of the active gradients, against the largest
 _PROBE = 1e-6
-_REFINEMENTS, _RESIDUAL = 12, 1e-11
+_REFINEMENTS = 12
 
 
 class LocalModel:
@@ -127,7 +125,7 @@ class LocalModel:
             return "inconclusive"
         if value > 0:
             rows, finer = np.r_[np.arange(nw), self.binding], self.z.copy()
-            finer[rows] -= 2 * self.unit[rows] * self._solve_active(self._conditions[rows, None])[0][:, 0]
+            finer[rows] -= 2 * self.unit[rows] * self._solve_active(self._conditions[rows])
             further = 2 * self._matrix_at(finer) - self.matrix
             return "minimum" if self._curvature_of(further)[0] > _FLAT else "inconclusive"
         further = 2 * self.matrix - self._matrix_at(rougher)
@@ -161,8 +159,8 @@ class LocalModel:
         shift = np.where(rows < self.kkt.nw, primal_shift, dual_shift)
         return sp.csc_array(matrix[rows][:, rows] + sp.diags_array(shift))
 
-    def _solve_active(self, right: Array) -> tuple[Array, Mask]:
-        """Solutions with the matrix of the variables and the binding constraints, and which columns have one.
+    def _solve_active(self, right: Array) -> Array:
+        """With the matrix of the variables and the binding constraints.
 
         Shifts let repeated constraints through, and refinement takes their effect out again. Each constraint is first
         divided by its slope, or the shift would outweigh a gentle one.
@@ -172,45 +170,7 @@ class LocalModel:
         scale = sp.diags_array(np.r_[np.ones(nw), 1 / np.where(slopes > 0, slopes, 1)])
         exact, right = scale @ self._active_matrix(0.0, 0.0, self.matrix) @ scale, scale @ right
         factor = splu(sp.csc_array(exact + sp.diags_array(np.where(np.arange(len(right)) < nw, 1e-12, -1e-12))))
-        moves, rest = np.zeros_like(right), right
+        move = np.zeros_like(right)
         for _ in range(_REFINEMENTS):
-            moves += factor.solve(rest)
-            rest = right - exact @ moves
-            size = abs(right).max(axis=0)
-            solved = abs(rest).max(axis=0) <= np.minimum(_RESIDUAL * (size + abs(moves[:nw]).max(axis=0)), 1e-6 * size)
-            if solved.all():
-                break
-        return scale @ moves, solved
-
-    def _kinked_parameters(self, by_p: Array) -> Mask:
-        """Those in which the conditions have another slope a very short step to either side."""
-        step = 1e-13 * np.maximum(abs(self.p), 1) * np.random.default_rng(0).uniform(0.5, 1, len(self.p))
-        rows, size = np.r_[np.arange(self.kkt.nw), self.binding], abs(by_p).max(axis=0, initial=0)
-        others = (self.unit[:, None] * self.kkt.parameter_jacobian(self.z, p) for p in (self.p + step, self.p - step))
-        return ~np.all([abs(other - by_p)[rows] <= 1e-6 * (1 + size) for other in others], axis=(0, 1))
-
-    def sensitivities(self) -> tuple[Array, str | None]:
-        """dw/dp by the implicit function theorem, with NaN in the columns that do not exist, and the reason."""
-        kkt, nw = self.kkt, self.kkt.nw
-        by_p = self.unit[:, None] * kkt.parameter_jacobian(self.z, self.p)
-        # The last column is a probe: it has a solution only if the point is isolated.
-        probe = np.r_[np.random.default_rng(0).uniform(0.5, 1, nw), np.zeros(len(self.binding))]
-        right = np.column_stack([-by_p[np.r_[np.arange(nw), self.binding]], probe])
-        moves, solved = self._solve_active(right)
-        derivatives = moves[:nw, :-1] * self.unit[:nw, None]
-        if not (self.finite and solved[-1]):
-            return np.full_like(derivatives, np.nan), "the solution is not unique, or has no finite curvature"
-        may_jump = not NONSMOOTH.isdisjoint(kkt.tape.instructions[:, 0].tolist())
-        if may_jump and (jumps := self._kinked_parameters(by_p) | self._is_on_a_kink()).any():
-            derivatives[:, jumps] = np.nan
-        drift = abs(self._gradients(self.weak) @ moves[:nw, :-1] + by_p[self.weak])
-        kinked = drift > 1e-7 * np.maximum(abs(moves[:nw, :-1]).max(axis=0), 1e-7)
-        derivatives[:, kinked.any(axis=0) | ~solved[:-1]] = np.nan
-        if kinked.any():
-            return (
-                derivatives,
-                f"{name_rows(kkt, self.weak[kinked.any(axis=1)] - nw)} is active with a zero multiplier",
-            )
-        if may_jump and jumps.any():
-            return derivatives, "the point lies on a kink of the problem's functions"
-        return derivatives, None if solved.all() else "the active constraints depend on each other"
+            move += factor.solve(right - exact @ move)
+        return scale @ move

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
 import numpy as np
 
 from lisco_core.arrays import Array
-from lisco_core.errors import LimitError, LiscoError
+from lisco_core.errors import LiscoError
 from lisco_core.limits import Limits
 from lisco_core.options import DEFAULT_TOLERANCE, Options
 from lisco_core.problems.build import build_nlp
@@ -44,7 +44,6 @@ Parameters = Mapping[str, Any] | Sequence[float] | Array
 
 _ARRAY, _FLOAT, _EMPTY = np.ndarray, np.dtype(float), np.empty
 _QUICK_OPERATIONS = 2_000_000  # in one iteration, which takes about a millisecond
-_MOST_SENSITIVITIES = 5_000_000
 _GENERATING = "generating machine code"
 
 
@@ -109,15 +108,17 @@ class Solver:
         small: bool = False,
         name: str | None = None,
         parameters: Any = None,
+        gains: Sequence[str] = (),
     ) -> "Exported":
         """Write the solver as C into the folder ``path``, or as an FMI unit. It overwrites only an earlier export.
 
         ``small`` leaves out stored answers, the learned step and fallbacks. ``name`` replaces the problem's in C.
         ``parameters`` are points to count steps on and for the self-test: a file, or what ``solve_batch`` takes.
+        ``gains`` names outputs, such as ``u[0]``, whose derivatives in the parameters each result has too.
         """
         from lisco_core.export import export
 
-        return export(self, path, format, small, name, parameters)
+        return export(self, path, format, small, name, parameters, gains)
 
     def __reduce__(self) -> tuple[Any, ...]:
         self._bundle = self._bundle or write_bundle(self.document, self.model)
@@ -237,8 +238,11 @@ class Solver:
         )
 
     def _request_for(self, options: Any, is_warm: bool) -> Request:
-        if (outputs := options.get("outputs")) is not None:
-            options["outputs"] = (outputs,) if isinstance(outputs, str) else tuple(outputs)
+        for name in ("outputs", "sensitivities"):
+            if isinstance(names := options.get(name), str):
+                options[name] = (names,)
+            elif type(names) is list or (names is not None and isinstance(names, Iterable)):
+                options[name] = tuple(names)
         return self._request(is_warm, **options)
 
     def _finish(self, start: Array | None, request: Request, row: Array) -> Answer:
@@ -246,9 +250,6 @@ class Solver:
 
     def _search(self, start: Array | None, request: Request, row: Array) -> Search:
         """All that follows the first compiled call, but for making the answer."""
-        kkt = self.kkt
-        if request.sensitivities and kkt.nz * kkt.np > _MOST_SENSITIVITIES:
-            raise LimitError.at("sensitivities", f"would take more than {_MOST_SENSITIVITIES:,} numbers.")
         search = Search(self.layout, self.untrained, self._ipopt, request, row)
         if request.second_start and search.certified:
             search.try_second_starts()

@@ -14,10 +14,10 @@ from lisco_core.problems.inputs.instances import require_finite
 from lisco_core.results.answer import Answer
 from lisco_core.solving import routes
 from lisco_core.solving.audits import AuditSchedule
-from lisco_core.solving.engine import Engine, plan_of
+from lisco_core.solving.engine import Engine
 from lisco_core.solving.lazy_answer import RowAnswer
 from lisco_core.solving.points import warm_start
-from lisco_core.solving.request import Request, check_time_limit
+from lisco_core.solving.request import check_time_limit
 
 if TYPE_CHECKING:
     from lisco_core.solving.solver import Parameters, Solver
@@ -45,12 +45,12 @@ class Stream:
         loop = solver.model.settings.loop if solver.model and warm.method in ("auto", "newton") else None
         self._interior = warm
         if warm.method in ("auto", "newton"):
-            self._interior = _following(warm, solver.untrained, _FROM_INTERIOR)
+            self._interior = warm.following(solver.untrained, _FROM_INTERIOR)
         if loop and solver.loop:
             left_out = ("moved",) * in_place + ("learned",) * (warm.method == "newton")
-            warm = _following(warm, solver.loop, tuple(stage for stage in loop.route if stage.kind not in left_out))
+            warm = warm.following(solver.loop, tuple(stage for stage in loop.route if stage.kind not in left_out))
         elif loop:
-            warm = _following(warm, solver.untrained, routes.FROM_INITIAL)
+            warm = warm.following(solver.untrained, routes.FROM_INITIAL)
         self._patience = _FAILURES if warm.route == routes.FROM_INITIAL else math.inf
         self._warm = replace(warm, plan=warm.plan.replace(remembers=True))
         self._workspace = warm.engine.new_workspace()
@@ -135,9 +135,3 @@ class Stream:
         if answer.status in _GOES_ON and math.isfinite(answer.certificate.kkt_error):
             self.last_point = search.best[engine.z]
         return answer
-
-
-def _following(request: Request, engine: Engine, route: routes.Route) -> Request:
-    plan = plan_of(route, request.tolerance, request.plan.max_iterations, request.plan.seconds)
-    width = engine.row_width(sum(stage.steps for stage in route) if request.trace else None)
-    return replace(request, engine=engine, route=route, plan=plan, width=width)

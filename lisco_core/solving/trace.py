@@ -12,7 +12,9 @@ _REASONS = [reason.name.lower() if reason else None for reason in Reason]
 def read_trace(row: Array, width: int, start: str | None, method: str) -> list[dict[str, Any]]:
     """``start`` and ``method`` name the first, which is no step. Without a name it is left out."""
     stages = [start, *["learned"] * int(row[Column.LEARNED]), *["newton"] * int(row[Column.NEWTON])]
-    entries = row[width:].reshape(-1, len(Trace))
+    entries = row[width : width + len(Trace) * min(len(stages), (len(row) - width) // len(Trace))].reshape(
+        -1, len(Trace)
+    )
     return [
         {
             "stage": stage,
@@ -25,7 +27,7 @@ def read_trace(row: Array, width: int, start: str | None, method: str) -> list[d
             "rejection": _REASONS[int(fields[Trace.REJECTION])],
             "stop": _REASONS[int(fields[Trace.STOP])],
         }
-        for k, (stage, fields) in enumerate(zip(stages, entries[: len(stages)].tolist(), strict=False))
+        for k, (stage, fields) in enumerate(zip(stages, entries.tolist(), strict=False))
         if stage
     ]
 

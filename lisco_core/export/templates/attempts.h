@@ -13,4 +13,5 @@ typedef struct {
     const lisco_literal *guess; /* from p to w. Null if the guess is constant */
     const Attempt *attempts;    /* the warm ones first */
     int32_t attempt_count;
+    const int32_t *gains; /* the entries of w */
 } Design;

@@ -1,16 +1,20 @@
 /* The functions of myproblem.h, on the core and on `design`. */
 
+enum {
+    Z = LISCO_HEAD + MYPROBLEM_PARAMETERS,
+    GAIN = Z + UNKNOWNS + MYPROBLEM_DUALS + LISCO_ANALYSIS_HEAD + MYPROBLEM_PARAMETERS,
+    ROW_WIDTH = MYPROBLEM_GAINS ? GAIN + MYPROBLEM_GAINS * MYPROBLEM_PARAMETERS : Z + UNKNOWNS + MYPROBLEM_DUALS
+};
+
 /* What a workspace holds, before the core's own. */
 typedef struct {
     const myproblem_workspace *address; /* where it was when the core's part was laid out */
     const lisco_model *model;           /* that this is laid out for */
     bool has_start;
     double start[UNKNOWNS];
-    double row[LISCO_HEAD + MYPROBLEM_PARAMETERS + UNKNOWNS + MYPROBLEM_DUALS];
+    double row[ROW_WIDTH];
     double guess_nodes[GUESS_NODES + 1];
 } State;
-
-enum { Z = LISCO_HEAD + MYPROBLEM_PARAMETERS, ROW_WIDTH = Z + UNKNOWNS + MYPROBLEM_DUALS };
 
 static State *state_of(myproblem_workspace *work) { return (State *)(void *)work->memory.bytes; }
 
@@ -35,6 +39,10 @@ static int refuse(myproblem_result *result, int status) {
     result->primal_feasibility = result->dual_feasibility = result->complementarity = NAN;
     for (int k = 0; k < MYPROBLEM_VARIABLES; k++) result->primal[k] = NAN;
     for (int k = 0; k < MYPROBLEM_DUALS; k++) result->dual[k] = NAN;
+#if MYPROBLEM_GAINS
+    for (int k = 0; k < MYPROBLEM_GAINS; k++)
+        for (int i = 0; i < MYPROBLEM_PARAMETERS; i++) result->gain[k][i] = NAN;
+#endif
     return 0;
 }
 
@@ -62,6 +70,16 @@ static void take_row(myproblem_result *result, const double *row) {
     result->complementarity = row[LISCO_COLUMN_COMPLEMENTARITY];
     copy(result->primal, row + Z, MYPROBLEM_VARIABLES);
     copy(result->dual, row + Z + UNKNOWNS, MYPROBLEM_DUALS);
+#if MYPROBLEM_GAINS
+    memcpy(result->gain, row + GAIN, sizeof result->gain);
+#endif
+}
+
+static lisco_plan plan_for(const myproblem_options *options, double seconds) {
+    lisco_plan plan = {.tolerance = options->tolerance, .seconds = seconds, .outputs = design.gains};
+    plan.analysis = MYPROBLEM_GAINS ? LISCO_ANALYSE_OUTPUTS : LISCO_ANALYSE_NOTHING;
+    plan.output_count = MYPROBLEM_GAINS;
+    return plan;
 }
 
 static int found_by(const Attempt *attempt, const double *row) {
@@ -99,7 +117,7 @@ static int make_attempts(myproblem_workspace *work, const double *p, myproblem_r
     if (error) return refuse(result, error);
     const bool is_timed = options->max_seconds < HUGE_VAL;
     const double began = is_timed ? options->clock() : 0;
-    lisco_plan plan = {.tolerance = options->tolerance, .seconds = options->max_seconds};
+    lisco_plan plan = plan_for(options, options->max_seconds);
     int learned = 0, newton = 0, limit = 0;
     bool is_first = true, is_best = false;
     for (const Attempt *attempt = design.attempts; attempt < design.attempts + design.attempt_count; attempt++) {
@@ -181,7 +199,9 @@ int myproblem_verify(myproblem_workspace *work, const double *p, const double *p
     if (!core) return refuse(result, MYPROBLEM_ERROR_MEMORY);
     if (!write_point(state->row + Z, primal, dual)) return refuse(result, MYPROBLEM_NOT_CERTIFIED);
     const lisco_stage given = {.kind = LISCO_KIND_GIVEN, .given = LISCO_GIVEN_UNTOUCHED};
-    const lisco_plan plan = {&given, 1, .tolerance = work->options.tolerance, .seconds = HUGE_VAL};
+    lisco_plan plan = plan_for(&work->options, HUGE_VAL);
+    plan.stages = &given;
+    plan.stage_count = 1;
     core->clock = NULL;
     lisco_solve(core, &plan, state->row, 1, ROW_WIDTH);
     refuse(result, MYPROBLEM_NOT_CERTIFIED);

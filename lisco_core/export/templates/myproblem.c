@@ -13,7 +13,7 @@
 #pragma GCC optimize("fp-contract=off", "no-math-errno", "no-trapping-math")
 #if defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__) && (defined(__AVX2__) || defined(__aarch64__))
 #pragma GCC push_options
-#pragma GCC optimize("O3") /* for the core's loops, which it leaves to the compiler to vectorise */
+#pragma GCC optimize("O3", "unroll-loops") /* for the core's loops, which it leaves to the compiler to vectorise */
 #define HAS_PUSHED_OPTIONS
 #endif
 #elif defined(_MSC_VER) && !defined(__clang__)

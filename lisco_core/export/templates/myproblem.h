@@ -41,6 +41,10 @@ typedef struct {
     double complementarity;
     double primal[MYPROBLEM_VARIABLES];
     double dual[MYPROBLEM_DUALS]; /* at least 0 against an upper limit, and at most 0 against a lower one */
+#if MYPROBLEM_GAINS
+    /* The derivatives of the chosen entries in p. NaN where there is none, and without a certificate. */
+    double gain[MYPROBLEM_GAINS][MYPROBLEM_PARAMETERS];
+#endif
 } myproblem_result;
 
 /* They may change between calls. The limits hold for all attempts of a call together. */

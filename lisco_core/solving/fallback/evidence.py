@@ -77,7 +77,9 @@ class Attempts:
         self.iterations["learned"] += learned
         self.iterations["newton"] += newton
         if self.request.trace:
-            self.trace += read_trace(row, self.engine.width, start, self.stages[0])
+            self.trace += read_trace(
+                self.request.traced(row) if start else row, self.engine.width, start, self.stages[0]
+            )
         if violation_of(row) <= self.request.tolerance:
             self.feasible, self.lowest = True, min(self.lowest, self.cost(row))
         self.closest = min(self.closest, row, key=violation_of)

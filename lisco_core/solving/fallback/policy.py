@@ -3,15 +3,16 @@
 import math
 import time
 from collections.abc import Generator, Iterator
+from functools import lru_cache
 from itertools import chain, islice
 
 import numpy as np
 
 from lisco_core.arrays import Array
-from lisco_core.core.layout import Column, InteriorMode
+from lisco_core.core.layout import Analyse, Analysis, Column, InteriorMode
 from lisco_core.results.answer import Answer, SecondOrder, SolvedBy
 from lisco_core.solving import routes
-from lisco_core.solving.engine import Engine, plan_of
+from lisco_core.solving.engine import Engine, Plan, judging, plan_of
 from lisco_core.solving.fallback import starts, status
 from lisco_core.solving.fallback.evidence import Attempts, error_of
 from lisco_core.solving.fallback.ipopt import Ipopt
@@ -35,12 +36,17 @@ _MOST_STARTS, _ESCAPES = 48, 8
 _Finding = tuple[Array, SolvedBy]  # a row, and who gets the credit for it
 
 
+@lru_cache(16)
+def _curvature_plan(tolerance: float) -> Plan:
+    return judging(tolerance, routes.UNTOUCHED).replace(analysis=Analyse.CURVATURE)
+
+
 class Search(Attempts):
     """Decides what to try next, and makes the answer."""
 
     def __init__(self, layout: RowLayout, untrained: Engine, ipopt: Ipopt, request: Request, row: Array) -> None:
         super().__init__(layout.engine, untrained, ipopt, request, row)
-        self.layout = layout
+        self.layout, self.first = layout, row
         self._exhausted = False
         self._rushed = False
 
@@ -208,9 +214,6 @@ class Search(Attempts):
         slid_off_a_saddle = abs(refined[:nw] - z[:nw]).max() > 0.05 * (1 + abs(z[:nw]).max())
         return z if slid_off_a_saddle else refined
 
-    def _local_model(self, z: Array) -> LocalModel:
-        return LocalModel(self.kkt, z, self.p, self._has_time)
-
     def _has_time(self, seconds: float) -> bool:
         enough = seconds < self.seconds_left()
         self._rushed |= not enough
@@ -229,11 +232,18 @@ class Search(Attempts):
                     return True
         return False
 
+    def _is_clear_minimum(self) -> bool:
+        plan = _curvature_plan(self.request.tolerance)
+        analysis = self.engine.analysing.analyse(self.p, self.best[self.engine.z], plan, len(Analysis))
+        return bool(analysis[Analysis.IS_MINIMUM])
+
     def _second_order(self) -> SecondOrder:
         """Judge the best point, after `auto` has left any saddle."""
         escapes = _ESCAPES if self.request.method == "auto" else 0
         while self.seconds_left() > 0:
-            model = self._local_model(self._refined())
+            if self._is_clear_minimum():
+                return "minimum"
+            model = LocalModel(self.kkt, self._refined(), self.p, self._has_time)
             direction = model.descent() if escapes else None
             if direction is None or not self._escape(direction):
                 return model.verdict(self.best[self.engine.z])
@@ -242,39 +252,22 @@ class Search(Attempts):
 
     def answer(self) -> Answer:
         request = self.request
-        extra_warnings = []
-        sensitivities = None
         second_order = self._second_order() if self.certified and request.second_order else None
-        if second_order == "inconclusive" and (self._rushed or self.seconds_left() <= 0):
-            extra_warnings.append("The time limit cut the second-order check short.")
-        if request.sensitivities and self.certified:
-            sensitivities, reason = self._local_model(self._refined()).sensitivities()
-            extra_warnings += [f"Some sensitivities do not exist here and are null: {reason}."] if reason else []
-        elif request.sensitivities:
-            sensitivities = np.full((self.kkt.nw, self.kkt.np), np.nan)
-            extra_warnings.append("The sensitivities are null: the point is not certified.")
-
+        is_rushed = second_order == "inconclusive" and (self._rushed or self.seconds_left() <= 0)
         outcome = ("solved", solved_message(self.stage)) if self.certified else status.failure(self, self._exhausted)
         answer = RowAnswer(self.layout, self.best, request)
         answer.status, answer.explanation = outcome
         answer.solved_by = self.stage if self.certified else None
         answer.iterations = self.iterations
         answer.stages = self.stages
-        if extra_warnings:
-            answer.warnings += extra_warnings
+        if (wanted := request.sensitivities) and self.best is not self.first:
+            plan = wanted.added_to(judging(request.tolerance, routes.UNTOUCHED))
+            answer.analysis = self.engine.differentiating.analyse(self.p, answer.z, plan, wanted.width)
+        if is_rushed:
+            answer.warnings += ["The time limit cut the second-order check short."]
         if request.trace:
             answer.trace = self.trace
         if request.second_order:
             answer.certificate.second_order = second_order or "inconclusive"
-        if sensitivities is not None:
-            nlp = self.kkt.nlp
-            answer.sensitivities = {
-                v.name: {
-                    q.name: np.ascontiguousarray(sensitivities[v.span, q.span]).reshape(v.shape + q.shape)[()]
-                    for q in nlp.parameters
-                }
-                for v in nlp.variables
-                if v.name in answer.primal
-            }
         answer.solve_time_ms = 1e3 * (time.monotonic() - self.began)
         return answer
