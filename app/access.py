@@ -10,7 +10,7 @@ from app.errors import ForbiddenError, UnauthorizedError
 # Nothing here tells anything about a problem. Every other path needs a key, new routes included.
 PUBLIC_PATHS = frozenset({"/", "/docs", "/openapi.json", "/health/live", "/health/ready", "/favicon.ico"})
 PUBLIC_PREFIXES = ("/static/", "/static-offline-docs/")
-SOLVE_PATHS = frozenset({"/solve", "/solve/batch", "/verify"})
+SOLVE_PATHS = frozenset({"/solve", "/solve/batch", "/stream", "/verify"})
 
 
 def is_loopback(host: str) -> bool:

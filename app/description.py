@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, Field
 
-from app.schemas import ArrayWithNulls
+from app.schemas import ArrayWithNulls, StreamRequest
 from lisco_core.problems.blocks import Block
 from lisco_core.problems.nlp import Vector
 from lisco_core.registry.records import ProblemInfo
@@ -96,6 +96,18 @@ def describe(problem: ProblemInfo, solver: Solver, document: dict[str, Any]) -> 
         mpc=mpc,
         warnings=list(nlp.warnings),
     )
+
+
+def describe_stream(solver: Solver, request: StreamRequest) -> dict[str, Any]:
+    """The answer to a stream's first frame: all that it takes to write and read its binary frames."""
+    nlp = solver.nlp
+    return {
+        "problem": solver.name,
+        "version": solver.version,
+        "parameters": [_fields(b, default=nlp.parameter_default) | {"per_stage": b.per_stage} for b in nlp.parameters],
+        "variables": [_fields(b) for b in nlp.variables],
+        "constraints": [_fields(b) for b in nlp.constraints],
+    } | request.model_dump(include={"frame_version", "outputs", "tolerance"})
 
 
 def _fields(block: Block, **vectors: Vector) -> dict[str, Any]:

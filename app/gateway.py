@@ -1,4 +1,4 @@
-"""What every request passes through: access, the body limit, metrics, and the short cut to ``POST /solve``.
+"""What every request passes through: access, the body limit, metrics, and the short cuts to /solve and /stream.
 
 It is plain ASGI, because FastAPI's middleware and routing take longer than a typical solve.
 """
@@ -15,6 +15,7 @@ from app.bodies import read_body, too_large
 from app.errors import error_response
 from app.metrics import OTHER
 from app.state import State
+from lisco_core.errors import LiscoError, NotFoundError
 
 logger = logging.getLogger("app.access_log")
 
@@ -25,6 +26,7 @@ class Gateway:
     def __init__(self, api: FastAPI, state: State) -> None:
         self._api = api
         self._solve = state.solves.solve
+        self._streams = state.streams
         self._count = state.metrics.count_request
         settings = state.settings
         self._limit = settings.max_body_bytes
@@ -38,7 +40,7 @@ class Gateway:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
-            await self._api(scope, receive, send)
+            await (self._stream if scope["type"] == "websocket" else self._api)(scope, receive, send)
             return
         started = perf_counter()
         path, method = scope["path"], scope["method"]
@@ -59,8 +61,29 @@ class Gateway:
             response = error_response(error)
             status = response.status_code
             await response(scope, receive, send)
+        self._note(method, path, path if is_solve else getattr(scope.get("route"), "path", OTHER), status, started)
+
+    async def _stream(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """The handshake is checked, refused and counted as any request is."""
+        started, path = perf_counter(), scope["path"]
+        route = path if path == "/stream" else OTHER
+        await receive()
+        try:
+            self._access.check(path, dict(scope["headers"]))
+            if route == OTHER:
+                raise NotFoundError(f"There is no WebSocket at {path[:200]}. The only one is /stream.")
+            self._streams.check_room()
+        except LiscoError as error:
+            response = error_response(error)
+            await response(scope, receive, send)
+            self._note("GET", path, route, response.status_code, started)
+        else:
+            self._note("GET", path, route, 101, started)
+            await self._streams.serve(receive, send)
+
+    def _note(self, method: str, path: str, route: str, status: int, started: float) -> None:
         seconds = perf_counter() - started
-        self._count(method, path if is_solve else getattr(scope.get("route"), "path", OTHER), status, seconds)
+        self._count(method, route, status, seconds)
         if self._log_requests:
             fields = {
                 "method": method,

@@ -4,7 +4,7 @@ Requests are validated with these models. Answers are written by the solver itse
 document them, and the tests hold the two together.
 """
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
 
@@ -74,6 +74,27 @@ class SolveRequest(SolveOptions):
 
 class BatchRequest(SolveOptions):
     parameters: list[dict[str, Array]] = Field(description="One object per instance.", fail_fast=True)
+
+
+class StreamRequest(SolveOptions):
+    """The first frame of a stream."""
+
+    audit: bool = True
+    frame_version: Literal[1] = 1
+
+
+class StreamStep(StrictModel):
+    """Each later frame that is text."""
+
+    parameters: dict[str, Array] = Field(default_factory=dict)
+    initial: WarmStart | None = None
+    time_limit_ms: Annotated[float, Field(gt=0)] | None = None
+    reset: bool = False
+    binary: bool = False
+
+    @property
+    def is_plain(self) -> bool:
+        return self.initial is None and self.time_limit_ms is None and not self.reset
 
 
 class VerifyRequest(Target):

@@ -42,7 +42,7 @@ class Solves:
             request = parse(body, SolveRequest)
             solver = self._cache.get(request.problem, request.version, request.alias)
             if solver is not None:
-                answer = solver.solve_quickly(request.parameters, **self._options(request))
+                answer = solver.solve_quickly(request.parameters, **self.options(request))
                 if answer is not None:
                     return self._report(solver, request.parameters, answer, request)
         return await self._pool.run(self._solve, body)
@@ -66,7 +66,7 @@ class Solves:
     def _solve(self, body: bytes) -> bytes:
         request = parse(body, SolveRequest)
         solver = self._cache.load(request.problem, request.version, request.alias)
-        answer = solver.solve(request.parameters, **self._options(request))
+        answer = solver.solve(request.parameters, **self.options(request))
         return self._report(solver, request.parameters, answer, request)
 
     def _verify(self, body: bytes) -> bytes:
@@ -80,8 +80,10 @@ class Solves:
         # Each instance opens a brace, so a batch far past the limit need not be parsed.
         request = parse(body, BatchRequest) if body.count(b"{") <= limit + 10_000 else None
         if request is None or len(request.parameters) > limit:
-            raise LimitError.at("parameters", f"has more than {limit} instances (LISCO_MAX_BATCH). Split it.")
-        options = self._options(request)
+            raise LimitError.at(
+                "parameters", f"has more than {limit} instances (LISCO_MAX_BATCH). Split it, or use POST /sweeps."
+            )
+        options = self.options(request)
         solver = self._cache.load(request.problem, request.version, request.alias)
         if not request.parameters:
             yield b""
@@ -96,27 +98,35 @@ class Solves:
             solved = zip(part, _solve_before(deadline, solver, part, options), strict=True)
             yield b",".join(self._report(solver, p, answer, request) for p, answer in solved)
 
-    def _options(self, request: SolveOptions) -> dict[str, Any]:
-        time_limit_ms = request.time_limit_ms or self._default_time_limit_ms
+    def options(self, request: SolveOptions) -> dict[str, Any]:
+        """The request's options, as the solver takes them."""
+        initial: dict[str, Any] | None = None
+        if (start := request.initial) is not None:
+            initial = {"primal": start.primal} | ({"dual": dict(start.dual)} if start.dual else {})
+        options = {name: getattr(request, name) for name in DEFAULTS}
+        return options | {"time_limit_ms": self.time_limit_ms(request.time_limit_ms), "initial": initial}
+
+    def time_limit_ms(self, asked: float | None) -> float:
+        time_limit_ms = asked or self._default_time_limit_ms
         if time_limit_ms > self._settings.max_time_limit_ms:
             raise LimitError.at(
                 "time_limit_ms",
                 f"is {time_limit_ms:g}, and this server allows at most {self._settings.max_time_limit_ms} "
                 "(LISCO_MAX_TIME_LIMIT_MS).",
             )
-        initial: dict[str, Any] | None = None
-        if (start := request.initial) is not None:
-            initial = {"primal": start.primal} | ({"dual": dict(start.dual)} if start.dual else {})
-        options = {name: getattr(request, name) for name in DEFAULTS}
-        return options | {"time_limit_ms": time_limit_ms, "initial": initial}
+        return time_limit_ms
 
-    def _report(self, solver: Solver, parameters: Any, answer: Answer, request: SolveOptions) -> bytes:
-        self._metrics.count_solve(answer.problem, answer.status, answer.solved_by, answer.solve_time_ms / 1000)
+    def note(self, solver: Solver, parameters: Any, answer: Answer, request: SolveOptions) -> None:
+        """Add a solve to the metrics and the traffic."""
+        self._metrics.count_solve(solver.name, answer.status, answer.solved_by, answer.solve_time_ms / 1000)
         is_outside = is_outside_range(answer)
         if is_outside:
-            self._metrics.count_outside(answer.problem)
+            self._metrics.count_outside(solver.name)
         if self._record is not None and request.record:
             self._record(solver, parameters, answer, is_outside, request.method)
+
+    def _report(self, solver: Solver, parameters: Any, answer: Answer, request: SolveOptions) -> bytes:
+        self.note(solver, parameters, answer, request)
         return answer.to_json()
 
 

@@ -8,6 +8,7 @@ from fastapi import Depends, Request
 from app.metrics import Metrics
 from app.pool import Pool
 from app.solves import Solves
+from app.streams import Streams
 from lisco_core.jobs.service import Service
 from lisco_core.settings import Settings
 
@@ -22,6 +23,7 @@ class State:
         threads = settings.solve_threads or max(8, os.cpu_count() or 1)
         self._solving = Pool("solves", threads, settings.max_waiting_solves)
         self.solves = Solves(settings, self.service, self._solving, self.metrics)
+        self.streams = Streams(settings, self.service.cache, self.solves, self._solving)
         # Building a problem takes much memory and holds a lock, so more threads would gain nothing.
         self.building = Pool("registrations", threads=2, max_waiting=16)
 

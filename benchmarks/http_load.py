@@ -85,18 +85,18 @@ def serve_constant(port: int, answer: bytes) -> None:
     uvicorn.run(api, host="127.0.0.1", port=port, **UVICORN_OPTIONS)
 
 
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
 @contextlib.contextmanager
 def bare_server(answer: bytes) -> Iterator[int]:
     port = free_port()
     process = multiprocessing.get_context("spawn").Process(target=serve_constant, args=(port, answer))
     process.start()
-
-    def is_listening() -> bool:
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
     try:
-        wait_for(is_listening, what="the bare server")
+        wait_for(lambda: is_listening(port), what="the bare server")
         yield port
     finally:
         process.kill()

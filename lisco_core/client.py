@@ -1,23 +1,27 @@
 """A client for a LISCO server, with NumPy in and out."""
 
-import json
 import os
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
 
 import httpx
-import numpy as np
 
 from lisco_core import errors
-from lisco_core.errors import Detail, InvalidInputError, LiscoError, TrainingError, UnavailableError
+from lisco_core.errors import InvalidInputError, LiscoError, TrainingError, UnavailableError
 from lisco_core.problems.inputs.files import read_document
-from lisco_core.problems.inputs.sending import Sender
+from lisco_core.problems.inputs.instances import read_instances
+from lisco_core.problems.inputs.sending import Sender, encode
 from lisco_core.progress_bar import ProgressBar
+from lisco_core.remote.refusals import UncertifiedError, error_of, require_certified
+from lisco_core.remote.stream import RemoteStream
+from lisco_core.remote.websocket import WebSocket, upgrade_headers
 from lisco_core.results.answer import Answer, AnswerList, Certificate
 from lisco_core.results.progress import Progress
+
+__all__ = ["Client", "TrainingJob", "UncertifiedError"]
 
 Values = Mapping[str, Any]
 Record = dict[str, Any]
@@ -32,21 +36,10 @@ _ERRORS: dict[int, type[LiscoError]] = {
     503: UnavailableError,
     504: UnavailableError,
 }
+_BATCH_ROWS = 2000  # in one request
 _POLL_EVERY_S = 0.5
 # A job outlives a restart of the server, so `wait` does too.
 _OUTAGE_S = 120.0
-
-
-class UncertifiedError(LiscoError):
-    """An answer has no certificate. ``answers`` holds all that came back, the certified ones included."""
-
-    code = "uncertified"
-    answers: Sequence[Answer] = ()
-
-    @property
-    def answer(self) -> Answer:
-        """The first answer that is not certified."""
-        return next(answer for answer in self.answers if not answer.certificate.certified)
 
 
 class Client:
@@ -88,33 +81,57 @@ class Client:
     def close(self) -> None:
         self._http.close()
 
-    def solve(self, problem: str, parameters: Values | None = None, *, check: bool = True, **options: Any) -> Answer:
+    def solve(self, problem: str, parameters: Any = None, *, check: bool = True, **options: Any) -> Answer:
         """Solve one instance. Raises `UncertifiedError` unless it is certified or ``check`` is false."""
         sender = self._sender(problem, options)
-        body = {"problem": problem, "parameters": sender.values({} if parameters is None else parameters, "parameters")}
-        body |= options | _given(initial=sender.point(options.get("initial"), "initial."))
+        body = _request_of(problem, options, sender) | {"parameters": sender.instance(parameters, "parameters")}
         answer = Answer.from_dict(self._json("POST", "/solve", body))
         if check:
             require_certified([answer])
         return answer
 
     def solve_batch(
-        self, problem: str, parameters: Iterable[Values] | Values, *, check: bool = True, **options: Any
+        self, problem: str, parameters: Any, *, check: bool = True, progress: bool = True, **options: Any
     ) -> AnswerList:
-        """Solve many instances. Raises `UncertifiedError` unless all are certified or ``check`` is false."""
+        """Solve any number of instances, in as many requests as that takes, all with one version.
+
+        Raises `UncertifiedError` unless all are certified or ``check`` is false.
+        """
         sender = self._sender(problem, options)
-        body = {"problem": problem, "parameters": sender.instances(parameters, "parameters")}
-        body |= options | _given(initial=sender.point(options.get("initial"), "initial."))
-        answers = AnswerList(map(Answer.from_dict, self._json("POST", "/solve/batch", body)["results"]))
+        rows, body = sender.instances(parameters, "parameters"), _request_of(problem, options, sender)
+        if len(rows) > _BATCH_ROWS:  # a wrong row is named now, and by its place in the whole
+            read_instances(sender.parameters(), rows)
+        answers, size = AnswerList(), _BATCH_ROWS
+        with ProgressBar(progress, delay_s=1) as bar:
+            while len(answers) < len(rows) or not rows:
+                part = rows[len(answers) : len(answers) + size]
+                try:
+                    results = self._json("POST", "/solve/batch", body | {"parameters": part})["results"]
+                except errors.LimitError as error:
+                    if len(part) <= 1 or any(field not in ("parameters", "body") for field, _ in error.details):
+                        raise
+                    size = len(part) // 2
+                    continue
+                if not results:
+                    break
+                answers += map(Answer.from_dict, results)
+                body |= {"version": answers[0].version, "alias": None}
+                bar.count(len(answers), len(rows))
         if check:
             require_certified(answers)
         return answers
 
-    def verify(self, problem: str, parameters: Values, primal: Values, dual: Values, **options: Any) -> Certificate:
+    def stream(self, problem: str, *, check: bool = True, **options: Any) -> RemoteStream:
+        """Open a stream, in which each instance starts from the answer before it. Use it in ``with``."""
+        opening = _request_of(problem, options, self._sender(problem, options))
+        response = self._request("GET", "/stream", headers=upgrade_headers(), stream=True)
+        return RemoteStream(WebSocket(response, self._http.timeout.read), opening, check)
+
+    def verify(self, problem: str, parameters: Any, primal: Values, dual: Values | None, **options: Any) -> Certificate:
         """The certificate of any point. A point that fails is a result here, and raises nothing."""
         sender = self._sender(problem, options)
-        body = {"problem": problem, "parameters": sender.values(parameters, "parameters")}
-        body |= sender.point({"primal": primal, "dual": dual}) | options
+        body = {"problem": problem, "parameters": sender.instance(parameters, "parameters")}
+        body |= sender.point({"primal": primal, "dual": {} if dual is None else dual}) | options
         return Certificate.from_dict(self._json("POST", "/verify", body))
 
     def register(self, document: Values | str | Path) -> Record:
@@ -166,7 +183,8 @@ class Client:
     def train(self, problem: str, *, idempotency_key: str | None = None, **options: Any) -> "TrainingJob":
         """Queue a training job, and return at once."""
         headers = {"Idempotency-Key": quote(idempotency_key)} if idempotency_key else {}
-        options |= _given(samples=self._sender(problem, options).instances(options.get("samples"), "samples"))
+        if options.get("samples") is not None:
+            options["samples"] = self._sender(problem, options).instances(options["samples"], "samples")
         return TrainingJob(self, self._json("POST", "/train", {"problem": problem, **options}, headers=headers))
 
     def job(self, id: str) -> "TrainingJob":
@@ -192,7 +210,10 @@ class Client:
             if options.get("document") is not None:  # a job's own, which the server does not have yet
                 from lisco_core.problems.build import build_nlp  # imports CasADi
 
-                return {"parameters": [block._asdict() for block in build_nlp(options["document"]).parameters]}
+                nlp = build_nlp(options["document"])
+                return {
+                    "parameters": [b._asdict() | {"default": nlp.parameter_default[b.span]} for b in nlp.parameters]
+                }
             return describe_selected(self, problem, options.get("version"), options.get("alias"))
 
         return Sender(describe)
@@ -204,30 +225,30 @@ class Client:
         except ValueError:
             raise LiscoError(f"{self._server} did not answer in JSON. Is it a LISCO server?") from None
 
-    def _request(self, method: str, path: str, body: Any = None, **request: Any) -> httpx.Response:
+    def _request(
+        self, method: str, path: str, body: Any = None, stream: bool = False, **request: Any
+    ) -> httpx.Response:
+        """With ``stream``, the caller reads the response and closes it."""
         if body is not None:
             kind = "application/octet-stream" if isinstance(body, bytes) else "application/json"
             request["headers"] = request.get("headers", {}) | {"Content-Type": kind}
-            request["content"] = body if isinstance(body, bytes) else json.dumps(body, default=_plain)
+            request["content"] = body if isinstance(body, bytes) else encode(body)
         try:
-            response = self._http.request(method, path, **request)
+            response = self._http.send(self._http.build_request(method, path, **request), stream=stream)
+            if response.status_code >= 300:
+                response.read()
+                raise self._refusal(response)
         except httpx.TransportError as error:
             reason = str(error) or type(error).__name__
             raise UnavailableError(f"No answer from {self._server}: {reason}. Is `lisco serve` running?") from error
-        if not response.is_success:
-            raise self._refusal(response)
         return response
 
     def _refusal(self, response: httpx.Response) -> LiscoError:
         kind = _ERRORS.get(response.status_code, LiscoError)
         try:
-            body = response.json()
-            code, details = body["code"], [Detail(d["field"], d["message"]) for d in body["details"]]
-            error = (errors.LimitError if code == errors.LimitError.code else kind)(body["message"], details)
+            return error_of(response.json(), kind)
         except (ValueError, LookupError, TypeError):
             return kind(f"{self._server} answered HTTP {response.status_code}, and not as LISCO does.")
-        error.code = code
-        return error
 
 
 class TrainingJob:
@@ -292,31 +313,23 @@ class TrainingJob:
 
 def describe_selected(client: Client, problem: str, version: int | None, alias: str | None) -> Record:
     """The description of the version that a request with this ``version`` and ``alias`` would use."""
-    found = client.describe(problem, version)
+    try:
+        found = client.describe(problem, version)
+    except LiscoError as error:
+        if error.code != "forbidden":
+            raise
+        with client.stream(problem, version=version, alias=alias) as stream:  # which tells the solve key the shapes
+            return stream.description
     if version is None and alias in found["aliases"]:
         return client.describe(problem, found["aliases"][alias])
     return found
 
 
-def require_certified(answers: Sequence[Answer]) -> None:
-    """Raise `UncertifiedError` if any answer is not certified."""
-    failed = [index for index, answer in enumerate(answers) if not answer.certificate.certified]
-    if not failed:
-        return
-    first = answers[failed[0]]
-    which = f"{len(failed)} of {len(answers)} answers are not certified. The first is at index {failed[0]}"
-    error = UncertifiedError(f"{which if len(answers) > 1 else 'Not certified'} ({first.status}): {first.message}")
-    error.answers = answers
-    raise error
-
-
-def _plain(value: Any) -> Any:
-    """What `json` should write for a value that it does not know."""
-    if isinstance(value, Mapping):
-        return dict(value)
-    if hasattr(value, "__array__"):
-        return np.asarray(value).tolist()
-    raise InvalidInputError(f"A {type(value).__name__} cannot be sent. Use numbers, lists, dicts or arrays.")
+def _request_of(problem: str, options: Record, sender: Sender) -> Record:
+    outputs = [options["outputs"]] if isinstance(options.get("outputs"), str) else None
+    return {"problem": problem, **options} | _given(
+        initial=sender.point(options.get("initial"), "initial."), outputs=outputs
+    )
 
 
 def _path(*segments: str | int) -> str:

@@ -29,6 +29,8 @@ class Settings(Limits):
 
     max_queued_jobs: PositiveInt = 100
     max_waiting_solves: PositiveInt = 256
+    max_streams: PositiveInt = 256
+    stream_idle_s: Seconds = 300.0
     solve_threads: PositiveInt | None = None
     default_time_limit_ms: PositiveInt = 30_000
     max_time_limit_ms: PositiveInt = 300_000

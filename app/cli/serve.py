@@ -18,7 +18,10 @@ UVICORN_OPTIONS: dict[str, Any] = {
     "log_config": None,
     "proxy_headers": False,
     "server_header": False,
-    "ws": "none",
+    "ws": "websockets-sansio",
+    "ws_per_message_deflate": False,
+    # A client that is busy between two solves answers no ping. LISCO_STREAM_IDLE_S ends a stream that was left.
+    "ws_ping_interval": None,
     # Longer than the minute for which load balancers keep an idle connection.
     "timeout_keep_alive": 75,
 }
@@ -49,6 +52,7 @@ def serve(
     configure_logging(settings)
     options: dict[str, Any] = UVICORN_OPTIONS | {"host": host, "port": port, "factory": True}
     options["timeout_graceful_shutdown"] = settings.shutdown_timeout_s
+    options["ws_max_size"] = settings.max_body_bytes
     if workers == 1:
         uvicorn.run("app.main:create_app", workers=1, **options)
         return

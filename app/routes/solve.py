@@ -6,6 +6,7 @@ from fastapi.responses import StreamingResponse
 from app.bodies import json_body, read_body
 from app.schemas import Answer, BatchAnswer, Certificate
 from app.state import AppState
+from lisco_core.errors import InvalidInputError
 
 router = APIRouter(tags=["solve"])
 
@@ -37,6 +38,12 @@ async def solve_batch(request: Request, state: AppState) -> Response:
     """Solve many instances of one problem. The options and the limits apply to each."""
     body = await read_body(request.receive, state.settings.max_body_bytes)
     return StreamingResponse(await state.solves.solve_batch(body), media_type=_JSON)
+
+
+# `app.gateway` takes the WebSocket. OpenAPI cannot describe one.
+@router.get("/stream", include_in_schema=False)
+async def stream() -> None:
+    raise InvalidInputError("/stream is a WebSocket. A proxy must pass on the headers Upgrade and Connection.")
 
 
 @router.post("/verify", response_model=Certificate, openapi_extra=json_body("VerifyRequest", at_rest=_VERIFY))

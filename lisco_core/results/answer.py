@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any, Literal
@@ -64,6 +64,23 @@ class Certificate:
         known = {name: body[name] for name in cls.__dataclass_fields__ if body.get(name) is not None}
         missing: dict[str, Any] = dict.fromkeys(list(cls.__dataclass_fields__)[:-1], math.nan)
         return cls(**missing | known)
+
+
+class _Lazy:
+    """A field that is made when it is first read. Before Python 3.12, ``cached_property`` takes a lock for that."""
+
+    def __init__(self, make: Callable[[Any], Any]) -> None:
+        self._make, self._name = make, make.__name__
+
+    def __get__(self, answer: Any, owner: type) -> Any:
+        if answer is None:
+            return self
+        value = self._make(answer)
+        setattr(answer, self._name, value)
+        return value
+
+
+lazy: Any = _Lazy
 
 
 class Shown:
@@ -142,8 +159,8 @@ class Answer(Shown):
         answer = Answer()
         vars(answer).update({name: body.get(name) for name in _FIELDS})
         for name in ("primal", "dual", "sensitivities"):
-            setattr(answer, name, _numbers(body[name]) if body.get(name) is not None else None)
-        answer.objective = _numbers(body.get("objective"))
+            setattr(answer, name, as_arrays(body[name]) if body.get(name) is not None else None)
+        answer.objective = as_arrays(body.get("objective"))
         answer.certificate = Certificate.from_dict(body["certificate"])
         return answer
 
@@ -165,8 +182,8 @@ _FIELDS = tuple(Answer.__annotations__)
 _read_fields = attrgetter(*_FIELDS)
 
 
-def _numbers(value: Any) -> Any:
+def as_arrays(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {name: _numbers(item) for name, item in value.items()}
+        return {name: as_arrays(item) for name, item in value.items()}
     array = np.array(value, dtype=float)
     return array if array.ndim else float(array)

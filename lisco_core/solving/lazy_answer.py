@@ -8,9 +8,9 @@ import numpy as np
 
 from lisco_core.arrays import Array
 from lisco_core.core.layout import HEAD, Column
-from lisco_core.problems.blocks import Block
+from lisco_core.problems.blocks import places_of, read_places
 from lisco_core.problems.inputs.values import entry_name
-from lisco_core.results.answer import Answer, AnswerList, Arrays, Certificate, Shown, SolvedBy, Status
+from lisco_core.results.answer import Answer, AnswerList, Arrays, Certificate, Shown, SolvedBy, Status, lazy
 from lisco_core.solving.engine import Engine
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.request import Request
@@ -47,10 +47,10 @@ class RowLayout:
         self.engine, self.problem, self.version = engine, nlp.name, version
         self.warnings = nlp.answer_warnings
         self.step_check = nlp.step_check
-        self.variables = _places(nlp.variables, engine.w.start)
-        self.parameters = _places(nlp.parameters, engine.p.start)
-        self.constraints = _places(nlp.constraints, engine.dual.start)
-        self.bounds = _places(nlp.variables, engine.dual.stop - engine.kkt.nw)
+        self.variables = places_of(nlp.variables, engine.w.start)
+        self.parameters = places_of(nlp.parameters, engine.p.start)
+        self.constraints = places_of(nlp.constraints, engine.dual.start)
+        self.bounds = places_of(nlp.variables, engine.dual.stop - engine.kkt.nw)
 
     def range_warnings(self, row: Array) -> list[str]:
         """For each parameter that is outside the model's range, the entry that is furthest outside."""
@@ -63,42 +63,6 @@ class RowLayout:
             for name, i in worst.items()
             if excess[i] > 0
         ]
-
-
-# A name; the index of a scalar or the slice of an array; a matrix's shape.
-_Place = tuple[str, int | slice, tuple[int, ...] | None]
-
-
-def _places(blocks: Sequence[Block], offset: int) -> list[_Place]:
-    return [
-        (
-            b.name,
-            slice(offset + b.start, offset + b.start + b.size) if b.shape else offset + b.start,
-            b.shape if len(b.shape) > 1 else None,
-        )
-        for b in blocks
-    ]
-
-
-def _read(row: Array, places: list[_Place]) -> Arrays:
-    return {name: row[where].reshape(shape) if shape else row[where] for name, where, shape in places}
-
-
-class _Lazy:
-    """A field that is made when it is first read. Before Python 3.12, ``cached_property`` takes a lock for that."""
-
-    def __init__(self, make: Callable[[Any], Any]) -> None:
-        self._make, self._name = make, make.__name__
-
-    def __get__(self, answer: Any, owner: type) -> Any:
-        if answer is None:
-            return self
-        value = self._make(answer)
-        setattr(answer, self._name, value)
-        return value
-
-
-_lazy: Any = _Lazy
 
 
 class RowAnswer(Answer):
@@ -141,70 +105,70 @@ class RowAnswer(Answer):
 
     @property
     def parameters(self) -> Arrays:
-        return _read(self._row, self._layout.parameters)
+        return read_places(self._row, self._layout.parameters)
 
-    @_lazy
+    @lazy
     def primal(self) -> Arrays:
-        views = self._views = _read(self._row, self._layout.variables)
+        views = self._views = read_places(self._row, self._layout.variables)
         outputs = self._request.outputs
         return views.copy() if outputs is None else {name: views[name] for name in outputs}
 
-    @_lazy
+    @lazy
     def dual(self) -> dict[str, Arrays] | None:
         if self._request.outputs is not None:
             return None
         row, layout = self._row, self._layout
-        return {"constraints": _read(row, layout.constraints), "bounds": _read(row, layout.bounds)}
+        return {"constraints": read_places(row, layout.constraints), "bounds": read_places(row, layout.bounds)}
 
-    @_lazy
+    @lazy
     def objective(self) -> float:
         return self._row.item(_OBJECTIVE)
 
-    @_lazy
+    @lazy
     def certificate(self) -> Certificate:
         return certificate_of(self._row[:HEAD].tolist(), self._request.tolerance)
 
-    @_lazy
+    @lazy
     def solved_by(self) -> SolvedBy:
         return found_by(self._row, self._request.start)
 
-    @_lazy
+    @lazy
     def stages(self) -> list[str]:
         request = self._request
         return request.engine.stages_run(request.route, self._row, request.is_warm)
 
-    @_lazy
+    @lazy
     def trace(self) -> list[dict[str, Any]] | None:
         if not self._request.trace:
             return None
         return read_trace(self._row, self._layout.engine.width, self._request.start, self.stages[0])
 
-    @_lazy
+    @lazy
     def learned_step(self) -> str | None:
         return self._layout.engine.settings.learned_step if self.iterations["learned"] else None
 
-    @_lazy
+    @lazy
     def message(self) -> str:
         words = self.explanation or solved_message(found_by(self._row, self._request.start))
         return words if isinstance(words, str) else words()
 
-    @_lazy
+    @lazy
     def problem(self) -> str:
         return self._layout.problem
 
-    @_lazy
+    @lazy
     def version(self) -> int | None:
         return self._layout.version
 
-    @_lazy
+    @lazy
     def iterations(self) -> dict[str, int]:
         return {"learned": int(self._row.item(_LEARNED)), "newton": int(self._row.item(_NEWTON)), "ipopt": 0}
 
-    @_lazy
+    @lazy
     def solve_time_ms(self) -> float:
         return 1e3 * self._row.item(_SECONDS)
 
-    @_lazy
+    @lazy
     def warnings(self) -> list[str]:
         layout, row = self._layout, self._row
         warnings = [*layout.warnings, *(layout.range_warnings(row) if row.item(_OUTSIDE) else ())]

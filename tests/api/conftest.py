@@ -27,6 +27,8 @@ def tight(tmp_path_factory):
         "max_body_bytes": 1_000_000,
         "max_batch": 50,
         "max_queued_jobs": 1,
+        "max_streams": 2,
+        "stream_idle_s": 2,
         "solve_threads": 1,
         "max_waiting_solves": 1,
         "default_time_limit_ms": 300,

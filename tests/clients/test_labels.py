@@ -1,5 +1,9 @@
 """The client reads labels as the library does."""
 
+from decimal import Decimal
+from fractions import Fraction
+
+import casadi as ca
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,16 +20,38 @@ FRAME = pd.DataFrame([STATE, STATE])
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("labels")) as server, Client(server.url, "") as connected:
+    with Server(tmp_path_factory.mktemp("labels"), max_batch=700) as server, Client(server.url, "") as connected:
         yield connected
 
 
-@pytest.mark.parametrize("given", [{"x_init": STATE}, STATE, FRAME.iloc[:1]])
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"x_init": STATE},
+        STATE,
+        FRAME.iloc[:1],
+        [3, 1],
+        np.array([3.0, 1]),
+        ca.DM([3, 1]),
+        {"x_init": [Decimal(3), Fraction(1)]},
+        {"x_init": range(3, 0, -2)},
+    ],
+)
 def test_one_instance(client, given):
     assert client.solve("double_integrator", given).objective == approx(OBJECTIVE, abs=1e-4)
 
 
-@pytest.mark.parametrize("given", [FRAME, {"x_init": FRAME}, [STATE, {"x_init": STATE}]])
+@pytest.mark.parametrize(
+    "given",
+    [
+        FRAME,
+        {"x_init": FRAME},
+        [STATE, {"x_init": STATE}],
+        np.array([[3, 1]] * 2),
+        [(3, 1), STATE],
+        {0: STATE, 1: [3, 1]}.values(),
+    ],
+)
 def test_batch(client, given):
     answers = client.solve_batch("double_integrator", given, alias="default")
     assert [answer.objective for answer in answers] == approx([OBJECTIVE] * 2, abs=1e-4)
@@ -36,7 +62,18 @@ def test_start_and_point_to_verify(client):
     primal = answer.primal | {"x": pd.DataFrame(answer.primal["x"][:, ::-1], columns=["x[1]", "x[0]"])}
     assert client.verify("double_integrator", STATE, primal, answer.dual).certified
     warm = client.solve("double_integrator", STATE, initial={"primal": primal, "dual": answer.dual})
-    assert warm.solved_by == "initial"
+    assert (
+        warm.solved_by == client.solve("double_integrator", STATE, initial=answer, outputs="u").solved_by == "initial"
+    )
+
+
+def test_a_batch_goes_in_parts_that_the_server_takes(client):
+    states = np.linspace([-3, -1], [3, 1], 2100)
+    answers = client.solve_batch("double_integrator", states, outputs="x")
+    assert np.array([answer.primal["x"][0] for answer in answers]) == approx(states, abs=1e-6)
+    states[2050, 1] = np.nan
+    with pytest.raises(InvalidInputError, match=r"parameters\[2050\]\.x_init"):
+        client.solve_batch("double_integrator", {"x_init": states})
 
 
 def test_labels_that_contradict_their_positions_are_refused(client):

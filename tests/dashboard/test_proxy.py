@@ -48,5 +48,7 @@ def test_the_dashboard_the_reference_and_the_client_work_under_a_prefix(server, 
 
         with Client(url) as client:
             assert client.solve(**SOLVE).objective == pytest.approx(OBJECTIVE, abs=1e-4)
+            with client.stream(SOLVE["problem"]) as stream:
+                assert stream.solve([3, 1]).objective == pytest.approx(OBJECTIVE, abs=1e-4)
             padded = b'{"problem": "double_integrator", "parameters": {"x_init": [3, 1]}}' + b" " * 2**21
             assert client._json("POST", "/solve", padded)["status"] == "solved"  # past nginx's own limit

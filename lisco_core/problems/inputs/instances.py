@@ -1,23 +1,18 @@
 """The parameters of one instance or of many, in whatever form a Python program holds them."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from lisco_core.errors import InvalidInputError
-from lisco_core.problems.blocks import Vector
+from lisco_core.problems.blocks import HasParameters, Vector
 from lisco_core.problems.inputs.labels import by_name, in_order, labelled
 from lisco_core.problems.inputs.order import LabelOrder
 from lisco_core.problems.inputs.values import as_array, entry_name, flatten, flatten_many, unflatten
 from lisco_core.problems.messages import listing, printable, shape_text
-
-if TYPE_CHECKING:  # a client reads columns too, without CasADi
-    from lisco_core.problems.nlp import Nlp
 
 _NUMBERS = frozenset((float, int, np.float64))
 _MOST_LISTED = 100  # numbers, up to which Python's lists are quicker than NumPy
@@ -26,7 +21,7 @@ _MOST_LISTED = 100  # numbers, up to which Python's lists are quicker than NumPy
 class InstanceReader:
     """``read_instance`` for one problem, with a short cut for a small dict of well-formed values."""
 
-    def __init__(self, nlp: Nlp) -> None:
+    def __init__(self, nlp: HasParameters) -> None:
         self._nlp = nlp
         self._names = {block.name for block in nlp.parameters}
         self._is_small = len(nlp.parameter_default) <= _MOST_LISTED
@@ -55,7 +50,7 @@ class InstanceReader:
         return read_instance(self._nlp, given)
 
 
-def read_instance(nlp: Nlp, given: Any, field: str = "parameters", order: LabelOrder | None = None) -> Vector:
+def read_instance(nlp: HasParameters, given: Any, field: str = "parameters", order: LabelOrder | None = None) -> Vector:
     """One flat vector. If it was given as one, its numbers are left for ``require_finite`` to check."""
     if type(given) is dict or given is None or isinstance(given, Mapping) or labelled(given):
         return flatten(nlp.parameters, {} if given is None else given, field, nlp.parameter_default, order)
@@ -66,7 +61,7 @@ def read_instance(nlp: Nlp, given: Any, field: str = "parameters", order: LabelO
     return array.reshape(length)
 
 
-def read_instances(nlp: Nlp, given: Any, field: str = "parameters") -> Vector:
+def read_instances(nlp: HasParameters, given: Any, field: str = "parameters") -> Vector:
     """A row for each instance: from a matrix, a data frame, columns by name, or a sequence of instances."""
     table, length = labelled(given), len(nlp.parameter_default)
     order = LabelOrder()
@@ -91,7 +86,7 @@ def read_instances(nlp: Nlp, given: Any, field: str = "parameters") -> Vector:
     return rows
 
 
-def require_finite(nlp: Nlp, p: Vector, field: str = "parameters") -> None:
+def require_finite(nlp: HasParameters, p: Vector, field: str = "parameters") -> None:
     if not np.isfinite(p).all():
         index = int(np.isfinite(p).argmin())
         raise InvalidInputError.at(field, f"{entry_name(nlp.parameters, index)} is {p[index]}, not finite.")
@@ -120,7 +115,7 @@ def checked_columns(columns: Mapping[str, Any], field: str, order: LabelOrder) -
     return arrays
 
 
-def _from_columns(nlp: Nlp, arrays: dict[str, Any], field: str, order: LabelOrder) -> Vector:
+def _from_columns(nlp: HasParameters, arrays: dict[str, Any], field: str, order: LabelOrder) -> Vector:
     count = len(next(iter(arrays.values())))
 
     def instance(number: int) -> Vector:
@@ -148,7 +143,7 @@ def _numbers(given: Any) -> Vector | None:
     return array.astype(float, copy=False) if array.dtype.kind in "fiu" else None
 
 
-def _wrong_form(nlp: Nlp, field: str, form: str, array: Vector | None) -> InvalidInputError:
+def _wrong_form(nlp: HasParameters, field: str, form: str, array: Vector | None) -> InvalidInputError:
     got = "something that is not numbers" if array is None else f"shape {shape_text(array.shape)}"
     order = ", ".join(block.name for block in nlp.parameters)
     return InvalidInputError.at(
