@@ -18,7 +18,7 @@ from starlette.types import Receive
 from app.errors import BodyTooLargeError, invalid_input
 from lisco_core.errors import Detail, InvalidInputError
 from lisco_core.limits import Limits
-from lisco_core.problems.inputs.files import decode
+from lisco_core.problems.inputs.text import decode
 from lisco_core.problems.inputs.yaml_text import read_yaml
 
 ModelT = TypeVar("ModelT", bound=BaseModel)

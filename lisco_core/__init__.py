@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from lisco_core.results.plots import plot
     from lisco_core.results.tables import to_csv, to_table
     from lisco_core.solving import Solver
+    from lisco_core.sweeps.local import sweep
 
 __version__ = "0.2.0"
 
@@ -37,6 +38,7 @@ __all__ = [
     "load",
     "nlpsol",
     "plot",
+    "sweep",
     "to_csv",
     "to_table",
     "train",
@@ -52,6 +54,7 @@ _HOMES = {
     "load": "registry.loading",
     "nlpsol": "dropin.solver",
     "plot": "results.plots",
+    "sweep": "sweeps.local",
     "to_csv": "results.tables",
     "to_table": "results.tables",
     "train": "learning",

@@ -1,8 +1,8 @@
 """A client for a LISCO server, with NumPy in and out."""
 
+import contextlib
 import os
-import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
@@ -10,16 +10,16 @@ from urllib.parse import quote
 import httpx
 
 from lisco_core import errors
-from lisco_core.errors import InvalidInputError, LiscoError, TrainingError, UnavailableError
+from lisco_core.errors import InvalidInputError, LiscoError, UnavailableError
 from lisco_core.problems.inputs.files import read_document
 from lisco_core.problems.inputs.instances import read_instances
 from lisco_core.problems.inputs.sending import Sender, encode
 from lisco_core.progress_bar import ProgressBar
+from lisco_core.remote.jobs import SweepJob, TrainingJob
 from lisco_core.remote.refusals import UncertifiedError, error_of, require_certified
 from lisco_core.remote.stream import RemoteStream
 from lisco_core.remote.websocket import WebSocket, upgrade_headers
 from lisco_core.results.answer import Answer, AnswerList, Certificate
-from lisco_core.results.progress import Progress
 
 __all__ = ["Client", "TrainingJob", "UncertifiedError"]
 
@@ -37,9 +37,7 @@ _ERRORS: dict[int, type[LiscoError]] = {
     504: UnavailableError,
 }
 _BATCH_ROWS = 2000  # in one request
-_POLL_EVERY_S = 0.5
-# A job outlives a restart of the server, so `wait` does too.
-_OUTAGE_S = 120.0
+_UPLOADED_ROWS = 20_000  # in one row group
 
 
 class Client:
@@ -180,30 +178,54 @@ class Client:
         content = bundle if isinstance(bundle, bytes) else Path(bundle).read_bytes()
         return self._json("POST", _path("problems", problem, "versions"), content)
 
-    def train(self, problem: str, *, idempotency_key: str | None = None, **options: Any) -> "TrainingJob":
+    def train(self, problem: str, *, idempotency_key: str | None = None, **options: Any) -> TrainingJob:
         """Queue a training job, and return at once."""
         headers = {"Idempotency-Key": quote(idempotency_key)} if idempotency_key else {}
         if options.get("samples") is not None:
             options["samples"] = self._sender(problem, options).instances(options["samples"], "samples")
         return TrainingJob(self, self._json("POST", "/train", {"problem": problem, **options}, headers=headers))
 
-    def job(self, id: str) -> "TrainingJob":
+    def job(self, id: str) -> TrainingJob:
         return TrainingJob(self, self._json("GET", _path("train", id)))
 
-    def jobs(self, problem: str | None = None, state: str | None = None, limit: int = 100) -> list["TrainingJob"]:
+    def jobs(self, problem: str | None = None, state: str | None = None, limit: int = 100) -> list[TrainingJob]:
         """Jobs, newest first."""
         body = self._json("GET", "/train", params=_given(problem=problem, state=state, limit=limit))
         return [TrainingJob(self, record) for record in body["jobs"]]
 
-    def cancel(self, id: str) -> "TrainingJob":
+    def cancel(self, id: str) -> TrainingJob:
         return TrainingJob(self, self._json("POST", _path("train", id, "cancel")))
 
-    def promote(self, id: str) -> "TrainingJob":
+    def promote(self, id: str) -> TrainingJob:
         """Move ``default`` as a job with ``promote=False`` would have."""
         return TrainingJob(self, self._json("POST", _path("train", id, "promote")))
 
     def delete_job(self, id: str) -> None:
         self._request("DELETE", _path("train", id))
+
+    def sweep(self, problem: str, table: Any, **options: Any) -> SweepJob:
+        """Queue a sweep of a file, or of anything that ``solve_batch`` takes. It returns once the table is stored."""
+        from lisco_core.results.columns import file_parts  # pyarrow is slow to import
+        from lisco_core.sweeps.spool import Spool, spool_table
+
+        with contextlib.ExitStack() as stack:
+            content: Iterable[bytes]
+            if isinstance(table, str | os.PathLike):
+                content = stack.enter_context(Path(table).expanduser().open("rb"))
+            else:
+                if not isinstance(table, Spool):
+                    table = stack.enter_context(spool_table(table, self._sender(problem, options).parameters()))
+                content = file_parts(table.chunks(_UPLOADED_ROWS), "parquet")
+            query = _given(problem=problem, **options)
+            return SweepJob(self, self._json("POST", "/sweeps", content=content, params=query))
+
+    def sweep_job(self, id: str) -> SweepJob:
+        return SweepJob(self, self._json("GET", _path("sweeps", id)))
+
+    def sweeps(self, problem: str | None = None, limit: int = 100) -> list[SweepJob]:
+        """Sweeps, newest first."""
+        body = self._json("GET", "/sweeps", params=_given(problem=problem, limit=limit))
+        return [SweepJob(self, record) for record in body["sweeps"]]
 
     def _sender(self, problem: str, options: Record) -> Sender:
         def describe() -> Record:
@@ -251,66 +273,6 @@ class Client:
             return kind(f"{self._server} answered HTTP {response.status_code}, and not as LISCO does.")
 
 
-class TrainingJob:
-    """A job on a server. ``record`` is its body as last read."""
-
-    def __init__(self, client: Client, record: Record) -> None:
-        self._client = client
-        self.record = record
-
-    def __repr__(self) -> str:
-        return f"TrainingJob(id={self.id!r}, state={self.state!r}, version={self.version})"
-
-    @property
-    def id(self) -> str:
-        return self.record["id"]
-
-    @property
-    def state(self) -> str:
-        return self.record["state"]
-
-    @property
-    def version(self) -> int | None:
-        """The version that the job made, once it has succeeded."""
-        return self.record["version"]
-
-    def refresh(self) -> Self:
-        self.record = self._client.job(self.id).record
-        return self
-
-    def cancel(self) -> Self:
-        self.record = self._client.cancel(self.id).record
-        return self
-
-    def wait(self, timeout_s: float | None = None, *, progress: bool = True) -> Self:
-        """Wait until the job has succeeded.
-
-        Raises `TrainingError` if it fails or is cancelled, and `TimeoutError` after ``timeout_s``, which
-        leaves it running.
-        """
-        started = last_heard = time.monotonic()
-        with ProgressBar(visible=progress) as bar:
-            while self.state in ("queued", "running"):
-                if self.state == "running" and self.record["progress"] and not self.record["waiting_for"]:
-                    bar.show(Progress(**self.record["progress"]))
-                else:
-                    bar.say(self.record["waiting_for"] or "starting")
-                if timeout_s is not None and time.monotonic() - started >= timeout_s:
-                    raise TimeoutError(f"Job {self.id} is still {self.state} after {timeout_s:g} s.")
-                time.sleep(_POLL_EVERY_S)
-                try:
-                    self.refresh()
-                    last_heard = time.monotonic()
-                except UnavailableError:
-                    if time.monotonic() - last_heard > _OUTAGE_S:
-                        raise
-            if self.state != "succeeded":
-                ending = f"failed: {self.record['error']}" if self.state == "failed" else "was cancelled."
-                raise TrainingError(f"Job {self.id} {ending}")
-            bar.say("done", 1.0)
-        return self
-
-
 def describe_selected(client: Client, problem: str, version: int | None, alias: str | None) -> Record:
     """The description of the version that a request with this ``version`` and ``alias`` would use."""
     try:
@@ -320,9 +282,13 @@ def describe_selected(client: Client, problem: str, version: int | None, alias: 
             raise
         with client.stream(problem, version=version, alias=alias) as stream:  # which tells the solve key the shapes
             return stream.description
-    if version is None and alias in found["aliases"]:
-        return client.describe(problem, found["aliases"][alias])
-    return found
+    if version is not None or alias is None:
+        return found
+    if alias not in found["aliases"]:
+        raise errors.NotFoundError.at(
+            "alias", f"{problem} has no alias {alias!r}. It has: {', '.join(found['aliases'])}."
+        )
+    return client.describe(problem, found["aliases"][alias])
 
 
 def _request_of(problem: str, options: Record, sender: Sender) -> Record:

@@ -66,5 +66,11 @@ class TrainingError(LiscoError):
     code = "training_failed"
 
 
+class SweepError(LiscoError):
+    """A sweep on a server failed or was cancelled. An unsolved row is no cause of that."""
+
+    code = "sweep_failed"
+
+
 class LiscoWarning(UserWarning):
     """The input was used, but part of it was skipped or had to be interpreted."""

@@ -56,16 +56,15 @@ class ParameterShapes(NamedTuple):
     """What reading a table has to know of a problem's parameters."""
 
     shapes: dict[str, tuple[int, ...]]
-    per_stage: list[str]
 
     @classmethod
     def of(cls, nlp: Nlp) -> Self:
-        return cls({b.name: b.shape for b in nlp.parameters}, [b.name for b in nlp.parameters if b.per_stage])
+        return cls({b.name: b.shape for b in nlp.parameters})
 
     @classmethod
     def on_server(cls, client: Client, name: str, version: int | None, alias: str | None) -> Self:
         listed = describe_selected(client, name, version, alias)["parameters"]
-        return cls({p["name"]: tuple(p["shape"]) for p in listed}, [p["name"] for p in listed if p.get("per_stage")])
+        return cls({p["name"]: tuple(p["shape"]) for p in listed})
 
 
 def _from_registry(name: str, version: int | None, alias: str | None) -> tuple[Found | None, list[str]]:

@@ -1,14 +1,27 @@
 """Writing results so that none is lost."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
+import json
 import os
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 from lisco_core.errors import InvalidInputError
+
+if TYPE_CHECKING:
+    from lisco_core.results.answer import Answer
+
+TABLES = ("csv", "parquet")
+PICTURES = ("png", "svg", "pdf")
+UNCERTIFIED_EXIT = 3
+_MOST_WARNINGS = 5
 
 
 def check_writable(path: Path, *inputs: str | Path | None) -> None:
@@ -49,6 +62,47 @@ def save(path: Path, content: bytes) -> Path:
         typer.echo(f"Warning: cannot write {path}: {error.strerror}. Wrote {rescue.name} instead.", err=True)
         return Path(rescue.name)
     return path
+
+
+def emit(output: Path | None, parts: Iterable[bytes]) -> None:
+    """To a file, which is replaced once all have come, or else to standard output."""
+    from lisco_core.results.files import write_file
+
+    if output is not None:
+        write_file(output, parts)
+        return
+    for part in parts:
+        typer.echo(part, nl=False)
+
+
+def render(kind: str, given: Any, result: Answer | list[Answer]) -> bytes:
+    """JSON is for one answer, with a line for each field."""
+    from lisco_core.results import plots, tables
+
+    if kind in PICTURES:
+        return plots.picture(result, kind)
+    if kind in TABLES:
+        return tables.to_file(result, kind, given)
+    if kind == "table" or isinstance(result, list):
+        return f"{tables.to_text(result, given)}\n".encode()
+    fields = (f'  "{key}": {json.dumps(value)}' for key, value in result.to_dict().items())
+    return ("{\n" + ",\n".join(fields) + "\n}\n").encode()
+
+
+def show_traces(answers: Iterable[Answer]) -> None:
+    for answer in answers:
+        typer.echo(answer.format_trace(), err=True)
+
+
+def report(warnings: list[str], unsolved: int, total: int, first: tuple[int, Answer] | None) -> None:
+    """End the command, with a status that says whether all are certified."""
+    for warning in warnings[:_MOST_WARNINGS] + ["More are in the JSON."] * (len(warnings) > _MOST_WARNINGS):
+        typer.echo(f"Warning: {warning}", err=True)
+    if unsolved:
+        from lisco_core.remote.refusals import uncertified_message
+
+        typer.echo(uncertified_message(unsolved, total, first), err=True)
+        raise typer.Exit(UNCERTIFIED_EXIT)
 
 
 def _is_stream(path: Path) -> bool:

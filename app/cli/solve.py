@@ -1,25 +1,17 @@
 """``lisco solve``"""
 
-from __future__ import annotations
-
 import codecs
 import json
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
 from app.cli.options import Alias, Url, Version
-from app.cli.output import check_writable, save
-from lisco_core.errors import InvalidInputError, LiscoError
+from app.cli.output import PICTURES, TABLES, check_writable, render, report, save, show_traces
+from lisco_core.errors import InvalidInputError
 from lisco_core.options import DEFAULT_TOLERANCE, DEFAULTS, Method
-
-if TYPE_CHECKING:
-    from lisco_core.solving import Answer
-
-UNCERTIFIED_EXIT = 3
-_PICTURES = ("png", "svg", "pdf")
-_MOST_WARNINGS = 5
 
 
 def solve(
@@ -57,7 +49,9 @@ def solve(
     url: Url = None,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="Write it here. A .csv file gets a table, and .png, .svg or .pdf a plot."),
+        typer.Option(
+            "--output", "-o", help="Write it here. A .csv or .parquet file gets a table, and .png, .svg or .pdf a plot."
+        ),
     ] = None,
     form: Annotated[
         Literal["json", "table", "csv"] | None,
@@ -68,12 +62,11 @@ def solve(
 
     The exit status is 3 if any answer is not certified.
     """
-    from lisco_core.client import UncertifiedError, require_certified
     from lisco_core.results.plots import require_matplotlib
 
     suffix = "" if output is None else output.suffix.lower().removeprefix(".")
-    kind = form or (suffix if suffix in ("csv", *_PICTURES) else "json")
-    if kind in _PICTURES:
+    kind = form or (suffix if suffix in (*TABLES, *PICTURES) else "json")
+    if kind in PICTURES:
         require_matplotlib()
     if output is not None:
         check_writable(output, problem, parameters)
@@ -83,63 +76,87 @@ def solve(
         "outputs": [name.strip() for names in outputs for name in names.split(",")] if outputs else None,
     }
     if url is None:
-        given, result = _solve_here(problem, version, alias, parameters, options)
+        _solve_here(problem, version, alias, parameters, options, kind, output, log)
     else:
-        given, result = _solve_on_server(url, problem, version, alias, parameters, options)
-    content, answers = _render(kind, given, result), result if isinstance(result, list) else [result]
-    if output is None:
-        typer.echo(content, nl=False)
-    else:
-        save(output, codecs.BOM_UTF8 + content if kind == "csv" and not content.isascii() else content)  # for Excel
-    for answer in answers if log else ():
-        typer.echo(answer.format_trace(), err=True)
-    if kind != "json":  # the others have no place for warnings
-        distinct = list(dict.fromkeys(warning for answer in answers for warning in answer.warnings))
-        rest = [f"{len(distinct) - _MOST_WARNINGS} more are in the JSON."] * (len(distinct) > _MOST_WARNINGS)
-        for warning in distinct[:_MOST_WARNINGS] + rest:
-            typer.echo(f"Warning: {warning}", err=True)
-    try:
-        require_certified(answers)
-    except UncertifiedError as error:
-        typer.echo(error.message, err=True)
-        raise typer.Exit(UNCERTIFIED_EXIT) from None
+        _solve_on_server(url, problem, parameters, options | {"version": version, "alias": alias}, kind, output, log)
 
 
 def _solve_here(
-    problem: str, version: int | None, alias: str | None, parameters: str, options: dict[str, Any]
-) -> tuple[Any, Answer | list[Answer]]:
-    from app.cli.lookup import ParameterShapes, find
-    from lisco_core.problems.inputs.files import read_parameters
+    problem: str,
+    version: int | None,
+    alias: str | None,
+    parameters: str,
+    options: dict[str, Any],
+    kind: str,
+    output: Path | None,
+    log: bool,
+) -> None:
+    from app.cli.lookup import find
 
     solver = find(problem, version, alias).solver()
-    given = read_parameters(parameters, *ParameterShapes.of(solver.nlp))
-    if isinstance(given, list):
-        return given, list(solver.solve_batch(given, **options))
-    return given, solver.solve(given, **options)
+    given = _read(parameters, solver.nlp)
+    if isinstance(given, dict):
+        _write_one(solver.solve(given, **options), kind, output, log)
+        return
+    from app.cli.batch import solve_spool
+
+    with given:
+        solve_spool(given, partial(solver.solve_batch, **options), solver.engine.width, kind, output, log)
 
 
 def _solve_on_server(
-    url: str, problem: str, version: int | None, alias: str | None, parameters: str, options: dict[str, Any]
-) -> tuple[Any, Answer | list[Answer]]:
-    from app.cli.lookup import ParameterShapes, is_name
-    from lisco_core.client import Client
-    from lisco_core.problems.inputs.files import read_parameters
+    url: str, problem: str, parameters: str, options: dict[str, Any], kind: str, output: Path | None, log: bool
+) -> None:
+    from app.cli.lookup import is_name
+    from lisco_core.client import Client, describe_selected
+    from lisco_core.problems.blocks import blocks_of
+    from lisco_core.problems.inputs.sending import described_parameters
 
     if not is_name(problem):
         raise InvalidInputError(f"With --url, give the name of a problem on that server, not {problem!r}.")
     with Client(url) as client:
-        try:
-            columns = ParameterShapes.on_server(client, problem, version, alias)
-        except LiscoError as error:
-            # The solve key cannot read the shapes, and only a table needs them.
-            is_json = parameters.lstrip().startswith(("{", "[")) or parameters.lower().endswith(".json")
-            if error.code != "forbidden" or not is_json:
-                raise
-            columns = ParameterShapes({}, [])
-        given = read_parameters(parameters, *columns)
-        if isinstance(given, list):
-            return given, client.solve_batch(problem, given, check=False, version=version, alias=alias, **options)
-        return given, client.solve(problem, given, check=False, version=version, alias=alias, **options)
+        if parameters.lstrip().startswith("{"):  # which needs no description
+            given = _read(parameters, None)
+        else:
+            described = describe_selected(client, problem, options["version"], options["alias"])
+            given = _read(parameters, described_parameters(described))
+        if isinstance(given, dict):
+            _write_one(client.solve(problem, given, check=False, **options), kind, output, log)
+            return
+        from app.cli.batch import solve_spool, sweep_on_server
+
+        if options["version"] is None:  # so that one version answers all
+            options |= {"version": described["version"], "alias": None}
+        with given:
+            if kind in TABLES and sweep_on_server(client, problem, given, options, kind, output):
+                return
+            width = sum(
+                b.size for part in ("parameters", "variables", "constraints") for b in blocks_of(described[part])
+            )
+            solve_batch = partial(client.solve_batch, problem, check=False, progress=False, **options)
+            solve_spool(given, solve_batch, 2 * width, kind, output, log)
+
+
+def _read(parameters: str, known: Any) -> Any:
+    """One instance's values by name, or a `Spool`."""
+    if parameters.lstrip().startswith("{"):  # without pyarrow, which is slow to import
+        from lisco_core.problems.inputs.files import read_parameters
+
+        return read_parameters(parameters, {})
+    from lisco_core.sweeps.spool import read_file
+
+    return read_file(parameters, known, [block.name for block in known.parameters if block.per_stage])
+
+
+def _write_one(answer: Any, kind: str, output: Path | None, log: bool) -> None:
+    content = render(kind, None, answer)
+    if output is None:
+        typer.echo(content.removeprefix(codecs.BOM_UTF8), nl=False)
+    else:
+        save(output, content)
+    show_traces([answer] * log)
+    # Only JSON has a place for warnings.
+    report(answer.warnings if kind != "json" else [], answer.status != "solved", 1, (0, answer))
 
 
 def _read_start(json_or_file: str) -> dict[str, Any]:
@@ -152,20 +169,3 @@ def _read_start(json_or_file: str) -> dict[str, Any]:
         raise InvalidInputError.at("--initial", 'must be an object with "primal", and perhaps "dual".')
     is_answer = "certificate" in start
     return {key: value for key, value in start.items() if key in ("primal", "dual") or not is_answer}
-
-
-def _render(kind: str, given: Any, result: Answer | list[Answer]) -> bytes:
-    from lisco_core.results import plots, tables
-
-    if kind in _PICTURES:
-        return plots.picture(result, kind)
-    if kind == "csv":
-        return tables.to_csv(result, parameters=given).encode()
-    return f"{_as_json(result) if kind == 'json' else tables.to_text(result, given)}\n".encode()
-
-
-def _as_json(result: Answer | list[Answer]) -> str:
-    """A line for each field of an answer, or for each answer of a batch."""
-    if isinstance(result, list):
-        return '{"results": [\n' + ",\n".join(answer.to_json().decode() for answer in result) + "\n]}"
-    return "{\n" + ",\n".join(f'  "{key}": {json.dumps(value)}' for key, value in result.to_dict().items()) + "\n}"

@@ -40,8 +40,16 @@ def require_certified(answers: Sequence[Answer]) -> None:
     failed = [index for index, answer in enumerate(answers) if not answer.certificate.certified]
     if not failed:
         return
-    first = answers[failed[0]]
-    which = f"{len(failed)} of {len(answers)} answers are not certified. The first is at index {failed[0]}"
-    error = UncertifiedError(f"{which if len(answers) > 1 else 'Not certified'} ({first.status}): {first.message}")
+    error = UncertifiedError(uncertified_message(len(failed), len(answers), (failed[0], answers[failed[0]])))
     error.answers = answers
     raise error
+
+
+def uncertified_message(failed: int, total: int, first: tuple[int, Answer] | None) -> str:
+    """``first`` has the index and the answer of the first that failed."""
+    count = f"{failed} of {total} answers are not certified."
+    if first is None:
+        return count
+    index, answer = first
+    which = f"{count} The first is at index {index}" if total > 1 else "Not certified"
+    return f"{which} ({answer.status}): {answer.message}"

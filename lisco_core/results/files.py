@@ -3,6 +3,7 @@
 import contextlib
 import os
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 
 from lisco_core.errors import InvalidInputError
@@ -10,16 +11,24 @@ from lisco_core.errors import InvalidInputError
 FilePath = str | os.PathLike[str]
 
 
-def write_file(path: FilePath, content: bytes) -> Path:
+def table_format(path: FilePath) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".csv", ".parquet"):
+        raise InvalidInputError(f"Cannot write a table to {path}: the name must end in .csv or .parquet.")
+    return suffix[1:]
+
+
+def write_file(path: FilePath, content: bytes | Iterable[bytes]) -> Path:
     """Replace ``path`` in one step. A pipe or a device is written to instead."""
     path = Path(path).expanduser()
+    parts = [content] if isinstance(content, bytes) else content
     target = path.resolve()
     partial = target.parent / f".lisco-{uuid.uuid4().hex}"
     try:
-        if path.exists() and not path.is_file():
-            path.write_bytes(content)
-        else:
-            partial.write_bytes(content)
+        is_replaced = path.is_file() or not path.exists()
+        with (partial if is_replaced else path).open("wb") as file:
+            file.writelines(parts)
+        if is_replaced:
             if target.exists():
                 partial.chmod(target.stat().st_mode)
             partial.replace(target)

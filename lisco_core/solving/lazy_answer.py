@@ -8,9 +8,10 @@ import numpy as np
 
 from lisco_core.arrays import Array
 from lisco_core.core.layout import HEAD, Column
-from lisco_core.problems.blocks import places_of, read_places
+from lisco_core.problems.blocks import Block, places_of, read_places
 from lisco_core.problems.inputs.values import entry_name
 from lisco_core.results.answer import Answer, AnswerList, Arrays, Certificate, Shown, SolvedBy, Status, lazy
+from lisco_core.results.tables import VERDICTS, verdict_of
 from lisco_core.solving.engine import Engine
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.request import Request
@@ -204,9 +205,43 @@ class Answers(Shown, Sequence[Answer]):
             self._made[chosen] = RowAnswer(self._layout, self._table[chosen], self._request)
         return self._made[chosen]
 
+    def stacked(self) -> tuple[Arrays, Arrays]:
+        """The verdicts' columns and the variables, each with a first axis for the rows. It makes no answer."""
+        table, engine, outputs = self._table, self._layout.engine, self._request.outputs
+        stages = np.array([self._request.start, "learned", "newton"], object)
+        columns = [
+            np.full(len(table), "solved", object),
+            stages.take(table[:, _FOUND_BY].astype(int), mode="clip"),
+            table[:, _OBJECTIVE].copy(),
+            table[:, Column.KKT_ERROR].copy(),
+            1e3 * table[:, _SECONDS],
+        ]
+        primal = _stacked(table[:, engine.w].copy(), engine.kkt.nlp.variables)
+        primal = primal if outputs is None else {name: primal[name] for name in outputs}
+        for index, answer in self._made.items():  # among them every row that the compiled route did not certify
+            for column, cell in zip(columns, verdict_of(answer), strict=True):
+                column[index] = cell
+            for name, values in primal.items():
+                values[index] = answer.primal[name]
+        return dict(zip(VERDICTS, columns, strict=True)), primal
+
+    def stacked_parameters(self) -> Arrays:
+        engine = self._layout.engine
+        return _stacked(self._table[:, engine.p], engine.kkt.nlp.parameters)
+
+    def unusual(self) -> Sequence[int]:
+        """The first index, and those whose answer may be unsolved or have a warning that the first lacks."""
+        if self._layout.step_check or not len(self):
+            return range(len(self))
+        return sorted({0, *self._made, *np.flatnonzero(self._table[:, _OUTSIDE]).tolist()})
+
     def __reduce__(self) -> tuple[Any, ...]:
         return AnswerList, (list(self),)
 
     def __repr__(self) -> str:
         counts = Counter(answer.status for answer in self)
         return f"Answers({', '.join(f'{count} {status}' for status, count in counts.most_common())})"
+
+
+def _stacked(rows: Array, blocks: Sequence[Block]) -> Arrays:
+    return {block.name: rows[:, block.span].reshape(len(rows), *block.shape) for block in blocks}

@@ -207,10 +207,8 @@ def test_doubtful_workbook_is_refused_with_the_cause(sheets, words):
         read_parameters(workbook(**sheets), SHAPES)
 
 
-@pytest.mark.parametrize(
-    ("suffix", "name", "library"), [("parquet", "a Parquet file", "pyarrow"), ("xlsx", "an Excel workbook", "openpyxl")]
-)
-def test_errors_name_the_format(suffix, name, library, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("suffix", "name"), [("parquet", "a Parquet file"), ("xlsx", "an Excel workbook")])
+def test_errors_name_the_format(suffix, name, tmp_path):
     path = tmp_path / written(FRAME, suffix)
     with pytest.raises(InvalidInputError, match=f"log.{suffix}: this is {name}, but a problem's document"):
         lisco_core.load(path)
@@ -219,6 +217,10 @@ def test_errors_name_the_format(suffix, name, library, tmp_path, monkeypatch):
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(InvalidInputError, match="is damaged"):
         read_parameters(path, SHAPES)
-    monkeypatch.setitem(sys.modules, library, None)
-    with pytest.raises(LiscoError, match=f"{library}, from the extra `tables`"):
+
+
+def test_a_workbook_needs_its_extra(monkeypatch):
+    path = written(FRAME, "xlsx")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(LiscoError, match="openpyxl, from the extra `tables`"):
         read_parameters(path, SHAPES)

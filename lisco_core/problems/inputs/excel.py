@@ -4,12 +4,14 @@ import io
 import re
 import warnings
 import zipfile
-from typing import Any
+from collections.abc import Iterator
+from importlib.util import find_spec
+from typing import IO, Any
 
-from lisco_core.errors import InvalidInputError
+from lisco_core.errors import InvalidInputError, LiscoError
 from lisco_core.problems.inputs.cells import Row, as_cell
-from lisco_core.problems.inputs.formats import EXCEL, require_library
-from lisco_core.problems.inputs.tables import HEADER_ROWS, Instances, TableReader
+from lisco_core.problems.inputs.formats import EXCEL
+from lisco_core.problems.inputs.tables import HEADER_ROWS, Body, Part, TableReader
 from lisco_core.problems.messages import listing, quote
 
 # Libraries that write formulas store 0 or nothing as their results, and ask Excel to calculate them.
@@ -17,12 +19,13 @@ _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 _NO_RESULT = "#formula without a result"  # spelt like Excel's errors, which are never taken for units
 
 
-def read_excel(data: bytes, reader: TableReader) -> Instances:
+def read_excel(file: IO[bytes], reader: TableReader) -> Iterator[Part]:
     """From the visible sheet whose header names the most parameters."""
-    require_library("openpyxl", EXCEL)
+    if find_spec("openpyxl") is None:
+        raise LiscoError(f"Reading {EXCEL} needs openpyxl, from the extra `tables`: pip install openpyxl")
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles that it would not save
-            sheets = _sheets(data)
+            sheets = _sheets(file.read())
     except Exception as error:  # openpyxl passes on whatever its ZIP and XML readers raise
         raise InvalidInputError(f"this Excel workbook is damaged: {quote(error)}") from None
     tops = {name: [list(map(str, cells)) for cells in rows[:HEADER_ROWS]] for name, rows in sheets.items()}
@@ -36,12 +39,13 @@ def read_excel(data: bytes, reader: TableReader) -> Instances:
         reader.notes.append(f"read the sheet {quote(name)}, and skipped {listing(map(quote, others))}")
     width = max(map(len, sheets[name]))
     header, *below = (cells + [""] * (width - len(cells)) for cells in sheets[name][first:])
-    titles = list(map(str, header))
-    columns = reader.match(titles)
-    rows = reader.body(titles, columns, (Row(number, cells) for number, cells in enumerate(below, first + 2)), "row")
-    if any(row.cells[column] == _NO_RESULT for row in rows for column in columns.used):
+    body = Body(reader, list(map(str, header)), "row")
+    rows = body.with_values(Row(number, cells) for number, cells in enumerate(below, first + 2))
+    if any(row.cells[column] == _NO_RESULT for row in rows for column in body.columns.used):
         reader.notes.append("open the workbook in a spreadsheet program and save it, which calculates its formulas")
-    return reader.read(titles, columns, rows, "row")
+    if rows:
+        yield body.read_rows(rows)
+    body.finish()
 
 
 def _sheets(data: bytes) -> dict[str, list[list[str | float]]]:

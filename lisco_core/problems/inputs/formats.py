@@ -1,9 +1,5 @@
 """Tells the files that are not text by their first bytes, whatever they are called."""
 
-from importlib.util import find_spec
-
-from lisco_core.errors import LiscoError
-
 EXCEL = "an Excel workbook"
 PARQUET = "a Parquet file"
 ZIP = "a ZIP archive"
@@ -30,8 +26,3 @@ def binary_format(data: bytes) -> str | None:
     if data.startswith(b"PK\x03\x04"):
         return next((name for member, name in _ZIP_MEMBERS.items() if member in data), ZIP)
     return next((name for signature, name in _SIGNATURES.items() if data.startswith(signature)), None)
-
-
-def require_library(library: str, format_name: str) -> None:
-    if find_spec(library) is None:
-        raise LiscoError(f"Reading {format_name} needs {library}, from the extra `tables`: pip install {library}")

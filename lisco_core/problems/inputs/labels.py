@@ -50,15 +50,15 @@ def labelled(value: Any) -> Labelled | None:
 def by_name(blocks: Sequence[Block], given: Labelled, field: str, order: LabelOrder) -> dict[str, Any]:
     """The value of each block that has its labels. From a table, each value has a first axis for the rows."""
     try:
-        match = _match(tuple(blocks), given.titles)
+        match = match_labels(tuple(blocks), given.titles)
     except InvalidInputError as error:
         raise InvalidInputError.at(field, error.message) from None
     if match is None:
         order.allow_position(given.titles, field)
-        return {blocks[0].name: _gather(given, np.arange(blocks[0].size).reshape(blocks[0].shape))}
+        return {blocks[0].name: gather(given, np.arange(blocks[0].size).reshape(blocks[0].shape))}
     if match.notes:
         warnings.warn(f"{field}: {'; '.join(match.notes)}", LiscoWarning, stacklevel=2)
-    return {name: _gather(given, places) for name, places in match.columns.items()}
+    return {name: gather(given, places) for name, places in match.columns.items()}
 
 
 def one_by_name(blocks: Sequence[Block], given: Any, field: str, order: LabelOrder) -> dict[str, Any]:
@@ -84,8 +84,8 @@ def in_order(value: Any, name: str, field: str, order: LabelOrder, is_batch: boo
     elif found := labelled(value):
         if not found.is_table:
             places = None if is_batch else order.places(found.titles, name, field)
-            return _gather(found, np.arange(len(found.cells)) if places is None else places)
-        array = _gather(found, np.arange(len(found.cells)))
+            return gather(found, np.arange(len(found.cells)) if places is None else places)
+        array = gather(found, np.arange(len(found.cells)))
         axes = {1: found.titles}
     else:
         return value
@@ -95,10 +95,10 @@ def in_order(value: Any, name: str, field: str, order: LabelOrder, is_batch: boo
     return array
 
 
-def _gather(given: Labelled, places: Any) -> Any:
+def gather(given: Labelled, places: Any) -> Any:
     if not places.ndim:
         return given.cells[places]
-    parts = [_gather(given, part) for part in places]
+    parts = [gather(given, part) for part in places]
     if not given.is_table:
         return parts
     is_numeric = all(part.dtype.kind in "fiu" for part in parts)  # or True would become 1
@@ -106,11 +106,11 @@ def _gather(given: Labelled, places: Any) -> Any:
 
 
 @lru_cache(32)
-def _match(blocks: tuple[Block, ...], titles: tuple[str, ...]) -> Match | None:
+def match_labels(blocks: tuple[Block, ...], titles: tuple[str, ...], verb: str = "skipped") -> Match | None:
     """None if the labels are the user's own names for the entries of the only array."""
     names = Names({block.name: block.shape for block in blocks}).narrowed(titles)
     if not blocks or any(map(names.meanings, titles)):
-        return names.match(titles, whole=True)
+        return names.match(titles, whole=True, verb=verb)
     if len(blocks) == 1 and blocks[0].size == len(titles):
         return None
     raise InvalidInputError(

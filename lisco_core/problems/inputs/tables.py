@@ -8,15 +8,32 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lisco_core.errors import InvalidInputError
-from lisco_core.problems.inputs.cells import Row, is_number, read_numbers
+from lisco_core.problems.blocks import Vector
+from lisco_core.problems.inputs.cells import NumberReader, Row, is_number
 from lisco_core.problems.inputs.titles import Names, Shapes
 
 Instances = list[dict[str, Any]] | dict[str, Any]  # values by name: a batch, or the one instance of a forecast
 
 HEADER_ROWS = 50
+CHUNK_CELLS = 100_000  # that are read at a time
 
 _NO_UNIT = re.compile(r"(?!1/).*(?<![\w^*])(?<!\^-)\d|#|-?(nan?|n/a|null|none|inf\w*)$", re.IGNORECASE)
+_COMMENT = re.compile(r"#(\s|$)")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+
+
+class Chunk(NamedTuple):
+    """Some rows of a batch."""
+
+    values: dict[str, Vector]  # by parameter, with a first axis for the rows
+    others: list[tuple[str, Any]]  # each further column's title, and its cells as text or as an Arrow array
+
+    def instances(self) -> list[dict[str, Any]]:
+        columns = (column.tolist() for column in self.values.values())
+        return [dict(zip(self.values, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+Part = Chunk | Instances  # JSON and YAML come as they were written
 
 
 class Columns(NamedTuple):
@@ -26,11 +43,16 @@ class Columns(NamedTuple):
 
 
 class TableReader:
-    """The steps that all formats share. ``noun`` is what a format calls a row, and ``notes`` learns what is skipped."""
+    """Finds a header's columns. ``noun`` is what a format calls a row, and ``notes`` learns what is skipped.
 
-    def __init__(self, shapes: Shapes, per_stage: Collection[str], notes: list[str]) -> None:
-        self.notes = notes
-        self._per_stage = per_stage
+    With ``keeps_others``, the notes do not call the further columns skipped.
+    """
+
+    def __init__(
+        self, shapes: Shapes, per_stage: Collection[str], notes: list[str], keeps_others: bool = False
+    ) -> None:
+        self.shapes, self.per_stage, self.notes = shapes, per_stage, notes
+        self.verb = "passed on" if keeps_others else "skipped"
         self._names = Names(shapes)
         self._stages = Names({name: shape[1:] if name in per_stage else shape for name, shape in shapes.items()})
 
@@ -62,71 +84,123 @@ class TableReader:
 
     def match(self, titles: Sequence[str]) -> Columns:
         """The rows are a forecast's steps if a title names one step of a ``per_stage`` parameter."""
-        is_forecast = any(entry.name in self._per_stage for title in titles for entry in self._stages.meanings(title))
-        columns, remarks = (self._stages if is_forecast else self._names.narrowed(titles)).match(titles)
+        is_forecast = any(entry.name in self.per_stage for title in titles for entry in self._stages.meanings(title))
+        columns, remarks = (self._stages if is_forecast else self._names.narrowed(titles)).match(titles, verb=self.verb)
         if not columns:
             raise InvalidInputError(f"no column names a parameter. The columns are: {self._stages.expected()}")
         self.notes += remarks
         return Columns(columns, sorted(int(c) for places in columns.values() for c in places.flat), is_forecast)
 
-    def body(self, titles: list[str], columns: Columns, below: Iterable[Row], noun: str) -> list[Row]:
-        """The rows under a header that hold values, without comments, units and totals."""
-        rows = [
+
+class Body:
+    """Reads what stands under a header, a chunk at a time: by columns where the cells are plain, or else by rows."""
+
+    def __init__(self, reader: TableReader, titles: list[str], noun: str, decimal: str = "") -> None:
+        self.titles, self.columns = titles, reader.match(titles)
+        self.chunk_rows = None if self.columns.is_forecast else max(CHUNK_CELLS // len(titles), 1)
+        self._reader, self._noun = reader, noun
+        self._numbers = NumberReader(titles, noun, decimal)
+        self._unused = sorted(set(range(len(titles))) - set(self.columns.used))
+        self._others: list[int] = []
+        self._totals: list[Row] = []  # unless rows of values follow them
+        self._count = 0
+
+    def with_values(self, below: Iterable[Row]) -> list[Row]:
+        """The next rows without comments, units and totals."""
+        rows = self._totals + [
             row
             for row in below
             if any(cell != "" for cell in row.cells)
-            and row.cells != titles
-            and not re.match(r"#(\s|$)", str(row.cells[0]))
+            and row.cells != self.titles
+            and not _COMMENT.match(str(row.cells[0]))
         ]
-        if len(rows) > 1:
-            cells = [str(cell) for column in columns.used for cell in rows[0].cells[column : column + 1]]
+        if len(rows) > 1 and not self._count:
+            cells = [str(cell) for column in self.columns.used for cell in rows[0].cells[column : column + 1]]
             if any(cells) and not any(map(_NO_UNIT.match, cells)):
-                self.notes.append(f"skipped {noun} {rows.pop(0).number} as a row of units, which are not converted")
-        while len(rows) > 1 and any(_TOTAL.fullmatch(str(cell)) for cell in rows[-1].cells):
-            self.notes.append(f"skipped {noun} {rows.pop().number} as a row of totals")
-        return rows
+                self._note(f"skipped {self._noun} {rows.pop(0).number} as a row of units, which are not converted")
+        end = len(rows)
+        while end and self._count + end > 1 and any(_TOTAL.fullmatch(str(cell)) for cell in rows[end - 1].cells):
+            end -= 1
+        self._totals = rows[end:]
+        return rows[:end]
 
-    def read(self, titles: list[str], columns: Columns, rows: list[Row], noun: str, decimal: str = "") -> Instances:
-        """Each row has a cell for each title, unless the last titles are empty."""
-        if not rows:
-            raise InvalidInputError("the table has a header but no rows of values")
-        self.notes += _untitled(titles, rows)
-        if columns.is_forecast:
-            fixed = [int(c) for name, places in columns.of.items() if name not in self._per_stage for c in places.flat]
+    def are_all_values(self, columns: list[Any]) -> bool:
+        """Whether `with_values` would keep each row of these Arrow columns of text, if its parameters are numbers."""
+        import pyarrow.compute as pc
+
+        special = f"(?i)^({_TOTAL.pattern})$|^#"
+        found = (pc.any(pc.match_substring_regex(columns[column], special)).as_py() for column in self._unused)
+        return self._count > 0 and not self._totals and not any(found)
+
+    def read_columns(self, columns: list[Any]) -> Chunk | None:
+        """From an Arrow column for each title. None if that takes `read_rows`."""
+        numbers: list[Any] = [self._numbers.read_column(columns[column]) for column in self.columns.used]
+        if self.columns.is_forecast or any(column is None for column in numbers):
+            return None
+        return self._chunk(np.transpose(numbers), {column: columns[column] for column in self._unused})
+
+    def read_rows(self, rows: list[Row], columns: list[Any] | None = None) -> Part:
+        """Each row has a cell for each title, unless the last titles are empty. ``columns`` has the further ones."""
+        if self.columns.is_forecast:
+            per_stage = self._reader.per_stage
+            fixed = [int(c) for name, places in self.columns.of.items() if name not in per_stage for c in places.flat]
             for row, column in itertools.product(rows, fixed):
                 if row.cells[column] == "":
                     row.cells[column] = rows[0].cells[column]
-        table = np.zeros((len(rows), len(titles)))
-        table[:, columns.used] = read_numbers(rows, columns.used, titles, noun, decimal)
-        values = {name: table[:, columns.of[name]].tolist() for name in self._names.shapes if name in columns.of}
-        if columns.is_forecast:
-            return self._forecast(values, rows, noun)
-        return [{name: cells[row] for name, cells in values.items()} for row in range(len(rows))]
+        others = {c: columns[c] if columns else [_as_text(row.cells[c : c + 1]) for row in rows] for c in self._unused}
+        chunk = self._chunk(
+            np.array([[self._numbers.read_cell(row, c) for c in self.columns.used] for row in rows]), others
+        )
+        return self._forecast(chunk, rows) if self.columns.is_forecast else chunk
 
-    def _forecast(self, values: dict[str, Any], rows: list[Row], noun: str) -> dict[str, Any]:
-        horizon = self._names.shapes[next(iter(self._per_stage))][0] - 1
+    def finish(self) -> None:
+        if not self._count:
+            raise InvalidInputError("the table has a header but no rows of values")
+        for row in reversed(self._totals):
+            self._note(f"skipped {self._noun} {row.number} as a row of totals")
+        self._numbers.finish()
+
+    def _chunk(self, numbers: Vector, others: dict[int, Any]) -> Chunk:
+        indexes = [column for column in others if not self.titles[column] and self._is_index(column, others[column])]
+        if not self._count:  # every chunk has the columns of the first
+            self._others = [column for column in others if self.titles[column] or column in indexes]
+        self._count += len(numbers)
+        of, used = self.columns.of, self.columns.used
+        values = {name: numbers[:, np.searchsorted(used, of[name])] for name in self._reader.shapes if name in of}
+        return Chunk(values, [(self.titles[column] or "index", others[column]) for column in self._others])
+
+    def _is_index(self, column: int, cells: Any) -> bool:
+        """pandas and R put their index first, without a title. Anywhere else, a title is missing."""
+        cells = [str(cell).removesuffix(".0") for cell in (cells if isinstance(cells, list) else cells.to_pylist())]
+        if not any(cells):
+            return False
+        if not any(cells == list(map(str, range(n, n + len(cells)))) for n in (self._count, self._count + 1)):
+            if any(self.titles[:column]):
+                raise InvalidInputError(f"column {column + 1} has values but no title")
+            self._note(f"{self._reader.verb} column {column + 1}, which has no title, as an index")
+        return True
+
+    def _note(self, note: str) -> None:
+        if note not in self._reader.notes:
+            self._reader.notes.append(note)
+
+    def _forecast(self, chunk: Chunk, rows: list[Row]) -> dict[str, Any]:
+        per_stage, values = self._reader.per_stage, {name: cells.tolist() for name, cells in chunk.values.items()}
+        horizon = self._reader.shapes[next(iter(per_stage))][0] - 1
         if len(rows) not in (1, horizon, horizon + 1):
             raise InvalidInputError(
                 f"a forecast needs a row for each step, which is {horizon} or {horizon + 1} rows, but found {len(rows)}"
             )
-        for name in values.keys() - set(self._per_stage):
+        for name in values.keys() - set(per_stage):
             for row, value in zip(rows, values[name], strict=True):
                 if value != values[name][0]:
                     raise InvalidInputError(
-                        f"{noun} {row.number}: {name} changes, but it is not `per_stage`; give it in the first row only"
+                        f"{self._noun} {row.number}: {name} changes, but it is not `per_stage`; "
+                        "give it in the first row only"
                     )
-        return {name: cells if name in self._per_stage else cells[0] for name, cells in values.items()}
+        return {name: cells if name in per_stage else cells[0] for name, cells in values.items()}
 
 
-def _untitled(titles: list[str], rows: list[Row]) -> list[str]:
-    """pandas and R put their index first, without a title. Anywhere else, a title is missing."""
-    first_title = next(column for column, title in enumerate(titles) if title)
-    notes = []
-    for column in (column for column, title in enumerate(titles) if not title):
-        cells = [str(cell).removesuffix(".0") for row in rows for cell in row.cells[column : column + 1]]
-        if not any(cells) or cells in ([str(start + n) for n in range(len(rows))] for start in (0, 1)):
-            continue
-        if column > first_title:
-            raise InvalidInputError(f"column {column + 1} has values but no title")
-        notes.append(f"skipped column {column + 1}, which has no title, as an index")
-    return notes
+def _as_text(cells: list[Any]) -> str:
+    """Of one cell, or of none."""
+    return "".join(cell if isinstance(cell, str) else str(cell).removesuffix(".0") for cell in cells)

@@ -84,7 +84,7 @@ class Names:
 
         return listing(columns(name, shape) for name, shape in self.shapes.items())
 
-    def match(self, titles: Sequence[str], whole: bool = False) -> Match:
+    def match(self, titles: Sequence[str], whole: bool = False, verb: str = "skipped") -> Match:
         """Columns without a title are left to the caller. With ``whole``, a cell may hold a parameter's array."""
         chosen = self._choose(titles)
         found: dict[str, dict[tuple[int, ...], int]] = {}
@@ -104,7 +104,7 @@ class Names:
                 )
         if strangers:
             rest = f"; there is no column for {listing(missing)}" if missing else ""
-            notes.append(f"skipped the column{'s' * (len(strangers) > 1)} {listing(map(quote, strangers))}{rest}")
+            notes.append(f"{verb} the column{'s' * (len(strangers) > 1)} {listing(map(quote, strangers))}{rest}")
         return Match({name: _arranged(name, self.shapes[name], found[name], whole) for name in found}, notes)
 
     def _choose(self, titles: Sequence[str]) -> dict[int, Entry]:
