@@ -1,11 +1,12 @@
 PYTHON ?= python3
+PORT ?= 8000
 BIN := .venv/bin
 TORCH := 2.13.0
 
 .PHONY: run test lint wheels openapi clients
 
 run: .venv/run.installed
-	$(BIN)/lisco serve
+	$(BIN)/lisco serve --port $(PORT)
 
 test: lint
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder

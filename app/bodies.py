@@ -8,6 +8,7 @@ import codecs
 import json
 import re
 from collections import Counter
+from collections.abc import AsyncIterator
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -29,23 +30,25 @@ SMALL_BODY_BYTES = 32 * 1024
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 
 
-def too_large(limit: int) -> BodyTooLargeError:
-    return BodyTooLargeError.at("body", f"is larger than {limit} bytes (LISCO_MAX_BODY_BYTES).")
+def too_large(limit: int, setting: str = "LISCO_MAX_BODY_BYTES") -> BodyTooLargeError:
+    return BodyTooLargeError.at("body", f"is larger than {limit} bytes ({setting}).")
 
 
 async def read_body(receive: Receive, limit: int) -> bytes:
-    """The whole body. One without a declared length is refused as soon as it passes ``limit``."""
-    chunks, size = [], 0
-    while True:
+    return b"".join([part async for part in body_parts(receive, limit)])
+
+
+async def body_parts(receive: Receive, limit: int, setting: str = "LISCO_MAX_BODY_BYTES") -> AsyncIterator[bytes]:
+    """A body without a declared length is refused as soon as it passes ``limit``."""
+    size, has_more = 0, True
+    while has_more:
         message = await receive()
         if message["type"] == "http.disconnect":
             raise InvalidInputError.at("body", "was cut short.")
-        chunks.append(message.get("body", b""))
-        size += len(chunks[-1])
-        if size > limit:
-            raise too_large(limit)
-        if not message.get("more_body"):
-            return b"".join(chunks)
+        part, has_more = message.get("body", b""), message.get("more_body", False)
+        if (size := size + len(part)) > limit:
+            raise too_large(limit, setting)
+        yield part
 
 
 def parse(body: bytes, model: type[ModelT]) -> ModelT:

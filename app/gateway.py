@@ -30,6 +30,7 @@ class Gateway:
         self._count = state.metrics.count_request
         settings = state.settings
         self._limit = settings.max_body_bytes
+        self._sweep_limit = settings.max_sweep_bytes, "LISCO_MAX_SWEEP_BYTES"
         self._log_requests = settings.access_log
         keys = [key and key.get_secret_value() for key in (settings.api_key, settings.solve_key)]
         self._access = (
@@ -48,8 +49,9 @@ class Gateway:
         try:
             headers = dict(scope["headers"])
             self._access.check(path, headers)
-            if int(headers.get(b"content-length", 0)) > self._limit:
-                raise too_large(self._limit)
+            limit, setting = self._sweep_limit if path == "/sweeps" else (self._limit, "LISCO_MAX_BODY_BYTES")
+            if int(headers.get(b"content-length", 0)) > limit:
+                raise too_large(limit, setting)
             if is_solve:
                 answer = await self._solve(await read_body(receive, self._limit))
                 status, length = 200, (b"content-length", b"%d" % len(answer))

@@ -2,7 +2,11 @@
 
 import gc
 import logging
+import multiprocessing
+import os
+import signal
 import sys
+import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
@@ -17,7 +21,7 @@ from app import dashboard, reference
 from app.errors import ERROR_RESPONSES, handle_errors
 from app.gateway import Gateway
 from app.openapi import build_openapi
-from app.routes import monitoring, problems, solve, train
+from app.routes import monitoring, problems, solve, sweeps, train
 from app.state import State
 from lisco_core import __version__
 from lisco_core.errors import LiscoError
@@ -42,7 +46,7 @@ def create_api(**options: Any) -> FastAPI:
         **options,
     )
     handle_errors(api)
-    for resource in (solve, problems, train, monitoring, dashboard, reference):
+    for resource in (solve, sweeps, problems, train, monitoring, dashboard, reference):
         api.include_router(resource.router)
     api.openapi = partial(build_openapi, api)  # type: ignore[method-assign]
     return api
@@ -52,6 +56,7 @@ def create_app() -> Gateway:
     """What each uvicorn process serves. It returns once the default versions are loaded."""
     settings = Settings.from_environment()
     configure_logging(settings)
+    _stop_with_parent()
     try:
         state = State(settings)
         state.service.start()
@@ -73,3 +78,15 @@ def create_app() -> Gateway:
     gc.collect()
     gc.freeze()
     return Gateway(api, state)
+
+
+def _stop_with_parent() -> None:
+    """A process of ``--workers`` whose parent was killed would keep the port, with nobody left to stop it."""
+    if (parent := multiprocessing.parent_process()) is None:
+        return
+
+    def watch() -> None:
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=watch, name="parent", daemon=True).start()

@@ -26,10 +26,12 @@ class State:
         self.streams = Streams(settings, self.service.cache, self.solves, self._solving)
         # Building a problem takes much memory and holds a lock, so more threads would gain nothing.
         self.building = Pool("registrations", threads=2, max_waiting=16)
+        self.uploads = Pool("tables", threads=2, max_waiting=16)
 
     def close(self) -> None:
         self._solving.close()
         self.building.close()
+        self.uploads.close()
         self.service.stop()
 
 

@@ -28,6 +28,7 @@ class Settings(Limits):
     allowed_hosts: Annotated[tuple[str, ...], NoDecode] = ()
 
     max_queued_jobs: PositiveInt = 100
+    max_sweep_bytes: PositiveInt = 2**31
     max_waiting_solves: PositiveInt = 256
     max_streams: PositiveInt = 256
     stream_idle_s: Seconds = 300.0

@@ -1,4 +1,4 @@
-"""A Celery worker with one task: claim the job that a message names, and run it."""
+"""A Celery worker with one task: claim the job that a message names, or a chunk of it, and run it."""
 
 import contextlib
 import logging
@@ -11,6 +11,7 @@ from typing import Any
 from lisco_core.errors import InvalidInputError, LiscoError, UnavailableError
 from lisco_core.jobs import workers
 from lisco_core.jobs.broker import GPU_QUEUE, QUEUE, TASK, Broker, create_celery
+from lisco_core.jobs.chunks import ChunkLeases
 from lisco_core.jobs.leases import Leases
 from lisco_core.jobs.loop import Loop
 from lisco_core.jobs.queue import can_train
@@ -37,7 +38,8 @@ class Worker:
         self._database = Database(settings)
         self._broker = Broker(self._database, settings)
         self._leases = Leases(self._database, settings)
-        self._runner = Runner(self._leases, settings)
+        self._chunks = ChunkLeases(self._database, settings)
+        self._runner = Runner(settings)
 
     def run(self) -> int:
         """Take jobs until SIGTERM or Ctrl-C, then hand back the running one. Returns the exit code."""
@@ -83,7 +85,9 @@ class Worker:
             if self._runner.is_stopping:
                 return
             if lease := self._leases.claim(job_id, self._runner.id):
-                self._runner.run(lease)
+                self._runner.run(self._leases, lease)
+            elif share := self._chunks.claim(job_id, self._runner.id):
+                self._runner.run(self._chunks, share)
             else:
                 log.info("Ignored a message for a job that is not queued", extra={"job": job_id})
 

@@ -11,7 +11,7 @@ from app.bodies import json_body, parse, parse_document_body, read_body
 from app.description import ProblemDescription, describe
 from app.schemas import StrictModel, VersionNumber
 from app.state import AppState
-from lisco_core.registry.records import ProblemInfo, Registration, VersionInfo
+from lisco_core.registry.records import AliasMove, ProblemInfo, Registration, VersionInfo
 from lisco_core.registry.traffic import KEPT_MINUTES, Traffic
 
 router = APIRouter(prefix="/problems", tags=["problems"])
@@ -46,6 +46,10 @@ class ProblemList(BaseModel):
 
 class VersionList(BaseModel):
     versions: list[VersionInfo] = Field(description="Oldest first.")
+
+
+class AliasHistory(BaseModel):
+    moves: list[AliasMove] = Field(description="Newest first.")
 
 
 class VersionDetail(VersionInfo):
@@ -111,7 +115,10 @@ def get_traffic(
     minutes: Annotated[int, Query(ge=1, le=KEPT_MINUTES, description="How far back to list the counts.")] = 60,
 ) -> Traffic:
     """Count a problem's recent requests, and say whether they have drifted out of the training range."""
-    return state.service.traffic.describe(name, minutes)
+    traffic = state.service.traffic.describe(name, minutes)
+    if traffic.drift.outside:
+        traffic.drift.parameters = state.service.traffic.outside(state.service.cache.load(name, traffic.drift.version))
+    return traffic
 
 
 @router.get("/{name}/versions")
@@ -153,6 +160,14 @@ def download_version(name: ProblemName, version: Number, state: AppState) -> Res
     # The problem exists, so its name has passed the document's pattern and is safe in a header.
     headers = {"Content-Disposition": f'attachment; filename="{name}-{version}.lisco"'}
     return Response(bundle, headers=headers, media_type="application/octet-stream")
+
+
+@router.get("/{name}/aliases")
+def list_alias_moves(
+    name: ProblemName, state: AppState, limit: Annotated[int, Query(ge=1, le=1000)] = 100
+) -> AliasHistory:
+    """List how a problem's aliases have moved."""
+    return AliasHistory(moves=state.service.registry.alias_moves(name, limit))
 
 
 @router.put("/{name}/aliases/{alias}", openapi_extra=json_body("AliasRequest", first={"version": 1}))

@@ -11,14 +11,15 @@ import safetensors.numpy
 
 from lisco_core.errors import LiscoError, NotFoundError, UnavailableError
 from lisco_core.jobs.coverage import plan_coverage
-from lisco_core.jobs.leases import Lease, LeaseLostError, Leases, Verdict
+from lisco_core.jobs.leases import Lease, LeaseLostError, Leases, Verdict, patiently
 from lisco_core.jobs.promotion import Candidate, solvable
 from lisco_core.problems.build import build_nlp
 from lisco_core.registry.bundle import Bundle, read_bundle
 from lisco_core.registry.database import Database
-from lisco_core.registry.faults import DamagedError, DiskFullError
+from lisco_core.registry.faults import DiskFullError
 from lisco_core.registry.rows import NewVersion
 from lisco_core.registry.store import Registry
+from lisco_core.registry.traffic import TrafficStore
 from lisco_core.results.progress import Progress
 from lisco_core.results.report import FEWEST_POINTS
 from lisco_core.settings import Settings
@@ -44,6 +45,7 @@ class Attempt:
         self._settings = settings
         self._leases = Leases(database, settings)
         self._registry = Registry(database, settings)
+        self._traffic = TrafficStore(database, settings)
         self._history: list[dict[str, Any]] = []
         self._next_save = 0.0
 
@@ -68,12 +70,12 @@ class Attempt:
     def _train(self) -> None:
         from lisco_core.training.run import train  # imports torch
 
-        job, files = _patiently(self._leases.read, self._lease)
+        job, files = patiently(self._leases.read, self._lease)
         self._history = job.history
         if "document" in files:
-            source = _patiently(self._registry.as_registered, json.loads(files["document"]))[1]
+            source = patiently(self._registry.as_registered, json.loads(files["document"]))[1]
         else:
-            source = _patiently(self._registry.bundle, job.problem, job.source_version)
+            source = patiently(self._registry.bundle, job.problem, job.source_version)
         nlp, options = build_nlp(source.document, self._settings), TrainingOptions.model_validate(job.options)
         tables = safetensors.numpy.load(files["samples"]) if "samples" in files else {}
         samples, coverage = tables.get("samples"), None
@@ -106,18 +108,19 @@ class Attempt:
             if len(covered := solvable(coverage.held_out_covered, solvers, self._save_history)):
                 tests["the range covered before"] = covered
         own_document = source.document if "document" in files else None
-        self.publish(Candidate(new, solver, tests, own_document, job.source_version))
+        requests = patiently(self._traffic.sample, nlp)
+        self.publish(Candidate(new, solver, tests, own_document, job.source_version, requests))
 
     def publish(self, candidate: Candidate) -> None:
         """Judge the candidate against ``default``, again if that moves meanwhile, and end the job."""
         number = None
         while number is None:
             try:
-                verdict = _patiently(candidate.judge, self._registry)
+                verdict = patiently(candidate.judge, self._registry)
             except NotFoundError:
-                _patiently(self._leases.read, self._lease)  # raises if deleting the problem cancelled the job
+                patiently(self._leases.read, self._lease)  # raises if deleting the problem cancelled the job
                 continue  # `default` moved, and its old version was deleted
-            number = _patiently(self._store, candidate.version, verdict)
+            number = patiently(self._store, candidate.version, verdict)
         outcome = {"problem": candidate.version.name, "version": number, "promoted": verdict.promoted}
         log.info("The job succeeded", extra=self._lease._asdict() | outcome)
 
@@ -162,14 +165,3 @@ def extend_history(history: list[dict[str, Any]], latest: dict[str, Any]) -> lis
         times = [point["elapsed_s"] for point in points]
         del points[min(range(1, len(points) - 1), key=lambda i: times[i + 1] - times[i - 1])]
     return points
-
-
-def _patiently(call: Callable[..., T], *arguments: Any) -> T:
-    """Wait out a database outage. The runner ends this process if the job passes on meanwhile."""
-    while True:
-        try:
-            return call(*arguments)
-        except DamagedError:
-            raise
-        except UnavailableError:
-            time.sleep(1)

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from lisco_core.errors import InvalidInputError, LiscoError
 from lisco_core.jobs import workers
 from lisco_core.registry.database import Database
-from lisco_core.registry.tables import Now, jobs
+from lisco_core.registry.tables import FREE_CHUNK, SWEEP, TRAINING, UNFINISHED, Now, chunks, jobs
 from lisco_core.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -79,17 +79,27 @@ class Broker:
         self._connection: Any = None
 
     def send_due(self) -> None:
-        """Send each queued job that is unsent, or that an idle worker should have taken by now."""
+        """Send each job with work to take that is unsent, or that an idle worker should have taken by now.
+
+        A sweep is sent once for each idle worker.
+        """
         if not self.send([]):
             return
         overdue = (jobs.c.sent_at < Now() - self._resend_s) & workers.is_any_idle(jobs.c.needs_gpu)
+        has_chunk = sa.exists().where(chunks.c.job == jobs.c.id, FREE_CHUNK)
         with self._database.autocommit() as connection:
             due = connection.execute(
-                sa.select(jobs.c.id, jobs.c.needs_gpu)
-                .where(jobs.c.state == "queued", jobs.c.sent_at.is_(None) | overdue)
+                sa.select(jobs.c.id, jobs.c.needs_gpu, SWEEP.label("is_sweep"))
+                .where(
+                    UNFINISHED, TRAINING & (jobs.c.state == "queued") | has_chunk, jobs.c.sent_at.is_(None) | overdue
+                )
                 .order_by(jobs.c.created_at)
             ).all()
-        if due and self.send([(job.id, GPU_QUEUE if job.needs_gpu else QUEUE) for job in due]):
+            idle = max(workers.count_idle(connection), 1) if due else 0
+        messages = [
+            (job.id, GPU_QUEUE if job.needs_gpu else QUEUE) for job in due for _ in range(idle if job.is_sweep else 1)
+        ]
+        if due and self.send(messages):
             with self._database.autocommit() as connection:
                 for job in due:
                     connection.execute(jobs.update().where(jobs.c.id == job.id).values(sent_at=Now()))

@@ -1,19 +1,25 @@
-"""Jobs as runners see them. Each write names its attempt, so a runner that lost the job writes nothing."""
+"""Training jobs as runners see them. Each write names its attempt, so a runner that lost the job writes nothing."""
 
 import logging
-from typing import Any, NamedTuple
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import sqlalchemy as sa
 
+from lisco_core.errors import UnavailableError
 from lisco_core.registry import rows
 from lisco_core.registry.database import Database
+from lisco_core.registry.faults import DamagedError
 from lisco_core.registry.records import DEFAULT_ALIAS
-from lisco_core.registry.tables import Now, end_jobs, equals, job_files, jobs
+from lisco_core.registry.tables import TRAINING, Now, end_jobs, equals, job_files, jobs
 from lisco_core.settings import Settings
 
 log = logging.getLogger(__name__)
 
-_RUNNING = jobs.c.state == "running"
+_QUEUED, _RUNNING = (TRAINING & (jobs.c.state == state) for state in ("queued", "running"))
+
+T = TypeVar("T")
 
 
 class LeaseLostError(Exception):
@@ -40,6 +46,8 @@ class Verdict(NamedTuple):
 
 
 class Leases:
+    process = "trainer"
+
     def __init__(self, database: Database, settings: Settings) -> None:
         self._database = database
         self._settings = settings
@@ -52,7 +60,7 @@ class Leases:
     def claim_oldest(self, runner: str) -> Lease | None:
         """Take the job that has waited longest, unless any job is running."""
         none_runs = ~sa.exists().where(_RUNNING).correlate(None)
-        oldest = sa.select(jobs.c.id).where(jobs.c.state == "queued", none_runs).order_by(jobs.c.created_at).limit(1)
+        oldest = sa.select(jobs.c.id).where(_QUEUED, none_runs).order_by(jobs.c.created_at).limit(1)
         with self._database.autocommit() as connection:
             if connection.scalar(oldest) is None:
                 return None
@@ -65,7 +73,7 @@ class Leases:
             return None
         claimed = connection.execute(
             jobs.update()
-            .where(jobs.c.id == found.id, jobs.c.attempt == found.attempt, jobs.c.state == "queued")
+            .where(jobs.c.id == found.id, jobs.c.attempt == found.attempt, _QUEUED)
             .values(
                 state="running",
                 runner=runner,
@@ -115,9 +123,14 @@ class Leases:
             number = rows.insert_version(connection, new)
             target = number if verdict.promoted else plain if verdict.adopts_document else None
             outcome: dict[str, Any] = {"promoted": verdict.promoted, "promotion": verdict.reason}
-            may_move = connection.scalar(sa.select(jobs.c.promote).where(lease.is_held))
-            if target is not None and (may_move or not verdict.incumbent):  # a new problem needs a `default`
-                rows.point_alias(connection, new.name, DEFAULT_ALIAS, target)
+            job = connection.execute(sa.select(jobs.c.promote, jobs.c.created_at).where(lease.is_held)).one()
+            if target is not None and rows.was_moved_by_request(connection, new.name, job.created_at):
+                reason = (
+                    f"`default` stays at version {verdict.incumbent}, where it was put after this job was submitted."
+                )
+                outcome = {"promoted": False, "promotion": reason}
+            elif target is not None and (job.promote or not verdict.incumbent):  # a new problem needs a `default`
+                rows.point_alias(connection, new.name, DEFAULT_ALIAS, target, "trained")
             elif target is not None:
                 outcome = {
                     "proposal": {"from": verdict.incumbent, "to": target, "reason": verdict.reason},
@@ -149,8 +162,7 @@ class Leases:
         with self._database.autocommit() as connection:
             if not connection.scalar(sa.select(sa.exists().where(which))):
                 return
-        most = self._settings.max_attempts
-        error = f"Gave up after {most} lost attempts (LISCO_MAX_ATTEMPTS). In the last one, {cause}."
+        most, error = self._settings.max_attempts, gave_up(self._settings, cause)
         with self._database.write() as connection:
             lost = connection.scalars(sa.select(jobs.c.id).where(which)).all()
             end_jobs(connection, which & (jobs.c.failures + 1 >= most), state="failed", error=error)
@@ -159,6 +171,21 @@ class Leases:
             )
         for job_id in lost:
             log.warning("Lost an attempt", extra={"job": job_id, "cause": cause})
+
+
+def gave_up(settings: Settings, cause: str) -> str:
+    return f"Gave up after {settings.max_attempts} lost attempts (LISCO_MAX_ATTEMPTS). In the last one, {cause}."
+
+
+def patiently(call: Callable[..., T], *arguments: Any) -> T:
+    """Wait out a database outage. The runner ends this process if the job passes on meanwhile."""
+    while True:
+        try:
+            return call(*arguments)
+        except DamagedError:
+            raise
+        except UnavailableError:
+            time.sleep(1)
 
 
 def _update(connection: sa.Connection, lease: Lease, **values: Any) -> None:

@@ -11,7 +11,7 @@ from lisco_core.registry import rows
 from lisco_core.registry.database import Database
 from lisco_core.registry.inspector import Inspector
 from lisco_core.registry.tables import UNFINISHED, Now, aliases, jobs, traffic_counts, versions
-from lisco_core.registry.traffic import KEPT_MINUTES, TrafficStore, retrains_itself
+from lisco_core.registry.traffic import FEWEST_OUTSIDE, KEPT_MINUTES, TrafficStore, retrains_itself
 from lisco_core.settings import Settings
 from lisco_core.training.options import TrainingOptions
 
@@ -20,7 +20,6 @@ log = logging.getLogger(__name__)
 MAINTENANCE_S = 2.0
 _DAY_S = 86_400.0
 _TIDY_EVERY_S = 600.0
-_FEWEST_OUTSIDE = 10
 
 
 class Maintenance:
@@ -83,7 +82,7 @@ class Maintenance:
 
     def _can_learn(self, name: str) -> bool:
         """Not if the requests outside the range were infeasible, or only the same few."""
-        return self._traffic.describe(name, 1).samples["outside"] >= _FEWEST_OUTSIDE
+        return self._traffic.describe(name, 1).samples["outside"] >= FEWEST_OUTSIDE
 
 
 def _is_version(name: sa.ColumnElement[str], number: sa.ColumnElement[int]) -> sa.ColumnElement[bool]:

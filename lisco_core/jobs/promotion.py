@@ -8,6 +8,7 @@ from lisco_core.jobs.leases import Verdict
 from lisco_core.problems.nlp import Vector
 from lisco_core.registry.rows import NewVersion
 from lisco_core.registry.store import Registry
+from lisco_core.registry.traffic import FEWEST_OUTSIDE
 from lisco_core.results.report import FEWEST_POINTS
 from lisco_core.solving import Model, Solver
 from lisco_core.training.evaluate.evaluation import is_no_worse
@@ -22,6 +23,7 @@ class Candidate(NamedTuple):
     tests: dict[str, Vector]  # sets of held-out points, by name
     document: dict[str, Any] | None = None  # the job's own, which no version may hold yet
     replaces: int = 0  # the version behind `default` when that job was submitted
+    requests: Vector | None = None  # the recorded sample
 
     def judge(self, registry: Registry) -> Verdict:
         name, checksum = self.version.name, self.version.document_checksum
@@ -51,6 +53,8 @@ class Candidate(NamedTuple):
 
     def _objection(self, model: Model | None) -> str | None:
         """Why the rival with this model stays. A few points do not displace a trained one."""
+        if model is not None and (lost := self._left_out(model)) >= FEWEST_OUTSIDE:
+            return f"covers {lost} recorded requests that are outside the new model's range. Train with `traffic`"
         for name, points in self.tests.items():
             if not len(points):
                 return f"could not be compared on {name}: no point was solved in the time"
@@ -61,6 +65,16 @@ class Candidate(NamedTuple):
             if not is_no_worse(self.solver, rival, points):
                 return f"does better on {self._evidence(name)}"
         return None
+
+    def _left_out(self, rival: Model) -> int:
+        """The requests that would drift again. Points from the new range alone cannot show those."""
+        if (requests := self.requests) is None or self.solver.model is None:
+            return 0
+        old, new = (
+            ((model.arrays["p_lower"] <= requests) & (requests <= model.arrays["p_upper"])).all(axis=1)
+            for model in (rival, self.solver.model)
+        )
+        return int((old & ~new).sum())
 
     def _evidence(self, *names: str) -> str:
         counts = " and ".join(str(len(self.tests[name])) for name in names)

@@ -1,4 +1,4 @@
-"""Jobs as users see them: submit, look, cancel."""
+"""Training jobs as users see them: submit, look, cancel."""
 
 import importlib.util
 import logging
@@ -16,7 +16,7 @@ from lisco_core.registry import rows
 from lisco_core.registry.cache import SolverCache
 from lisco_core.registry.database import Database
 from lisco_core.registry.records import DEFAULT_ALIAS
-from lisco_core.registry.tables import UNFINISHED, Now, end_jobs, equals, job_files, jobs
+from lisco_core.registry.tables import TRAINING, UNFINISHED, Now, end_jobs, equals, job_files, jobs
 from lisco_core.registry.traffic import TrafficStore
 from lisco_core.settings import Settings
 from lisco_core.training.options import TrainingOptions
@@ -29,6 +29,18 @@ _LISTED_HISTORY = 20
 def can_train() -> bool:
     """Whether the extra ``train`` is installed, found without importing it."""
     return importlib.util.find_spec("torch") is not None
+
+
+def insert_job(connection: sa.Connection, settings: Settings, **fields: Any) -> None:
+    """Queue a job of either kind, if there is room."""
+    queued = connection.execute(sa.select(sa.func.count()).where(jobs.c.state == "queued")).scalar_one()
+    if queued >= settings.max_queued_jobs:
+        raise QueueFullError(
+            f"{queued} jobs are already waiting, which is the limit (LISCO_MAX_QUEUED_JOBS). "
+            "Try again later, or cancel one."
+        )
+    fresh = {"state": "queued", "needs_gpu": False, "request_hash": "", "attempt": 0, "failures": 0, "history": []}
+    connection.execute(jobs.insert().values(fresh | fields | {"created_at": Now()}))
 
 
 class JobQueue:
@@ -54,7 +66,7 @@ class JobQueue:
     def retrain(self, problem: str, options: TrainingOptions) -> Job:
         """Queue a job on traffic, or return the one that stands in its way: it is unfinished, or a recent such job."""
         recent = jobs.c.traffic & (jobs.c.finished_at > Now() - self._settings.retrain_every_s)
-        query = sa.select(jobs).where(jobs.c.problem == problem, UNFINISHED | recent)
+        query = sa.select(jobs).where(TRAINING, jobs.c.problem == problem, UNFINISHED | recent)
 
         def in_the_way(connection: sa.Connection) -> Job | None:
             row = connection.execute(query).first()
@@ -88,25 +100,19 @@ class JobQueue:
                 return earlier
             if source:
                 rows.find(connection, submission.problem, source)  # it may have been deleted meanwhile
-            self._check_room(connection)
-            connection.execute(
-                jobs.insert().values(
-                    id=job_id,
-                    problem=submission.problem,
-                    source_version=source,
-                    state="queued",
-                    needs_gpu=submission.options.device == "cuda",
-                    idempotency_hash=key_hash,
-                    request_hash=request_hash,
-                    attempt=0,
-                    failures=0,
-                    created_at=Now(),
-                    options=submission.chosen,
-                    history=[],
-                    traffic=submission.traffic,
-                    promote=submission.promote,
-                    warnings=warnings,
-                )
+            insert_job(
+                connection,
+                self._settings,
+                id=job_id,
+                problem=submission.problem,
+                source_version=source,
+                needs_gpu=submission.options.device == "cuda",
+                idempotency_hash=key_hash,
+                request_hash=request_hash,
+                options=submission.chosen,
+                traffic=submission.traffic,
+                promote=submission.promote,
+                warnings=warnings,
             )
             for kind, data in files.items():
                 connection.execute(job_files.insert().values(job=job_id, kind=kind, data=data))
@@ -126,7 +132,7 @@ class JobQueue:
     def cancel(self, job_id: str) -> Job:
         """End the job now. Its runner can write nothing more, and stops the trainer when it notices."""
         with self._database.write() as connection:
-            end_jobs(connection, equals(jobs.c.id, job_id), state="cancelled")
+            end_jobs(connection, TRAINING & equals(jobs.c.id, job_id), state="cancelled")
             job = self._find(connection, job_id)
         if job.state != "cancelled":
             raise ConflictError(f"The job has already {job.state}, so there is nothing to cancel.")
@@ -143,7 +149,7 @@ class JobQueue:
                 move = connection.execute(sa.select(jobs.c.proposal).where(jobs.c.id == job.id)).scalar_one()
                 if (current := rows.find(connection, job.problem).version) in (move["from"], move["to"]):
                     rows.find(connection, job.problem, move["to"])
-                    rows.point_alias(connection, job.problem, DEFAULT_ALIAS, move["to"])
+                    rows.point_alias(connection, job.problem, DEFAULT_ALIAS, move["to"], "trained")
                     outcome = {"promoted": move["to"] == job.version, "promotion": move["reason"]}
                 else:
                     outcome = {"promotion": f"`default` stays at version {current}, which came meanwhile."}
@@ -161,12 +167,12 @@ class JobQueue:
 
     def counts(self) -> dict[JobState, int]:
         with self._database.autocommit() as connection:
-            found = connection.execute(sa.select(jobs.c.state, sa.func.count()).group_by(jobs.c.state))
+            found = connection.execute(sa.select(jobs.c.state, sa.func.count()).where(TRAINING).group_by(jobs.c.state))
             return dict.fromkeys(get_args(JobState), 0) | {row[0]: row[1] for row in found}
 
     def list(self, *, problem: str | None = None, state: JobState | None = None, limit: int = 100) -> list[Job]:
         """The newest jobs first, each with a shortened history."""
-        query = sa.select(jobs).order_by(jobs.c.created_at.desc()).limit(limit)
+        query = sa.select(jobs).where(TRAINING).order_by(jobs.c.created_at.desc()).limit(limit)
         if problem is not None:
             query = query.where(equals(jobs.c.problem, problem))
         if state is not None:
@@ -176,14 +182,6 @@ class JobQueue:
                 self._describe(connection, row, stride=len(row.history) // _LISTED_HISTORY + 1)
                 for row in connection.execute(query).all()
             ]
-
-    def _check_room(self, connection: sa.Connection) -> None:
-        queued = connection.execute(sa.select(sa.func.count()).where(jobs.c.state == "queued")).scalar_one()
-        if queued >= self._settings.max_queued_jobs:
-            raise QueueFullError(
-                f"{queued} jobs are already waiting, which is the limit (LISCO_MAX_QUEUED_JOBS). "
-                "Try again later, or cancel one."
-            )
 
     def _submitted_before(self, connection: sa.Connection, key_hash: str | None, request_hash: str) -> Job | None:
         if key_hash is None:
@@ -198,7 +196,7 @@ class JobQueue:
         return self._describe(connection, row)
 
     def _find(self, connection: sa.Connection, job_id: str) -> Job:
-        row = connection.execute(sa.select(jobs).where(equals(jobs.c.id, job_id))).first()
+        row = connection.execute(sa.select(jobs).where(TRAINING, equals(jobs.c.id, job_id))).first()
         if row is None:
             raise NotFoundError.at("id", f"there is no job {job_id[:100]!r}. GET /train lists the jobs.")
         return self._describe(connection, row)

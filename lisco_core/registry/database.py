@@ -114,6 +114,8 @@ class Database:
             try:
                 if self.file is not None:
                     self.file.parent.mkdir(0o700, parents=True, exist_ok=True)
+                    if not self.file.exists():  # the folder may be open to all, and SQLite's file would be too
+                        self.file.touch(0o600)
                 with self.write() as connection:
                     _upgrade(connection)
                 return self._let_file_shrink()
@@ -141,7 +143,7 @@ class Database:
         # SQLite keeps writers out while it waits for readers here, so it may wait only briefly.
         checkpoint = ["PRAGMA busy_timeout = 500", "PRAGMA wal_checkpoint(TRUNCATE)"]
         with suppress(UnavailableError), self.autocommit(fresh=self._is_sqlite) as connection:
-            for statement in checkpoint if self._is_sqlite else ["VACUUM bundles, job_files, jobs"]:
+            for statement in checkpoint if self._is_sqlite else ["VACUUM bundles, chunk_files, job_files, jobs"]:
                 connection.exec_driver_sql(statement).close()
 
     def close(self) -> None:

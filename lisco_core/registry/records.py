@@ -54,3 +54,13 @@ class VersionInfo(BaseModel):
     document_checksum: str = Field(description="Equal for versions that hold the same document.")
     size_bytes: int = Field(description="The size of the bundle.")
     report: Report | None
+
+
+class AliasMove(BaseModel):
+    alias: str
+    previous: int | None = Field(description="The version that it left. Null if the alias was new.")
+    version: int | None = Field(description="Null if the alias was deleted.")
+    cause: str = Field(
+        description="`request`, or the `source` of the version that took it. Later releases may add names."
+    )
+    moved_at: datetime

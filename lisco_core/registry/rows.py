@@ -2,14 +2,14 @@
 
 import hashlib
 import uuid
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import sqlalchemy as sa
 
 from lisco_core.errors import InvalidInputError, NotFoundError
 from lisco_core.registry.bundle import Bundle, canonical_json, checksum, write_bundle
 from lisco_core.registry.records import DEFAULT_ALIAS, Origin
-from lisco_core.registry.tables import Now, aliases, bundles, equals, problems, revision, versions
+from lisco_core.registry.tables import Now, alias_moves, aliases, bundles, equals, problems, revision, versions
 
 _MOST_LISTED = 20
 _LARGEST_VERSION = 2**31 - 1
@@ -79,17 +79,27 @@ def delete_versions(connection: sa.Connection, which: sa.ColumnElement[bool]) ->
     return count
 
 
-def drop_alias(connection: sa.Connection, name: str, alias: str) -> None:
-    if (left := aliased(connection, name, alias)) is not None:
+def point_alias(
+    connection: sa.Connection, name: str, alias: str, version: int | None, cause: Origin | Literal["request"]
+) -> None:
+    """Move or make an alias, or without a version delete it, and note that in its history."""
+    left = aliased(connection, name, alias)
+    if left is not None:
         connection.execute(versions.update().filter_by(name=name, version=left.version).values(used_at=Now()))
         connection.execute(aliases.delete().filter_by(name=name, alias=alias))
-        announce_change(connection)
-
-
-def point_alias(connection: sa.Connection, name: str, alias: str, version: int) -> None:
-    drop_alias(connection, name, alias)
-    connection.execute(aliases.insert().values(name=name, alias=alias, version=version))
+    if version is not None:
+        connection.execute(aliases.insert().values(name=name, alias=alias, version=version))
+    if (previous := left and left.version) != version:
+        move = {"name": name, "alias": alias, "previous": previous, "version": version, "cause": cause}
+        connection.execute(alias_moves.insert().values(**move, moved_at=Now()))
     announce_change(connection)
+
+
+def was_moved_by_request(connection: sa.Connection, name: str, since: float) -> bool:
+    """Whether ``default`` is where someone has put it since that time."""
+    moves = sa.select(alias_moves).filter_by(name=name, alias=DEFAULT_ALIAS).order_by(alias_moves.c.id.desc())
+    last = connection.execute(moves.limit(1)).first()
+    return last is not None and last.cause == "request" and last.moved_at > since
 
 
 def announce_change(connection: sa.Connection) -> None:

@@ -22,13 +22,14 @@ from lisco_core.registry.model_reuse import is_same_program, uncovered_ranges
 from lisco_core.registry.records import (
     ALIAS_PATTERN,
     DEFAULT_ALIAS,
+    AliasMove,
     ProblemInfo,
     Registration,
     VersionInfo,
     VersionKey,
 )
 from lisco_core.registry.rows import NewVersion
-from lisco_core.registry.tables import aliases, bundles, jobs, versions
+from lisco_core.registry.tables import alias_moves, aliases, bundles, jobs, versions
 from lisco_core.solving import Solver
 
 log = logging.getLogger(__name__)
@@ -59,7 +60,7 @@ class Registry:
             new = NewVersion.of(self._normalised(read_source(name), name), "builtin")
             with self._database.write() as connection:
                 if not connection.scalar(sa.select(sa.exists().where(tables.problems.c.name == name))):
-                    rows.point_alias(connection, name, DEFAULT_ALIAS, rows.insert_version(connection, new))
+                    rows.point_alias(connection, name, DEFAULT_ALIAS, rows.insert_version(connection, new), "builtin")
 
     def register(self, document: Mapping[str, Any] | Document) -> tuple[Registration, bool]:
         """Make the document the current one, and say whether that took a new version."""
@@ -74,7 +75,7 @@ class Registry:
                     number, created = latest.version, False
                 elif rows.default_version(connection, name) == (current.version if current else 0):
                     number, created = rows.insert_version(connection, new), True
-                    rows.point_alias(connection, name, DEFAULT_ALIAS, number)
+                    rows.point_alias(connection, name, DEFAULT_ALIAS, number, "registered")
         built = solver if created and solver.version == number else None
         self._changed("Registered a document", built, problem=name, version=number)
         warnings = [*solver.nlp.warnings, *(uncovered_ranges(solver) if created else ())]
@@ -103,7 +104,7 @@ class Registry:
             current = rows.aliased(connection, name)
             number = rows.insert_version(connection, new)
             if current is None or (current.document_checksum == new.document_checksum and not current.trained):
-                rows.point_alias(connection, name, DEFAULT_ALIAS, number)
+                rows.point_alias(connection, name, DEFAULT_ALIAS, number, "uploaded")
             (info,) = _describe_versions(connection, [rows.find(connection, name, number)])
         built = solver if solver.version == number else None
         self._changed("Uploaded a version", built, problem=name, version=number)
@@ -116,7 +117,7 @@ class Registry:
             )
         with self._database.write() as connection:
             rows.find(connection, name, version)
-            rows.point_alias(connection, name, alias, version)
+            rows.point_alias(connection, name, alias, version, "request")
             (info,) = _describe_problems(connection, name)
         self._changed("Moved an alias", problem=name, alias=alias, version=version)
         return info
@@ -126,7 +127,8 @@ class Registry:
         with self._database.write() as connection:
             rows.find(connection, name)
             tables.end_jobs(connection, jobs.c.problem == name, state="cancelled", error="The problem was deleted.")
-            connection.execute(aliases.delete().where(aliases.c.name == name))
+            for table in (aliases, alias_moves):
+                connection.execute(table.delete().where(table.c.name == name))
             rows.delete_versions(connection, versions.c.name == name)
             for table in (tables.traffic_samples, tables.traffic_counts):
                 connection.execute(table.delete().where(table.c.problem == name))
@@ -152,8 +154,15 @@ class Registry:
             rows.find(connection, name, alias=alias)
             if alias == DEFAULT_ALIAS:
                 raise ConflictError.at("alias", "every problem needs `default`. Move it, or delete the problem.")
-            rows.drop_alias(connection, name, alias)
+            rows.point_alias(connection, name, alias, None, "request")
         self._changed("Deleted an alias", problem=name, alias=alias)
+
+    def alias_moves(self, name: str, limit: int) -> list[AliasMove]:
+        """Newest first."""
+        with self._database.read() as connection:
+            rows.find(connection, name)
+            query = sa.select(alias_moves).filter_by(name=name).order_by(alias_moves.c.id.desc()).limit(limit)
+            return [AliasMove(**row._mapping) for row in connection.execute(query)]
 
     def problems(self) -> list[ProblemInfo]:
         with self._database.read() as connection:

@@ -91,6 +91,18 @@ aliases = sa.Table(
     sa.ForeignKeyConstraint(["name", "version"], ["versions.name", "versions.version"]),
 )
 
+alias_moves = sa.Table(
+    "alias_moves",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("name", sa.Text, nullable=False, index=True),
+    sa.Column("alias", sa.Text, nullable=False),
+    sa.Column("previous", sa.Integer),
+    sa.Column("version", sa.Integer),
+    sa.Column("cause", sa.Text, nullable=False),
+    sa.Column("moved_at", sa.Double, nullable=False),
+)
+
 jobs = sa.Table(
     "jobs",
     metadata,
@@ -120,7 +132,33 @@ jobs = sa.Table(
     sa.Column("promote", sa.Boolean, nullable=False, server_default=sa.true()),
     sa.Column("proposal", Json),  # the move of `default` that a job without `promote` held back
     sa.Column("warnings", Json, nullable=False, server_default="[]"),
+    sa.Column("kind", sa.Text, nullable=False, server_default="training"),  # or "sweep", whose chunks have the leases
+    sa.Column("row_count", sa.BigInteger),  # of a sweep
 )
+
+
+def _of_a_chunk() -> list[sa.Column[Any]]:
+    return [
+        sa.Column("job", sa.Text, sa.ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
+        sa.Column("number", sa.Integer, primary_key=True, autoincrement=False),
+    ]
+
+
+chunks = sa.Table(
+    "chunks",
+    metadata,
+    *_of_a_chunk(),
+    sa.Column("done", sa.Integer, nullable=False),  # rows
+    sa.Column("solved", sa.Integer, nullable=False),
+    sa.Column("finished", sa.Boolean, nullable=False),
+    sa.Column("failures", sa.Integer, nullable=False),
+    sa.Column("runner", sa.Text, index=True),  # who may write to it; none once it is finished or its sweep has ended
+    sa.Column("lease_ends_at", sa.Double, nullable=False),
+    sa.Column("advanced_at", sa.Double, nullable=False),
+)
+
+# A chunk as a Parquet file: its rows, and once it is finished, its answers.
+chunk_files = sa.Table("chunk_files", metadata, *_of_a_chunk(), sa.Column("data", sa.LargeBinary, nullable=False))
 
 # An unfinished job's inputs and checkpoint. Apart from `jobs`, because SQLite rewrites whole rows.
 job_files = sa.Table(
@@ -165,9 +203,15 @@ traffic_counts = sa.Table(
 )
 
 UNFINISHED = jobs.c.state.in_(["queued", "running"])
+TRAINING, SWEEP = jobs.c.kind == "training", jobs.c.kind == "sweep"
+FREE_CHUNK = ~chunks.c.finished & (chunks.c.lease_ends_at < Now())
 
 
 def end_jobs(connection: sa.Connection, which: sa.ColumnElement[bool], **outcome: Any) -> None:
-    """End the unfinished jobs among ``which``, and drop their files."""
+    """End the unfinished jobs among ``which``, and drop their files, but for the answers of a sweep that succeeded."""
+    ended = connection.scalars(sa.select(jobs.c.id).where(UNFINISHED, SWEEP, which)).all()
     connection.execute(jobs.update().where(UNFINISHED, which).values(finished_at=Now(), **outcome))
+    if ended and outcome["state"] != "succeeded":
+        connection.execute(chunks.update().where(chunks.c.job.in_(ended)).values(runner=None))
+        connection.execute(chunk_files.delete().where(chunk_files.c.job.in_(ended)))
     connection.execute(job_files.delete().where(job_files.c.job.not_in(sa.select(jobs.c.id).where(UNFINISHED))))

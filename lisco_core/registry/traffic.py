@@ -12,16 +12,19 @@ import sqlalchemy as sa
 from pydantic import BaseModel, Field
 from sqlalchemy.dialects import postgresql, sqlite
 
+from lisco_core.problems.inputs.values import entry_name
 from lisco_core.problems.nlp import Nlp, Vector
 from lisco_core.registry import rows
 from lisco_core.registry.database import Database
 from lisco_core.registry.records import DEFAULT_ALIAS
 from lisco_core.registry.tables import Now, aliases, traffic_counts, traffic_samples, versions
 from lisco_core.settings import Settings
+from lisco_core.solving import Solver
 
 KINDS = ("outside", "fallback", "slow", "ordinary")
 KEPT_MINUTES = 24 * 60
 FEWEST_REQUESTS = 20  # that say anything about drift
+FEWEST_OUTSIDE = 10  # in the sample, that are more than strays
 BINS_PER_DECADE = 20  # of the latencies' histogram: bin k holds the times near 10^(k / 20) ms
 
 
@@ -38,6 +41,15 @@ class TrafficMinute(TrafficCounts):
     versions: list[int] = Field(description="Those that answered.")
 
 
+class DriftedParameter(BaseModel):
+    name: str = Field(description="Of one entry, such as `x_init[1]`.")
+    requests: int = Field(description="Those of the sample in which it is outside its training range.")
+    lowest: float = Field(description="In the sample.")
+    highest: float
+    trained_lower: float | None
+    trained_upper: float | None
+
+
 class Drift(TrafficCounts):
     """The recent requests to the version behind `default`."""
 
@@ -46,6 +58,9 @@ class Drift(TrafficCounts):
     outside_share: float
     threshold: float
     drifting: bool = Field(description=f"Of {FEWEST_REQUESTS} or more requests, `threshold` or more were outside.")
+    parameters: list[DriftedParameter] = Field(
+        [], description="If any were outside: the five entries that most often are."
+    )
 
 
 class Traffic(BaseModel):
@@ -96,6 +111,23 @@ class TrafficStore:
         with self._database.autocommit() as connection:
             found = sorted(set(connection.scalars(query)))
         return np.frombuffer(b"".join(found), "<f8").reshape(len(found), len(nlp.parameter_lower))
+
+    def outside(self, solver: Solver) -> list[DriftedParameter]:
+        """The entries that the sample has outside this version's range, the most frequent first."""
+        sample, model = self.sample(solver.nlp), solver.engine.model
+        counts = ((sample < model.p_lower) | (sample > model.p_upper)).sum(axis=0)
+        return [
+            DriftedParameter(
+                name=entry_name(solver.nlp.parameters, at),
+                requests=counts[at],
+                lowest=sample[:, at].min(),
+                highest=sample[:, at].max(),
+                trained_lower=model.p_lower[at],
+                trained_upper=model.p_upper[at],
+            )
+            for at in np.argsort(-counts, kind="stable")[:5].tolist()
+            if counts[at]
+        ]
 
     def describe(self, name: str, minutes: int) -> Traffic:
         now, window_s = self.minute(), self._settings.drift_window_s

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lisco_core.errors import InvalidInputError, LiscoError
+from lisco_core.errors import InvalidInputError
+from lisco_core.extras import missing_extra
 from lisco_core.results.files import FilePath, write_file
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ _MOST_MARKERS = 60
 
 def require_matplotlib() -> None:
     if find_spec("matplotlib") is None:
-        raise LiscoError("A plot needs matplotlib, which is the extra `plot`: pip install matplotlib")
+        raise missing_extra("A plot", "plot")
 
 
 def plot(answers: "Answer | Iterable[Answer]", path: FilePath | None = None) -> Any:

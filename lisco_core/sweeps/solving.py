@@ -29,7 +29,7 @@ class Sweeper:
         on_progress: Callable[[int], None] = lambda _: None,
     ) -> None:
         self._solve_batch = solve_batch
-        self._on_progress = on_progress
+        self.on_progress = on_progress
         self._size = _FEWEST_ROWS
         self.done = self.unsolved = 0
         self.first_unsolved: tuple[int, Answer] | None = None
@@ -56,4 +56,4 @@ class Sweeper:
             if len(self.warnings) <= MOST_WARNINGS:
                 self.warnings = list(dict.fromkeys(self.warnings + answer.warnings))[: MOST_WARNINGS + 1]
         self.done += len(answers)
-        self._on_progress(self.done)
+        self.on_progress(self.done)

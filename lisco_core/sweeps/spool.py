@@ -70,7 +70,13 @@ def spool_table(table: Any, known: HasParameters) -> Spool:
     """A file, or anything that ``solve_batch`` takes. Every row is an instance."""
     if not isinstance(table, str | os.PathLike):
         return Spool([_from_memory(table, known)], known)
-    found = read_file(Path(table).expanduser(), known)
+    return spool_file(Path(table).expanduser(), known)
+
+
+def spool_file(
+    source: Path | io.IOBase, known: HasParameters, notes: list[str] | None = None, most_rows: float = math.inf
+) -> Spool:
+    found = read_file(source, known, (), notes, most_rows)
     return found if isinstance(found, Spool) else spool_table([found], known)
 
 

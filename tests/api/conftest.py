@@ -25,6 +25,7 @@ def tight(tmp_path_factory):
         "solve_key": "the-solve-key",
         "access_log": True,
         "max_body_bytes": 1_000_000,
+        "max_sweep_bytes": 2_000_000,
         "max_batch": 50,
         "max_queued_jobs": 1,
         "max_streams": 2,

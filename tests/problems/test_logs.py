@@ -222,5 +222,5 @@ def test_errors_name_the_format(suffix, name, tmp_path):
 def test_a_workbook_needs_its_extra(monkeypatch):
     path = written(FRAME, "xlsx")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(LiscoError, match="openpyxl, from the extra `tables`"):
+    with pytest.raises(LiscoError, match="needs the extra `tables`"):
         read_parameters(path, SHAPES)

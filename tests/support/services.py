@@ -37,16 +37,20 @@ def family(pid):
 
 
 def trainer_of(pid):
-    """The trainer below an API or worker process, once there is one."""
+    return child_of(pid, "trainer")
+
+
+def child_of(pid, name):
+    """The trainer or the sweeper below an API or worker process, once there is one."""
 
     def find():
         for process in family(pid):
             with contextlib.suppress(psutil.NoSuchProcess):
-                if "lisco_core.jobs.trainer" in process.cmdline():
+                if f"lisco_core.jobs.{name}" in process.cmdline():
                     return process
         return None
 
-    return wait_for(find, what="a trainer to start")
+    return wait_for(find, what=f"a {name} to start")
 
 
 def send(processes, number):

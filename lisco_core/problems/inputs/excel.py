@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import IO, Any
 
-from lisco_core.errors import InvalidInputError, LiscoError
+from lisco_core.errors import InvalidInputError
+from lisco_core.extras import missing_extra
 from lisco_core.problems.inputs.cells import Row, as_cell
 from lisco_core.problems.inputs.formats import EXCEL
 from lisco_core.problems.inputs.tables import HEADER_ROWS, Body, Part, TableReader
@@ -22,7 +23,7 @@ _NO_RESULT = "#formula without a result"  # spelt like Excel's errors, which are
 def read_excel(file: IO[bytes], reader: TableReader) -> Iterator[Part]:
     """From the visible sheet whose header names the most parameters."""
     if find_spec("openpyxl") is None:
-        raise LiscoError(f"Reading {EXCEL} needs openpyxl, from the extra `tables`: pip install openpyxl")
+        raise missing_extra(f"Reading {EXCEL}", "tables")
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles that it would not save
             sheets = _sheets(file.read())
