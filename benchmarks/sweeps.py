@@ -18,6 +18,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import cycle
@@ -72,6 +73,7 @@ def timed(call: Callable[[], Any]) -> float:
 
 def files(folder: Path, rows: int = 100_000) -> tuple[Figures, bool]:
     solver, states = lisco_core.load(PROBLEM), draw(10 * rows)
+    solver.kkt.wait_for_machine_code()
     small, large = write(folder / "small.csv", states[:rows]), write(folder / "large.csv", states)
     np.save(folder / "small.npy", states[:rows])
 
@@ -199,6 +201,7 @@ def main() -> None:
     parser.add_argument("part", choices=parts)
     parser.add_argument("--rows", type=int, help="fewer, for a quick look")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", lisco_core.LiscoWarning)  # of the column `id`
     with tempfile.TemporaryDirectory() as folder:
         figures, is_met = parts[arguments.part](Path(folder), *filter(None, [arguments.rows]))
     print(json.dumps({name: round(v, 3) if isinstance(v, float) else v for name, v in figures.items()}, indent=2))

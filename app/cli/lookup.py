@@ -3,9 +3,8 @@
 import contextlib
 import re
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
-from lisco_core.client import Client, describe_selected
 from lisco_core.errors import InvalidInputError, NotFoundError
 from lisco_core.problems.document import PROBLEM_NAME
 from lisco_core.problems.messages import unknown
@@ -15,6 +14,9 @@ from lisco_core.registry.loading import builtin_names, read_source
 from lisco_core.registry.records import DEFAULT_ALIAS
 from lisco_core.settings import Settings
 from lisco_core.solving import Solver
+
+if TYPE_CHECKING:
+    from lisco_core.client import Client
 
 
 class Found(NamedTuple):
@@ -62,7 +64,9 @@ class ParameterShapes(NamedTuple):
         return cls({b.name: b.shape for b in nlp.parameters})
 
     @classmethod
-    def on_server(cls, client: Client, name: str, version: int | None, alias: str | None) -> Self:
+    def on_server(cls, client: "Client", name: str, version: int | None, alias: str | None) -> Self:
+        from lisco_core.client import describe_selected  # httpx is slow to import
+
         listed = describe_selected(client, name, version, alias)["parameters"]
         return cls({p["name"]: tuple(p["shape"]) for p in listed})
 

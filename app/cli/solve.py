@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from app.cli.haste import in_haste
 from app.cli.options import Alias, Url, Version
 from app.cli.output import PICTURES, TABLES, check_writable, render, report, save, show_traces
 from lisco_core.errors import InvalidInputError
@@ -75,10 +76,12 @@ def solve(
         "initial": None if initial is None else _read_start(initial),
         "outputs": [name.strip() for names in outputs for name in names.split(",")] if outputs else None,
     }
-    if url is None:
-        _solve_here(problem, version, alias, parameters, options, kind, output, log)
-    else:
-        _solve_on_server(url, problem, parameters, options | {"version": version, "alias": alias}, kind, output, log)
+    with in_haste():
+        if url is None:
+            _solve_here(problem, version, alias, parameters, options, kind, output, log)
+        else:
+            options |= {"version": version, "alias": alias}
+            _solve_on_server(url, problem, parameters, options, kind, output, log)
 
 
 def _solve_here(

@@ -64,8 +64,14 @@ class ChunkLeases:
     def renew(self, share: Share) -> float:
         """Extend the lease, and return the seconds since the sweeper was last heard of."""
         with self._database.autocommit() as connection:
-            _update(connection, share.is_held, lease_ends_at=Now() + self._settings.lease_s)
-            return connection.scalar(sa.select(Now() - chunks.c.advanced_at).where(share.is_held)) or 0.0
+            # In PostgreSQL an update finds no row if the runner goes on to its next chunk meanwhile. A query does.
+            connection.execute(
+                chunks.update().where(share.is_held).values(lease_ends_at=Now() + self._settings.lease_s)
+            )
+            quiet_s = connection.scalar(sa.select(Now() - chunks.c.advanced_at).where(share.is_held))
+        if quiet_s is None:
+            raise LeaseLostError
+        return quiet_s
 
     def read(self, share: Share) -> Any:
         """The ``number`` and the ``data`` of the chunk that is held, and its sweep's fields."""

@@ -1,11 +1,13 @@
 """Writes Arrow tables as CSV or Parquet, one after the other, so that memory does not grow with their number."""
 
 import codecs
+import itertools
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -26,27 +28,38 @@ def file_parts(tables: Iterable[pa.Table], form: str) -> Iterator[bytes]:
     if form == "parquet":
         yield from _parquet_parts(tables)
         return
-    for number, part in enumerate(csv_parts(tables)):
-        # Without the mark, Excel reads other characters than ASCII in the local code page.
-        yield part if number or part.isascii() else codecs.BOM_UTF8 + part
+    parts = csv_parts(tables)
+    start = b"".join(itertools.islice(parts, 2))
+    # Without the mark, Excel reads other characters than ASCII in the local code page.
+    yield start if start.isascii() else codecs.BOM_UTF8 + start
+    yield from parts
 
 
 def csv_parts(tables: Iterable[pa.Table]) -> Iterator[bytes]:
-    """Arrow's own writer would put every word in quotes, and write 3.0 as an integer."""
+    """Arrow's own writer would put every word in quotes and write 3.0 as an integer, in twice the time."""
     for number, table in enumerate(tables):
-        header = b"" if number else ",".join(_as_cells(pa.array(table.column_names)).to_pylist()).encode() + b"\n"
-        *cells, last = (_as_cells(column.combine_chunks()) for column in table.columns)
-        lines = _joined([*cells, _joined([last, "\n"], "")], ",")
-        _, offsets, text = lines.buffers()
-        yield header + text[: np.frombuffer(offsets, np.int32)[len(lines)]].to_pybytes()
+        if not number:
+            yield ",".join(_as_text(pa.array(table.column_names)).to_pylist()).encode() + b"\n"
+        if len(table):
+            cells = []
+            for are_floats, group in itertools.groupby(table.columns, lambda column: column.type == pa.float64()):
+                columns = list(group)
+                cells += [_as_numbers(columns)] if are_floats else [_as_text(c.combine_chunks()) for c in columns]
+            lines = _joined([*cells[:-1], _joined([cells[-1], "\n"], "")], ",")
+            _, offsets, text = lines.buffers()
+            yield text[: np.frombuffer(offsets, np.int32)[len(lines)]].to_pybytes()
 
 
-def _as_cells(column: pa.Array) -> pa.Array:
-    if pa.types.is_floating(column.type):
-        text, numbers = column.cast(pa.string()), column.to_numpy(zero_copy_only=False)
-        if (numbers == np.trunc(numbers)).any():
-            return pc.if_else(pc.ascii_is_decimal(pc.ascii_ltrim(text, "-")), _joined([text, ".0"], ""), text)
-        return text
+def _as_numbers(columns: Iterable[pa.ChunkedArray]) -> pa.Array:
+    """For each row, its cells with commas between them. orjson writes a double five times as fast as Arrow."""
+    rows = np.stack([column.to_numpy() for column in columns], axis=1)
+    text = orjson.dumps(rows, option=orjson.OPT_SERIALIZE_NUMPY)
+    if not np.isfinite(rows).all():
+        text = text.replace(b"null", b"")
+    return pc.ascii_ltrim(pa.array(text.split(b"]")[:-2], pa.binary()).view(pa.string()), ",[")
+
+
+def _as_text(column: pa.Array) -> pa.Array:
     try:
         text = column.cast(pa.string())
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # lists, structs and bytes

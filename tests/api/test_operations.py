@@ -103,3 +103,11 @@ def test_200_problems_in_rotation_are_each_loaded_once(tmp_path):
         loaded = [json.loads(line)["problem"] for line in server.log.splitlines() if "Loaded a version" in line]
         assert len(loaded) == len(set(loaded))
         assert total(server.http.get("/metrics").text, "lisco_cache_evictions_total") == 0
+
+
+def test_workers_give_up_the_port_when_their_parent_is_killed(tmp_path):
+    with Server(tmp_path, workers=2) as server:
+        children = psutil.Process(server.process.pid).children()
+        server.kill()
+        wait_for(lambda: not any(map(is_alive, children)), 60, "the workers to end")
+        socket.create_server(("127.0.0.1", server.port)).close()

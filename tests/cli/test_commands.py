@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pyarrow.parquet as pq
 import pytest
 
 import lisco_core
@@ -145,6 +146,9 @@ def test_answers_come_as_a_table_a_csv_file_or_a_plot(lisco):
     assert float(first["objective"]) == pytest.approx(OBJECTIVE, abs=1e-4)
     assert "Warning: log.csv" in run.err and "Warning: The parameter x_init is outside" in run.err
     assert lisco(*solve, "--format", "table").out.split()[:3] == ["status", "solved_by", "objective"]
+    assert (first["t"], second["t"], run.code) == ("0", "1", 3)
+    lisco(*solve, "--output", "out.parquet")
+    assert pq.read_table("out.parquet")["status"].to_pylist() == [first["status"], second["status"]]
     lisco(*solve, "--output", "json.csv", "--format", "json")
     assert len(json.loads(Path("json.csv").read_text())["results"]) == 2
     assert lisco(*solve[:3], '{"x_init": [3, 1]}', "--output", "plot.png").code == 0

@@ -1,3 +1,4 @@
+import csv
 import json
 import subprocess
 import sys
@@ -45,6 +46,20 @@ def test_solve_on_a_server_with_either_key(lisco, server, monkeypatch):
     Path("targets.csv").write_text("target[0],target[1]\n0,9\n0.5,0\n")
     results = json.loads(lisco(*solve, "targets.csv", "--alias", "stable").out)["results"]
     assert [x for result in results for x in result["primal"]["x"]] == pytest.approx([0, 1, 0.5, 0], abs=1e-5)
+
+
+@pytest.mark.parametrize("key", ["everything", "solving"])
+def test_a_large_table_is_a_sweep_if_the_key_allows_it(lisco, server, monkeypatch, key):
+    monkeypatch.setenv("LISCO_API_KEY", key)
+    monkeypatch.setattr("app.cli.batch._SWEEP_FROM_ROWS", 20)
+    Path("targets.csv").write_text("case,target[0],target[1]\n" + "".join(f"c{n},{n + 2},0\n" for n in range(25)))
+    before = server.log.count("Queued a sweep")
+    run = lisco("solve", "disc", "--url", server.url, "--alias", "stable", "-p", "targets.csv", "-o", "out.csv")
+    rows = list(csv.DictReader(Path("out.csv").read_text().splitlines()))
+    assert [(row["case"], round(float(row["x[0]"]), 4)) for row in rows] == [(f"c{n}", 1) for n in range(25)]
+    assert (run.code, run.err.count("'case'"), run.err.count("outside its training range")) == (0, 1, 5)
+    assert server.log.count("Queued a sweep") - before == (key == "everything")
+    assert server.http.get("/sweeps").json() == {"sweeps": []}
 
 
 def test_train_on_a_server_registers_waits_and_downloads(lisco, server, monkeypatch):

@@ -85,15 +85,22 @@ def test_register_train_watch_solve_and_roll_back(server, page):
     for name, route in routes.items():
         share = page.get_by_role("row", name=re.compile(f"^{name} ")).get_by_role("cell").nth(1).inner_text()
         assert float(share.removesuffix("%")) == pytest.approx(100 * route["certified"], abs=0.1)
-    expect(page.get_by_role("rowheader")).to_have_count(len(routes) + 1)
+    expect(page.get_by_role("table", name="Routes").get_by_role("rowheader")).to_have_count(len(routes) + 1)
+    assert "`" not in page.locator("main").inner_text()
     expect(page.get_by_text(MARKUP)).to_be_visible()
+    page.once("dialog", lambda dialog: dialog.dismiss())
+    press(page, "Roll back to version 1")
+    assert server.http.get("/problems/disc").json()["version"] == 2
+    page.once("dialog", lambda dialog: dialog.accept())
     for action, version in (("Roll back to version 1", 1), ("Promote version 2", 2)):
         press(page, action)
         expect(page.get_by_text(f"default now points at version {version}")).to_be_visible()
         assert server.http.get("/problems/disc").json()["version"] == version
-    page.get_by_label("Alias").fill("stable")
+    page.get_by_label("Alias", exact=True).fill("stable")
     press(page, "Set alias")
     expect(page.get_by_text("stable now points at version 2")).to_be_visible()
+    causes = page.get_by_role("table", name="Moves").locator("td:nth-child(4)")
+    expect(causes).to_have_text(["By request"] * 3 + ["Trained", "Registered"])
     with page.expect_download() as download:
         page.get_by_role("article", name="Version 2").get_by_role("button", name="Download").click()
     assert download.value.path().read_bytes() == server.http.get("/problems/disc/versions/2/bundle").content
@@ -298,6 +305,11 @@ def test_drift_is_shown_and_retrained_on_and_versions_are_compared_and_deleted(s
     assert named(plot(page, "Outside the training range"), "outside")[0]["y"] == [75]
     assert sum(sum(trace["y"]) for trace in plot(page, "Requests by stage")) == 80
     assert named(plot(page, "Time in the solver"), "median")[0]["y"][0] > 0
+    latency = page.get_by_role("img", name="Plot of Time in the solver")
+    ticks = latency.locator(".ytick").all_text_contents()
+    assert len(ticks) > 1 and all(re.fullmatch(r"\d+ [µm]s", tick) for tick in ticks)
+    expect(latency.get_by_text("v2")).to_be_visible()
+    expect(page.get_by_text("p is 0.1 to 8 in the kept requests, and its training range is -2 to 2.")).to_be_visible()
     press(page, "Retrain on traffic")
     expect(page.get_by_text("recorded traffic")).to_be_visible()
     press(page, "Cancel job")
@@ -324,3 +336,46 @@ def test_drift_is_shown_and_retrained_on_and_versions_are_compared_and_deleted(s
     page.get_by_role("article", name="Version 1").get_by_role("button", name="Delete").click()
     expect(page.get_by_text("Version 1 was deleted.")).to_be_visible()
     assert http.get("/problems/drifter").json()["versions"] == [2, 3]
+
+
+def test_a_finished_job_shows_no_empty_chart_and_no_backticks(server, page):
+    job = server.http.post("/train", json={"problem": "double_integrator"}).json()
+    job = server.http.post(f"/train/{job['id']}/cancel").json()
+    point = {"phase": "predictor", "step": 1, "fraction": 1, "elapsed_s": 1, "loss": -2, "certified": None}
+    ended = {"state": "succeeded", "version": 1, "promotion": "`default` stays.", "history": [point]}
+    page.route(f"**/train/{job['id']}", lambda route: route.fulfill(json=job | ended))
+    page.goto(f"{server.url}/#/jobs/{job['id']}")
+    assert plot(page, "Loss")[0]["y"] == [-2]
+    expect(page.get_by_role("figure")).to_have_count(1)
+    expect(page.get_by_text("default stays.", exact=True)).to_be_visible()
+
+
+def test_a_sweep_over_a_range_or_a_file_is_plotted_with_its_unsolved_rows(server, page, tmp_path):
+    """The largest x with x² ≤ room is the root, and there is none below 0."""
+    limits = {"parameters": {"room": {"lower": -3.5, "upper": 6.5}}, "constraints": {"inside": "x**2 <= room"}}
+    register(server, {"name": "root", "variables": {"x": {}}, "minimize": "-x"} | limits)
+    page.goto(f"{server.url}/#/sweeps?problem=root")
+    page.get_by_label("Points").fill("11")
+    press(page, "Start sweep")
+    expect(heading(page, "4 of 11 rows not solved")).to_be_visible()
+    page.get_by_label("Plot", exact=True).select_option("x")
+    solved, *others = plot(page, "x against room")
+    assert solved["y"] == pytest.approx([(n + 0.5) ** 0.5 for n in range(7)], abs=1e-5)
+    assert [(trace["name"], trace["x"]) for trace in others] == [("infeasible", [-3.5, -2.5, -1.5, -0.5])]
+    page.set_viewport_size({"width": 360, "height": 740})
+    assert is_within_the_window(page)
+
+    follow(page, "Sweeps")
+    page.get_by_label("Problem").select_option("root")
+    expect(page.get_by_label("Vary")).to_have_value("room")
+    page.get_by_label("Rows").select_option("file")
+    page.refusals.append(422)
+    for cell in ("four", "4"):
+        (tmp_path / "rows.csv").write_text(f"room,{MARKUP}\n{cell},a\n")
+        page.get_by_label("Table").set_input_files(tmp_path / "rows.csv")
+        press(page, "Start sweep")
+        expect(page.get_by_text("line 2, column room" if cell == "four" else "Every row is solved")).to_be_visible()
+    expect(page.locator("main img, main b, main script")).to_have_count(0)
+    with page.expect_download() as download:
+        press(page, "Download CSV")
+    assert download.value.path().read_text().splitlines()[1].startswith("solved,")

@@ -1,3 +1,4 @@
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -160,6 +161,21 @@ def test_promotion(
     assert (ended.state, registry.problem("clip").version) == ("succeeded", default)
     assert ended.promoted == (ended.version == default)
     assert reason in ended.promotion
+
+
+@pytest.mark.parametrize("promote", [True, False])
+def test_a_job_leaves_default_where_it_was_rolled_back_to_meanwhile(promote, leases, job, jobs, registry, new):
+    leases.publish(leases.claim(job, "runner"), new, PROMOTE)
+    during = jobs.submit("clip", TrainingOptions(), promote=promote).id
+    time.sleep(0.002)  # SQLite's clock counts milliseconds
+    registry.set_alias("clip", "default", 1)
+    after = jobs.submit("clip", TrainingOptions()).id
+    assert leases.publish(leases.claim(during, "runner"), new, PROMOTE) == 3
+    ended = jobs.promote(during)
+    assert (registry.problem("clip").version, ended.promoted) == (1, False) and "where it was put" in ended.promotion
+    leases.publish(leases.claim(after, "runner"), new, PROMOTE)
+    moves = [(move.previous, move.version, move.cause) for move in registry.alias_moves("clip", 9)]
+    assert moves == [(1, 4, "trained"), (2, 1, "request"), (1, 2, "trained"), (None, 1, "registered")]
 
 
 def test_history_stays_bounded_and_even_and_follows_a_resumed_run():

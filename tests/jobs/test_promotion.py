@@ -5,8 +5,9 @@ import pytest
 
 from lisco_core.jobs import attempt, promotion
 from lisco_core.jobs.leases import Leases
-from lisco_core.registry.bundle import read_bundle
+from lisco_core.registry.bundle import read_bundle, write_bundle
 from lisco_core.registry.rows import NewVersion
+from lisco_core.solving import Model
 from lisco_core.training import run
 from lisco_core.training.options import TrainingOptions
 from tests.support.stores import clip, only_sqlite, trained_bundle, trained_clip
@@ -43,6 +44,24 @@ def test_points_that_the_budget_had_no_time_for_are_judged_too(finish, monkeypat
     monkeypatch.setattr(run, "train", lambda *_, **__: result._replace(held_out=result.held_out[:1]))
     job = finish(TrainingOptions())
     assert job.promoted and "(40 points)" in job.promotion
+
+
+@pytest.mark.parametrize(("farthest", "promoted"), [(2, True), (9, False)])
+def test_a_narrower_model_does_not_take_over_from_one_that_covers_the_traffic(
+    finish, registry, make_service, monkeypatch, farthest, promoted
+):
+    result = trained_clip()
+    wide = Model(
+        result.model.settings, result.model.arrays | {"p_upper": np.array([10.0])}
+    )  # as a job on traffic leaves it
+    solver = registry.solver("clip", registry.upload("clip", write_bundle(registry.document("clip", 1), wide)).version)
+    recorder = make_service().recorder
+    for p in np.linspace([0], [farthest], 40):
+        recorder.record(solver, p, solver.solve(p), False, "auto")
+    recorder.flush()
+    monkeypatch.setattr(run, "train", lambda *_, **__: result)
+    job = finish(TrainingOptions())
+    assert (job.promoted, "outside the new model's range" in job.promotion) == (promoted, not promoted)
 
 
 @pytest.mark.parametrize(

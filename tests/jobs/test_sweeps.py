@@ -1,6 +1,7 @@
 """Chunks and their leases, on both databases."""
 
 import io
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow as pa
@@ -14,7 +15,7 @@ from lisco_core.jobs.maintenance import Maintenance
 from lisco_core.jobs.shift import Shift
 from lisco_core.registry import tables
 from lisco_core.results.columns import from_parquet
-from tests.support.stores import clip, only_sqlite
+from tests.support.stores import clip, only_postgresql, only_sqlite
 
 VALUES = [n / 10 for n in range(16)]  # four chunks
 
@@ -87,6 +88,22 @@ def test_a_runner_that_lost_its_chunk_writes_nothing_and_each_row_comes_once(
     change(database, tables.jobs, finished_at=0)
     upkeep.tidy()
     assert (service.sweeps.newest(), stored_chunks(database)) == ([], 0)
+
+
+@only_postgresql
+def test_a_lease_is_renewed_while_its_runner_goes_on_to_the_next_chunk(leases, sweep, monkeypatch):
+    share, claim = leases.claim(sweep, "runner"), leases._claim
+    with ThreadPoolExecutor(1) as pool:
+        renewals = []
+
+        def claim_late(*arguments):
+            renewals.append(pool.submit(leases.renew, share))
+            time.sleep(0.2)  # until the renewal waits for this transaction
+            return claim(*arguments)
+
+        monkeypatch.setattr(leases, "_claim", claim_late)
+        leases.finish(share, 0, b"", 4, 4, [])
+        assert renewals[0].result() < 60
 
 
 def test_lost_attempts_are_capped_and_handing_back_is_free(leases, sweep, service):

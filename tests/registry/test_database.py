@@ -7,6 +7,7 @@ import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
+from lisco_core.codegen import cache as code_cache
 from lisco_core.errors import LiscoError, UnavailableError
 from lisco_core.registry import tables
 from lisco_core.registry.database import Database
@@ -128,3 +129,16 @@ def test_postgresqls_own_words_for_a_fault_are_understood_and_remembered(databas
     assert caught.value.code == database.fault.code == code
     Inspector(database).inspect()  # finds that it can write
     assert (database.fault is None) == (code == "disk_full")
+
+
+@pytest.mark.parametrize("is_open", [False, True])
+def test_the_database_is_private_whoever_made_its_folder(tmp_path, monkeypatch, is_open):
+    home = tmp_path / "home"
+    if is_open:
+        home.mkdir(0o755)
+    monkeypatch.setattr(code_cache, "_roots", lambda: [home / "cache"])  # as with a read-only install
+    code_cache.write("folder", "name", b"code")
+    Database(Settings(home=home, database_url=None)).migrate()
+    assert not any(
+        path.stat().st_mode & 0o077 for path in [home / "lisco.db", *home.glob("lisco.db-*"), *[home] * (not is_open)]
+    )

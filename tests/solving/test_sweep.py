@@ -13,7 +13,7 @@ from lisco_core.errors import InvalidInputError
 from lisco_core.sweeps import chunks
 from tests.support.api import projection
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*passed on")
+pytestmark = pytest.mark.filterwarnings("ignore:.*took no parameter")
 
 TARGETS = np.random.default_rng(0).uniform(-2, 2, (300, 2))
 NEAREST = TARGETS / np.maximum(np.linalg.norm(TARGETS, axis=1, keepdims=True), 1)

@@ -44,40 +44,45 @@ def test_the_database_opens_whole_and_its_interrupted_job_ends(server):
 
 
 @pytest.mark.parametrize("server", ["postgresql"], indirect=True)
-def test_a_client_generated_from_that_release_works(server, tmp_path, monkeypatch):
-    (tmp_path / "openapi.json").write_bytes(unpacked("openapi.json"))
+@pytest.mark.parametrize(("name", "spec"), [("first", "openapi.json"), ("second", "openapi-0.2.json")])
+def test_a_client_generated_from_either_release_works(server, name, spec, tmp_path, monkeypatch):
+    (tmp_path / "openapi.json").write_bytes(unpacked(spec))
     generator = runpy.run_path(str(Path(__file__).parents[2] / "openapi" / "generate.py"))
     generator["generate_python"](tmp_path / "client", tmp_path / "openapi.json")
     # Under another name, because other tests import today's client.
-    (tmp_path / "client" / "lisco_client").rename(tmp_path / "released_client")
+    (tmp_path / "client" / "lisco_client").rename(tmp_path / f"{name}_client")
     monkeypatch.syspath_prepend(tmp_path)
-    models = importlib.import_module("released_client.models")
-    client = sys.modules["released_client"].Client(
+    models = importlib.import_module(f"{name}_client.models")
+    client = sys.modules[f"{name}_client"].Client(
         server.url, raise_on_unexpected_status=True, httpx_args={"trust_env": False}
     )
 
     def call(operation, *arguments, **keywords):
-        module = importlib.import_module(f"released_client.api.{operation}")
+        module = importlib.import_module(f"{name}_client.api.{operation}")
         response = module.sync_detailed(*arguments, client=client, **keywords)
         assert response.status_code < 300, response.content
         return response.parsed
 
-    document = call("problems.get_version", "clip", 3).document.to_dict() | {"name": "fresh"}
+    document = call("problems.get_version", "clip", 3).document.to_dict() | {"name": name}
     assert call("problems.register_problem", body=models.Document.from_dict(document)).version == 1
-    job = call("train.submit_job", body=models.TrainRequest(problem="fresh", steps=40))
+    job = call("train.submit_job", body=models.TrainRequest(problem=name, steps=40))
     Api(server, None).wait(job.id, lambda job: job["state"] == "succeeded")
+    server.http.post(
+        "/sweeps", params={"problem": name}, content="p\n1\n"
+    ).raise_for_status()  # a job that it cannot read
     assert call("train.get_job", job.id).history and call("train.list_jobs").jobs
-    assert call("problems.list_versions", "fresh").versions[1].report.routes["auto"].certified == 1
-    assert call("problems.set_alias", "fresh", "default", body=models.AliasRequest(2)).trained
-    assert call("problems.get_problem", "fresh").sizes.variables == 1 and call("problems.list_problems").problems
-    assert call("problems.download_version", "fresh", 2).payload.read().startswith(b"PK")
-    request = {"problem": "fresh", "parameters": {"p": 3}, "trace": True, "second_order": True, "sensitivities": True}
+    assert call("problems.list_versions", name).versions[1].report.routes["auto"].certified == 1
+    assert call("problems.set_alias", name, "default", body=models.AliasRequest(2)).trained
+    assert call("problems.get_problem", name).sizes.variables == 1 and call("problems.list_problems").problems
+    assert call("problems.download_version", name, 2).payload.read().startswith(b"PK")
+    request = {"problem": name, "parameters": {"p": 3}, "trace": True, "second_order": True, "sensitivities": True}
     answer = call("solve.solve", body=models.SolveRequest.from_dict(request))
     assert (answer.status, answer.primal["x"]) == ("solved", pytest.approx(1, abs=1e-5))
-    batch = models.BatchRequest.from_dict({"problem": "fresh", "parameters": [{"p": 0}], "max_iterations": 0})
+    batch = models.BatchRequest.from_dict({"problem": name, "parameters": [{"p": 0}], "max_iterations": 0})
     assert len(call("solve.solve_batch", body=batch).results) == 1
     point = {key: value for key, value in answer.to_dict().items() if key in ("problem", "primal", "dual")}
     assert call("solve.verify", body=models.VerifyRequest.from_dict(point | {"parameters": {"p": 3}})).certified
+    assert name == "first" or call("problems.get_traffic", name).recording
     assert call("monitoring.ready").database
-    call("problems.delete_problem", "fresh")
+    call("problems.delete_problem", name)
     client.get_httpx_client().close()

@@ -1,6 +1,6 @@
 // An answer: the verdict, the plots, the certificate and the numbers.
 
-import { badge, button, disclosure, facts, fill, h, notice, save, table, warnings } from "./dom.js";
+import { badge, button, disclosure, facts, fill, h, notice, save, sentence, table, warnings } from "./dom.js";
 import { convergence, variableFigures } from "./figures.js";
 import { count, milliseconds, number } from "./format.js";
 import { Chart } from "./plot.js";
@@ -41,7 +41,7 @@ function verdict(answer, problem) {
   return notice(
     !isSolved ? "bad" : stage === "ipopt" ? stage : "good",
     h("div.row", h("h2", title), steps),
-    remark && h("p", remark),
+    remark && h("p", sentence(remark)),
     !isSolved && h("p", "The plots show the best point found. It is not a solution."),
     facts({
       [isSolved ? "Objective" : "Objective at this point"]: number(answer.objective, 7),

@@ -1,7 +1,7 @@
 // The view that follows one training job.
 
 import { path } from "./api.js";
-import { badge, button, empty, facts, failure, fill, h, linkButton, notice } from "./dom.js";
+import { badge, button, empty, facts, failure, fill, h, linkButton, notice, sentence } from "./dom.js";
 import { moment, number, percent, seconds } from "./format.js";
 import { whileBusy } from "./forms.js";
 import { Chart, colour } from "./plot.js";
@@ -9,6 +9,7 @@ import { reportSection } from "./report.js";
 
 const POLL_MS = 700;
 const KINDS = { running: "learned", succeeded: "good", failed: "bad", cancelled: "warn" };
+const CURVES = { predictor: ["Predictor", "predictor"], solver: ["Learned solver", "learned"] };
 const PHASES = {
   calibrating: "Calibrating",
   predictor: "Training the predictor",
@@ -17,7 +18,7 @@ const PHASES = {
 };
 
 export const stateBadge = ({ state }) => badge(state, KINDS[state]);
-const isActive = ({ state }) => state === "queued" || state === "running";
+export const isActive = ({ state }) => state === "queued" || state === "running";
 
 function curve(name, stage, points, read) {
   return {
@@ -32,10 +33,7 @@ function curve(name, stage, points, read) {
 function lossFigure(history) {
   const of = (phase) => history.filter((point) => point.phase === phase && point.loss !== null);
   return {
-    traces: [
-      curve("Predictor", "predictor", of("predictor"), (point) => point.loss),
-      curve("Learned solver", "learned", of("solver"), (point) => point.loss),
-    ],
+    traces: Object.entries(CURVES).map(([phase, style]) => curve(...style, of(phase), (point) => point.loss)),
     x: { title: "step", rangemode: "tozero" },
     legend: true,
     hint: "logarithm of the squared error",
@@ -48,20 +46,20 @@ function certifiedFigure(history) {
     traces: [curve("certified", "learned", points, (point) => 100 * point.certified)],
     x: { title: "step", rangemode: "tozero" },
     y: { range: [-4, 104], ticksuffix: "%" },
-    hint: points.length ? "of validation points, with no fallback" : "not measured yet",
+    hint: "of validation points, with no fallback",
   };
 }
 
 function statusNotice(job) {
   const { state, problem, version, promoted } = job;
-  if (state === "queued") return notice("initial", h("h2", "Queued"), h("p", job.waiting_for));
-  if (state === "running") return notice("learned", h("h2", PHASES[job.progress?.phase] ?? "Starting"), h("p", job.waiting_for));
+  if (state === "queued") return notice("initial", h("h2", "Queued"), h("p", sentence(job.waiting_for)));
+  if (state === "running") return notice("learned", h("h2", PHASES[job.progress?.phase] ?? "Starting"), h("p", sentence(job.waiting_for)));
   if (state === "cancelled") return notice("warn", h("h2", "Cancelled"), h("p", "The job made no version."));
-  if (state === "failed") return notice("bad", h("h2", "Failed"), h("p.prose", job.error));
+  if (state === "failed") return notice("bad", h("h2", "Failed"), h("p.prose", sentence(job.error)));
   return notice(
     promoted ? "good" : "warn",
     h("h2", `Version ${version} ${promoted ? "was promoted to default" : "was not promoted"}`),
-    h("p", job.promotion),
+    h("p", sentence(job.promotion)),
     h("div.row", linkButton("Solve with it", ["solve", problem], { version }), linkButton("Versions", ["problems", problem])),
   );
 }
@@ -108,12 +106,12 @@ export async function jobView({ api, show, name: id }) {
     fill(state, stateBadge(job));
     fill(progress, progressSection(job));
     cancel.hidden = !isActive(job);
-    plots.hidden = !job.history.some((point) => point.loss !== null);
+    loss.element.hidden = !job.history.some((point) => point.loss !== null && point.phase in CURVES);
+    certified.element.hidden = !job.history.some((point) => point.certified !== null);
+    plots.hidden = loss.element.hidden && certified.element.hidden;
     fill(waiting, plots.hidden && isActive(job) && empty("The loss curve appears with the first training steps."));
-    if (!plots.hidden) {
-      loss.draw("Loss", () => lossFigure(job.history));
-      certified.draw("Certified by the learned solver", () => certifiedFigure(job.history));
-    }
+    if (!loss.element.hidden) loss.draw("Loss", () => lossFigure(job.history));
+    if (!certified.element.hidden) certified.draw("Certified by the learned solver", () => certifiedFigure(job.history));
     if (job.state === "succeeded") {
       const made = await api.get(path`problems/${job.problem}/versions`);
       const found = made.versions.find(({ version }) => version === job.version)?.report;

@@ -1,6 +1,6 @@
 // The view that starts training jobs and lists them.
 
-import { address, disclosure, empty, failure, fill, h, link, table } from "./dom.js";
+import { address, disclosure, failure, fill, h, link, liveTable } from "./dom.js";
 import { moment, percent } from "./format.js";
 import { actionForm, field, optionalJson, optionalNumber, select, textArea, textInput } from "./forms.js";
 import { stateBadge } from "./job.js";
@@ -57,7 +57,7 @@ function outcomeText(job) {
 }
 
 export async function jobsView({ api, show, query }) {
-  const list = h("div");
+  const list = liveTable("Jobs", ["Job", "State", "Result", "Submitted"], "No training jobs yet.");
   const trouble = h("div");
 
   async function refresh() {
@@ -68,20 +68,11 @@ export async function jobsView({ api, show, query }) {
       outcomeText(job),
       moment(job.created_at),
     ]);
-    const fresh = jobs.length
-      ? h("div.card", table("Jobs", ["Job", "State", "Result", "Submitted"], rows, "text"))
-      : empty("No training jobs yet.");
-    if (fresh.isEqualNode(list.firstChild)) return;
-    // A refresh keeps the reader's place: the focused link, and how far the table is scrolled.
-    const focused = list.contains(document.activeElement) && document.activeElement.hash;
-    const scrolled = list.querySelector(".scroll")?.scrollLeft;
-    fill(list, fresh);
-    [...list.querySelectorAll("a")].find(({ hash }) => hash === focused)?.focus({ preventScroll: true });
-    list.querySelector(".scroll")?.scrollTo(scrolled, 0);
+    list.update(rows);
   }
 
   const [{ problems }] = await Promise.all([api.get("problems"), refresh()]);
   const start = problems.length ? h("div.card", startForm(api, problems, query.get("problem"))) : noProblems();
-  show("Training", h("h1", "Training"), h("div.split", start, h("div.stack", trouble, list)));
+  show("Training", h("h1", "Training"), h("div.split", start, h("div.stack", trouble, list.element)));
   api.poll(refresh, (error) => fill(trouble, error && failure(error)), POLL_MS);
 }

@@ -9,6 +9,8 @@ import { releasePlots } from "./plot.js";
 import { problemsView } from "./problems.js";
 import { registerView } from "./register.js";
 import { solveView } from "./solve.js";
+import { sweepView } from "./sweep.js";
+import { sweepsView } from "./sweeps.js";
 import { trafficView } from "./traffic.js";
 import { versionsView } from "./versions.js";
 
@@ -19,6 +21,7 @@ const VIEWS = new Map([
   ["traffic", [problemsView, trafficView]],
   ["compare", [problemsView, compareView]],
   ["register", [registerView, registerView]],
+  ["sweeps", [sweepsView, sweepView]],
   ["jobs", [jobsView, jobView]],
 ]);
 const main = document.querySelector("main");

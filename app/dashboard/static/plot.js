@@ -2,7 +2,7 @@
 
 import { failure, fill, h } from "./dom.js";
 
-const CONFIG = { displayModeBar: false, responsive: true, showTips: false };
+const CONFIG = { displayModeBar: false, showTips: false };
 const charts = new Set();
 let loading = null;
 
@@ -40,18 +40,27 @@ function axis({ title, ...options } = {}) {
 /** An axis that counts: a short one would otherwise get ticks between the whole numbers. */
 export const countingAxis = (title, length) => ({ title, ...(length <= 8 && { dtick: 1 }) });
 
+/** A dotted line across the plot at `x`, with a label. */
+const mark = ({ x, text }) => ({
+  type: "line", x0: x, x1: x, y0: 0, y1: 1, yref: "paper",
+  line: { color: colour("muted"), dash: "dot", width: 1.2 },
+  label: { text: asText(text), textposition: "end", textangle: 0, xanchor: "right", yanchor: "top" },
+});
+
 export class Chart {
   constructor() {
     this.caption = h("figcaption");
     this.area = h("div.plot", { role: "img" });
     this.element = h("figure.card", this.caption, this.area);
     charts.add(this);
+    // A neighbour that appears changes the width too, and Plotly watches only the window.
+    new ResizeObserver(() => this.area.data && this.area.offsetWidth && window.Plotly.Plots.resize(this.area)).observe(this.area);
   }
 
-  /** `build` returns {traces, x, y, legend, hint}. It is called again when the colour scheme changes. */
+  /** `build` returns {traces, x, y, y2, marks, legend, hint}. It is called again when the colour scheme changes. */
   async draw(title, build) {
     this.redraw = () => this.draw(title, build);
-    const { traces, x, y, legend = false, hint } = build();
+    const { traces, x, y, y2, marks = [], legend = false, hint } = build();
     fill(this.caption, title, " ", hint && h("span.hint", hint));
     this.area.ariaLabel = `Plot of ${title}`;
     const layout = {
@@ -64,6 +73,8 @@ export class Chart {
       legend: { orientation: "h", traceorder: "normal", x: 0, y: 1, yanchor: "bottom" },
       xaxis: axis(x),
       yaxis: axis(y),
+      ...(y2 && { yaxis2: axis(y2) }),
+      shapes: marks.map(mark),
     };
     const data = traces.map((trace) => ({ ...trace, name: asText(trace.name ?? "") }));
     try {

@@ -1,6 +1,6 @@
 // A version's training report, with a row for each route.
 
-import { disclosure, facts, h, table, warnings } from "./dom.js";
+import { disclosure, facts, h, sentence, table, warnings } from "./dom.js";
 import { count, isFew, milliseconds, number, seconds, shareOf } from "./format.js";
 
 const ROUTES = {
@@ -43,7 +43,7 @@ export function reportSection(report) {
   const settings = Object.entries(report.hyperparameters).map(([name, value]) => `${name}: ${JSON.stringify(value)}`);
   return h(
     "div.stack",
-    report.summary && h("p", h("strong", report.summary)),
+    report.summary && h("p", h("strong", sentence(report.summary))),
     facts({
       Route: report.route,
       "Also run": report.rivals.join("; ") || null,

@@ -4,6 +4,7 @@ import { path } from "./api.js";
 import { address, empty, facts, failure, fill, h, linkButton, notice } from "./dom.js";
 import { STAGES, count, isFew, milliseconds, seconds, shareOf } from "./format.js";
 import { actionForm, field, optionalNumber, select, textInput } from "./forms.js";
+import { rangeText } from "./parameters.js";
 import { Chart, colour } from "./plot.js";
 
 const POLL_MS = 3000;
@@ -12,6 +13,14 @@ const KINDS = { outside: "outside the range", fallback: "fell back", slow: "slow
 
 /** Plotly shows a time as it is written, so it is written in the reader's zone. */
 const local = (time) => new Date(time - 60_000 * new Date(time).getTimezoneOffset()).toISOString().slice(0, 19);
+
+/** Each tick has its unit. Plotly would label a tick between two powers of ten with a bare digit. */
+function timeAxis(times) {
+  const [low, high] = [Math.log10(Math.min(...times) / 2), Math.log10(Math.max(...times) * 2)];
+  const powers = Array.from({ length: Math.ceil(high) - Math.floor(low) + 1 }, (_, k) => 10 ** (Math.floor(low) + k));
+  const tickvals = powers.flatMap((power) => (high - low > 3 ? [1] : [1, 2, 5]).map((digit) => digit * power));
+  return { type: "log", range: [low, high], tickvals, ticktext: tickvals.map(milliseconds) };
+}
 
 function figures({ minutes, drift }, period) {
   const starts = minutes.map(({ start }) => Date.parse(start));
@@ -23,6 +32,11 @@ function figures({ minutes, drift }, period) {
     name, x, y: minutes.map(read), mode: "markers", marker: { color: colour(shade), symbol, size: period > 60 ? 4 : 8 },
   });
   const stages = Object.entries({ ...STAGES, none: "Not solved" }).filter(([stage]) => minutes.some((m) => m.stages[stage]));
+  // At each minute in which a version answers that did not in the one before.
+  const marks = minutes.flatMap(({ versions }, i) => {
+    const fresh = versions.filter((version) => !minutes[i - 1]?.versions.includes(version));
+    return fresh.length ? [{ x: local(starts[i] - 30_000), text: fresh.map((version) => `v${version}`).join(", ") }] : [];
+  });
   const threshold = {
     name: "threshold", x: time.range, y: Array(2).fill(100 * drift.threshold), mode: "lines",
     line: { color: colour("muted"), dash: "dash", width: 1.2 },
@@ -30,15 +44,15 @@ function figures({ minutes, drift }, period) {
   return {
     "Time in the solver": () => ({
       traces: [dots("median", "series", "circle", (m) => m.median_ms), dots("p99", "predictor", "diamond", (m) => m.p99_ms)],
-      x: time, y: { type: "log", title: "ms" }, legend: true,
+      x: time, y: timeAxis(minutes.flatMap((m) => [m.median_ms, m.p99_ms])), marks, legend: true,
     }),
     "Requests by stage": () => ({
       traces: stages.map(([stage, name]) => bars(name, stage === "none" ? "bad" : stage, (m) => m.stages[stage] ?? 0)),
-      x: time, legend: true, hint: "each minute",
+      x: time, marks, legend: true, hint: "each minute",
     }),
     "Outside the training range": () => ({
       traces: [bars("outside", "warn", (m) => (100 * m.outside) / m.requests), threshold],
-      x: time, y: { range: [0, 104], ticksuffix: "%" }, hint: "threshold dashed",
+      x: time, y: { range: [0, 104], ticksuffix: "%" }, marks, hint: "threshold dashed",
     }),
   };
 }
@@ -55,6 +69,9 @@ function driftNotice({ recording, drift }) {
     kind,
     h("h2", title),
     h("p", `${count(drift.requests, "request")} came to ${span}.`),
+    drift.parameters.map(({ name, lowest, highest, trained_lower: lower, trained_upper: upper }) =>
+      h("p", h("code", name), ` is ${rangeText(lowest, highest)} in the kept requests, and its training range is ${rangeText(lower, upper)}.`),
+    ),
     facts({
       "Outside the range": shareOf(drift.outside_share, drift.requests),
       "Median time": milliseconds(drift.median_ms),

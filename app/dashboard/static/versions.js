@@ -1,13 +1,24 @@
 // The view of one problem's versions: reports, aliases, promotion and rollback.
 
 import { path } from "./api.js";
-import { badge, button, failure, fill, h, linkButton, notice, save } from "./dom.js";
+import { badge, button, failure, fill, h, linkButton, notice, save, table } from "./dom.js";
 import { moment } from "./format.js";
 import { actionForm, field, invalid, select, textInput, whileBusy } from "./forms.js";
 import { sizesText } from "./problems.js";
 import { reportSection } from "./report.js";
 
 const SOURCES = { builtin: "Built in", registered: "Registered", trained: "Trained", uploaded: "Uploaded" };
+
+function historyCard(moves) {
+  const rows = moves.map(({ alias, previous, version, cause, moved_at: when }) => [
+    alias,
+    previous ?? "new",
+    version ?? "deleted",
+    SOURCES[cause] ?? "By request",
+    moment(when),
+  ]);
+  return h("section.card.stack", h("h2", "History of the aliases"), table("Moves", ["Alias", "From", "To", "Cause", "When"], rows, "text"));
+}
 
 export async function versionsView({ api, show, name }) {
   const heading = h("div.stack.tight");
@@ -24,6 +35,11 @@ export async function versionsView({ api, show, name }) {
     await api.put(path`problems/${name}/aliases/${alias}`, { version });
     await load();
     tell(notice("good", h("p", `The alias ${alias} now points at version ${version}.`)));
+  }
+
+  async function serve(version, current) {
+    const question = `Roll ${name} back from version ${current} to ${version}? Every client that pins no version follows at once.`;
+    if (version >= current || confirm(question)) await point("default", version);
   }
 
   async function download(version) {
@@ -51,7 +67,7 @@ export async function versionsView({ api, show, name }) {
         h("span.muted.grow", `${SOURCES[info.source]} · ${moment(info.created_at)}`),
         h(
           "div.row",
-          info !== current && action(`${verb} version ${version}`, () => point("default", version)),
+          info !== current && action(`${verb} version ${version}`, () => serve(version, current.version)),
           linkButton("Solve", ["solve", name], { version }),
           linkButton("Document", ["register", name], { version }),
           info !== current && linkButton("Compare", ["compare", name], { a: current.version, b: version }),
@@ -73,7 +89,8 @@ export async function versionsView({ api, show, name }) {
     const submit = () => {
       // A browser would resolve these as steps in the path, whatever the escaping.
       if (/^\.*$|\//.test(alias.value.trim())) throw invalid("alias", "needs a name such as stable, with no slash");
-      return point(alias.value.trim(), Number(version.value));
+      const [chosen, number] = [alias.value.trim(), Number(version.value)];
+      return chosen === "default" ? serve(number, problem.version) : point(chosen, number);
     };
     return h(
       "section.card.stack",
@@ -84,9 +101,10 @@ export async function versionsView({ api, show, name }) {
   }
 
   async function load() {
-    const [problem, { versions }] = await Promise.all([
+    const [problem, { versions }, { moves }] = await Promise.all([
       api.get(path`problems/${name}`),
       api.get(path`problems/${name}/versions`),
+      api.get(path`problems/${name}/aliases`),
     ]);
     const current = versions.find(({ aliases }) => aliases.includes("default"));
     fill(
@@ -96,11 +114,12 @@ export async function versionsView({ api, show, name }) {
         h("h1", name),
         h("span.muted.grow", sizesText(problem)),
         linkButton("Traffic", ["traffic", name]),
+        linkButton("Sweep", ["sweeps"], { problem: name }),
         linkButton("Train", ["jobs"], { problem: name }),
       ),
       h("p.muted.prose", problem.description),
     );
-    fill(list, versions.toReversed().map((info) => versionCard(info, current)), aliasForm(problem));
+    fill(list, versions.toReversed().map((info) => versionCard(info, current)), aliasForm(problem), moves.length > 0 && historyCard(moves));
   }
 
   await load();
