@@ -56,7 +56,7 @@ def _as_numbers(columns: Iterable[pa.ChunkedArray]) -> pa.Array:
     text = orjson.dumps(rows, option=orjson.OPT_SERIALIZE_NUMPY)
     if not np.isfinite(rows).all():
         text = text.replace(b"null", b"")
-    return pc.ascii_ltrim(pa.array(text.split(b"]")[:-2], pa.binary()).view(pa.string()), ",[")
+    return pa.array([row[2:] for row in text.split(b"]")[:-2]], pa.string())  # each begins with `[[` or `,[`
 
 
 def _as_text(column: pa.Array) -> pa.Array:

@@ -307,7 +307,7 @@ def test_drift_is_shown_and_retrained_on_and_versions_are_compared_and_deleted(s
     assert named(plot(page, "Time in the solver"), "median")[0]["y"][0] > 0
     latency = page.get_by_role("img", name="Plot of Time in the solver")
     ticks = latency.locator(".ytick").all_text_contents()
-    assert len(ticks) > 1 and all(re.fullmatch(r"\d+ [µm]s", tick) for tick in ticks)
+    assert len(ticks) > 1 and all(re.fullmatch(r"[\d.]+ [µm]s", tick) for tick in ticks)
     expect(latency.get_by_text("v2")).to_be_visible()
     expect(page.get_by_text("p is 0.1 to 8 in the kept requests, and its training range is -2 to 2.")).to_be_visible()
     press(page, "Retrain on traffic")
@@ -363,7 +363,7 @@ def test_a_sweep_over_a_range_or_a_file_is_plotted_with_its_unsolved_rows(server
     assert solved["y"] == pytest.approx([(n + 0.5) ** 0.5 for n in range(7)], abs=1e-5)
     assert [(trace["name"], trace["x"]) for trace in others] == [("infeasible", [-3.5, -2.5, -1.5, -0.5])]
     page.set_viewport_size({"width": 360, "height": 740})
-    assert is_within_the_window(page)
+    wait_for(lambda: is_within_the_window(page), 20, "the plot to shrink")
 
     follow(page, "Sweeps")
     page.get_by_label("Problem").select_option("root")

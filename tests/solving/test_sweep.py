@@ -1,5 +1,7 @@
 """``lisco_core.sweep``, against the projection onto a disc, whose answers are known."""
 
+import csv
+import io
 import json
 
 import numpy as np
@@ -10,6 +12,7 @@ from pytest import approx
 
 import lisco_core
 from lisco_core.errors import InvalidInputError
+from lisco_core.results.columns import csv_parts, to_arrow
 from lisco_core.sweeps import chunks
 from tests.support.api import projection
 
@@ -97,3 +100,13 @@ def test_a_fault_in_the_last_row_comes_before_any_solve_and_leaves_the_output(so
     with pytest.raises(InvalidInputError, match=r"\.csv or \.parquet"):
         lisco_core.sweep(solver, FRAME, tmp_path / "out.xlsx")
     assert (tmp_path / "out.csv").read_text() == "an earlier run"
+
+
+def test_every_double_and_every_gap_keeps_its_cell_in_csv():
+    numbers = np.random.default_rng(0).integers(0, 2**64, (500, 3), np.uint64).view(float)
+    numbers[:8] = np.where(np.array(list(np.ndindex(2, 2, 2))), np.nan, 3)
+    table = to_arrow({"a": numbers[:, 0], "b": numbers[:, 1], "text": ["a\nb", None] * 250, "c": numbers[:, 2]})
+    header, *rows = csv.reader(io.StringIO(b"".join(csv_parts([table[:100], table[100:]])).decode()))
+    assert (header, rows[0], rows[7]) == (["a", "b", "text", "c"], ["3.0", "3.0", "a\nb", "3.0"], [""] * 4)
+    read = [[float(cell or "nan") for cell in (a, b, c)] for a, b, _, c in rows]
+    assert np.array_equal(read, numbers, equal_nan=True)

@@ -2,7 +2,7 @@
 
 import { failure, fill, h } from "./dom.js";
 
-const CONFIG = { displayModeBar: false, showTips: false };
+const CONFIG = { displayModeBar: false, responsive: true, showTips: false };
 const charts = new Set();
 let loading = null;
 

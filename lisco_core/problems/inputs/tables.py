@@ -52,7 +52,6 @@ class TableReader:
         self, shapes: Shapes, per_stage: Collection[str], notes: list[str], keeps_others: bool = False
     ) -> None:
         self.shapes, self.per_stage, self.notes = shapes, per_stage, notes
-        self.keeps_others = keeps_others
         self.verb = "took no parameter from" if keeps_others else "skipped"
         self._names = Names(shapes)
         self._stages = Names({name: shape[1:] if name in per_stage else shape for name, shape in shapes.items()})
@@ -178,9 +177,7 @@ class Body:
         if not any(cells == list(map(str, range(n, n + len(cells)))) for n in (self._count, self._count + 1)):
             if any(self.titles[:column]):
                 raise InvalidInputError(f"column {column + 1} has values but no title")
-            self._note(
-                f"{'passed on' if self._reader.keeps_others else 'skipped'} column {column + 1}, which has no title, as an index"
-            )
+            self._note(f"{self._reader.verb} column {column + 1}, which has no title and may be an index")
         return True
 
     def _note(self, note: str) -> None:
