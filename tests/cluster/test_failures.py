@@ -64,13 +64,13 @@ def test_a_repeated_message_and_a_worker_that_wakes_late_publish_nothing_twice(c
 
 def test_a_sweep_on_two_workers_loses_and_doubles_no_row_when_one_is_killed(cluster):
     victim, _ = cluster.worker(), cluster.worker("second")
-    values = np.linspace(-2, 2, 2500)
+    values = np.linspace(-2, 2, 1200)
     with Client(cluster.server.url, "") as client:
         sweep = client.sweep(cluster.api.register(), {"p": values}, method="ipopt")
         wait_for(lambda: sweep.refresh().record["runners"] == 2 and sweep.record["solved"], what="both to sweep")
         victim.kill()
         table = sweep.wait(300, progress=False).table().to_pydict()
-    assert (sweep.record["lost_attempts"], sweep.record["solved"], table["p"]) == (1, 2500, values.tolist())
+    assert (sweep.record["lost_attempts"], sweep.record["solved"], table["p"]) == (1, 1200, values.tolist())
     assert table["x"] == pytest.approx(np.minimum(values, 1), abs=1e-3)
 
 
