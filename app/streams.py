@@ -26,6 +26,7 @@ from lisco_core.solving.frames import FrameWriter
 from lisco_core.solving.quick_stream import QuickStream
 
 _POLICY_VIOLATION = 1008
+_FLOAT = np.dtype(np.float64)
 
 _Answered = tuple[Message, Vector, Answer]  # the reply, and the parameters and the answer that are in it
 
@@ -117,7 +118,7 @@ class _Session:
         self._solves = solves
         self._stream = QuickStream(solver, solves.options(request), request.audit)
         self._writer = FrameWriter(solver.layout, request.outputs)
-        self._frame_bytes = 8 * solver.kkt.np
+        self._entries = solver.kkt.np
         self.description = to_json(describe_stream(solver, request) | {"doubles": self._writer.doubles})
 
     def answer_quickly(self, frame: bytes | str) -> _Answered | None:
@@ -144,10 +145,10 @@ class _Session:
         return self._reply(p, self._stream.solve(p, initial=initial, time_limit_ms=time_limit_ms), step.binary)
 
     def _doubles(self, frame: bytes) -> Vector:
-        if len(frame) != self._frame_bytes:
-            expected = f"{self._frame_bytes}: a double for each entry of the parameters"
+        if len(frame) != 8 * self._entries:
+            expected = f"{8 * self._entries}: a double for each entry of the parameters"
             raise InvalidInputError.at("frame", f"has {len(frame)} bytes, but needs {expected}.")
-        return np.frombuffer(frame)
+        return np.ndarray(self._entries, _FLOAT, frame)
 
     def _flat(self, step: StreamStep) -> Vector:
         nlp = self.solver.nlp

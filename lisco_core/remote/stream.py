@@ -15,6 +15,7 @@ from lisco_core.remote.websocket import WebSocket
 from lisco_core.results.answer import Answer, Arrays, Certificate, as_arrays, lazy
 
 _HEAD = 8  # the doubles before the variables
+_CERTIFIED = np.float64(1).tobytes()
 _FLOAT = np.dtype(np.float64)
 
 
@@ -73,7 +74,7 @@ class RemoteStream:
             raise error_of(json.loads(reply))
         self._resets = False
         answer = _FrameAnswer(self._layout, reply)
-        if self._check and not answer._numbers.item(0):
+        if self._check and not reply.startswith(_CERTIFIED):
             require_certified([answer])
         return answer
 
@@ -120,7 +121,7 @@ class _FrameAnswer(Answer):
 
     def __init__(self, layout: _FrameLayout, frame: bytes) -> None:
         self._layout, self._frame = layout, frame
-        self._numbers: Vector = np.frombuffer(bytearray(frame), _FLOAT, layout.doubles)
+        self._numbers: Vector = np.ndarray(layout.doubles, _FLOAT, bytearray(frame))
 
     status = _word("status")
     message = _word("message")
@@ -156,7 +157,7 @@ class _FrameAnswer(Answer):
 
     @lazy
     def solve_time_ms(self) -> float:
-        return self._numbers.item(7)
+        return 1e3 * self._numbers.item(7)
 
     @lazy
     def primal(self) -> Arrays:

@@ -1,19 +1,25 @@
 """Writes answers as a stream's binary frames, which docs/streams.md describes: doubles, and then JSON for the rest."""
 
+import struct
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
-
-import numpy as np
 
 from lisco_core.core.layout import Column
 from lisco_core.results.answer import to_json
-from lisco_core.solving.lazy_answer import RowAnswer, RowLayout
+from lisco_core.solving.lazy_answer import RowAnswer, RowLayout, is_outside_range
 
-_TIME = 7  # its place in a frame
-_WAY = slice(int(Column.LEARNED), Column.STAGES + 1)
 _WORDS = ("status", "message", "solved_by", "stages", "learned_step", "iterations", "warnings")
 _ASKED_FOR = ("trace", "sensitivities")
 _MOST_KEPT = 256
+
+
+def _cutter(*spans: tuple[int, int]) -> Any:
+    """Takes these spans of doubles from a row's bytes, sooner than NumPy would."""
+    return itemgetter(*(slice(8 * start, 8 * stop) for start, stop in spans))
+
+
+_WAY = _cutter((Column.OUTSIDE, Column.ENDING), (Column.LEARNED, Column.SECONDS), (Column.STAGES, Column.STAGES + 1))
 
 
 class FrameWriter:
@@ -21,29 +27,31 @@ class FrameWriter:
 
     def __init__(self, layout: RowLayout, outputs: Sequence[str] | None) -> None:
         engine = layout.engine
-        places, blocks = np.arange(engine.width), {block.name: block for block in engine.kkt.nlp.variables}
-        values = [places[engine.w][blocks[name].span] for name in (blocks if outputs is None else outputs)]
-        duals = [places[engine.dual]] * (outputs is None)
-        self._places = np.concatenate([places[: Column.OBJECTIVE + 1], [Column.SECONDS], *values, *duals])
-        self.doubles = len(self._places)
+        spans = [(0, Column.OBJECTIVE + 1), (Column.SECONDS, Column.SECONDS + 1)]
+        if outputs is None:
+            spans += [(engine.w.start, engine.w.stop), (engine.dual.start, engine.dual.stop)]
+        else:
+            of = {
+                b.name: (engine.w.start + b.span.start, engine.w.start + b.span.stop) for b in engine.kkt.nlp.variables
+            }
+            spans += [of[name] for name in outputs]
+        self.doubles = sum(stop - start for start, stop in spans)
+        self._cut = _cutter(*spans)
         self._is_checked = layout.step_check is not None
-        self._kept: dict[tuple[Any, ...], bytes] = {}
+        self._kept: dict[Any, bytes] = {}
 
     def write(self, answer: RowAnswer, is_routine: bool) -> bytes:
         """``is_routine``: the compiled route alone certified it."""
-        row, request = answer._row, answer._request
-        numbers = row.take(self._places)
-        learned, newton, found_by, seconds, outside, _, stages = row[_WAY].tolist()
-        if not is_routine or outside or self._is_checked or request.trace:
-            numbers[_TIME] = answer.solve_time_ms
-            return numbers.tobytes() + _words(answer)
-        numbers[_TIME] = 1e3 * seconds
-        way = id(request), learned, newton, found_by, stages
-        if (words := self._kept.get(way)) is None:
-            if len(self._kept) >= _MOST_KEPT:
-                self._kept.clear()
-            words = self._kept[way] = _words(answer)
-        return numbers.tobytes() + words
+        row, request = answer._row.tobytes(), answer._request
+        way = id(request), _WAY(row)
+        if is_routine and (words := self._kept.get(way)):
+            return b"".join(self._cut(row)) + words
+        words = _words(answer)
+        is_alike = is_routine and not (self._is_checked or request.trace or is_outside_range(answer))
+        if is_alike and len(self._kept) < _MOST_KEPT:
+            self._kept[way] = words
+        head, _, *values = self._cut(row)
+        return b"".join([head, struct.pack("<d", answer.solve_time_ms / 1e3), *values, words])
 
 
 def _words(answer: RowAnswer) -> bytes:

@@ -63,9 +63,9 @@ def test_the_frames_are_as_the_manual_says(server):
         assert (opened["version"], opened["frame_version"], opened["doubles"]) == (1, 1, 13)
         socket.send(struct.pack("<2d", 3, 4))
         frame = socket.recv()
-        certified, error, *_, objective, time_ms, x, y, multiplier, _, _ = struct.unpack_from("<13d", frame)
+        certified, error, *_, objective, seconds, x, y, multiplier, _, _ = struct.unpack_from("<13d", frame)
         assert (certified, objective, x, y, multiplier) == approx((1, 16, 0.6, 0.8, 4), abs=1e-5)
-        assert error < 1e-6 < time_ms and json.loads(frame[8 * 13 :])["status"] == "solved"
+        assert error < 1e-6 and 0 < seconds < 1 and json.loads(frame[8 * 13 :])["status"] == "solved"
         assert ask(socket, parameters={"target": [3, 4]})["solved_by"] == "initial"
 
         for wrong, words in [(b"\0" * 8, "needs 16"), (struct.pack("<2d", 1, np.nan), "target[1]"), ("{", "not JSON")]:

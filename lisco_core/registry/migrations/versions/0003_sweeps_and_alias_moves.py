@@ -33,6 +33,8 @@ def upgrade() -> None:
     )
     op.create_index("ix_chunks_runner", "chunks", ["runner"])
     op.create_table("chunk_files", *_of_a_chunk(), *_required(data=sa.LargeBinary))
+    if op.get_bind().dialect.name == "postgresql":  # or it tries to compress Parquet again, while writers wait
+        op.execute("ALTER TABLE chunk_files ALTER COLUMN data SET STORAGE EXTERNAL")
     op.create_table(
         "alias_moves",
         sa.Column("id", sa.Integer, primary_key=True),
