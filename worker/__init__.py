@@ -1,1 +1,1 @@
-"""The Celery training worker."""
+"""The Celery worker, for training and sweeps."""

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pyarrow.parquet as pq
 import pytest
 from pytest import approx
 
@@ -56,6 +57,12 @@ def test_tutorial(server, tmp_path):
     assert closed_loop.startswith("angle 0.000 rad")
     assert '"status":"solved"' in served
     assert "Made version 2 of pendulum" in retrained
+
+
+def test_the_pages_on_streams_and_sweeps(server, tmp_path):
+    assert follow("docs/streams.md", server, tmp_path) == [""]
+    assert json.loads(follow("docs/sweeps.md", server, tmp_path)[1])["rows"] == 2
+    assert pq.read_metadata(tmp_path / "answers.parquet").num_rows == 10_000
 
 
 def test_training_page(server, tmp_path):
