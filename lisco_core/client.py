@@ -98,7 +98,11 @@ class Client:
         sender = self._sender(problem, options)
         rows, body = sender.instances(parameters, "parameters"), _request_of(problem, options, sender)
         if len(rows) > _BATCH_ROWS:  # a wrong row is named now, and by its place in the whole
-            read_instances(sender.parameters(), rows)
+            known = None
+            with contextlib.suppress(LiscoError):  # the solve key needs a stream for this, which a proxy may not pass
+                known = sender.parameters()
+            if known is not None:
+                read_instances(known, rows)
         answers, size = AnswerList(), _BATCH_ROWS
         with ProgressBar(progress, delay_s=1) as bar:
             while len(answers) < len(rows) or not rows:
