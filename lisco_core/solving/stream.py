@@ -13,17 +13,15 @@ from lisco_core.core.library import core, solve
 from lisco_core.problems.inputs.instances import require_finite
 from lisco_core.results.answer import Answer
 from lisco_core.solving import routes
+from lisco_core.solving.audits import AuditSchedule
 from lisco_core.solving.engine import Engine, plan_of
 from lisco_core.solving.lazy_answer import RowAnswer
-from lisco_core.solving.model import AUDIT_GAP
 from lisco_core.solving.points import warm_start
 from lisco_core.solving.request import Request, check_time_limit
 
 if TYPE_CHECKING:
     from lisco_core.solving.solver import Parameters, Solver
 
-_FIRST_AUDIT = 25  # the steps that one is expected to take
-_AUDIT_BACKOFF = 1.25  # of the gap, until an audit has found a better minimum
 _FAILURES, _COLD_CALLS = 2, 10  # so many failures of the untrained route in a row, and so many calls skip it
 _FROM_INTERIOR = routes.INITIAL, *routes.COLD
 _GOES_ON = "solved", "time_limit", "iteration_limit"  # a call that was cut short leaves its work to the next
@@ -40,34 +38,49 @@ class Stream:
     def __init__(self, solver: "Solver", options: dict[str, Any], audit: bool, in_place: bool = False) -> None:
         """With ``in_place``, a start is not moved."""
         self._solver = solver
-        self._cold, _ = solver._read_options(options | {"initial": None})
-        self._first = None if options.get("initial") is None else warm_start(solver.kkt, options["initial"])
-        warm, _ = solver._read_options(options | {"initial": {"primal": {}}})
+        initial = options.pop("initial", None)
+        self._first = None if initial is None else warm_start(solver.kkt, initial)
+        self._cold = solver._request_for(options, False)
+        warm = solver._request_for(options, True)
         loop = solver.model.settings.loop if solver.model and warm.method in ("auto", "newton") else None
-        self._interior: Request | None = None
-        if loop and solver.loop:
-            warm = _following(
-                warm, solver.loop, tuple(stage for stage in loop.route if not in_place or stage.kind != "moved")
-            )
-        elif loop or warm.route == routes.FROM_INITIAL:
+        self._interior = warm
+        if warm.method in ("auto", "newton"):
             self._interior = _following(warm, solver.untrained, _FROM_INTERIOR)
+        if loop and solver.loop:
+            left_out = ("moved",) * in_place + ("learned",) * (warm.method == "newton")
+            warm = _following(warm, solver.loop, tuple(stage for stage in loop.route if stage.kind not in left_out))
+        elif loop:
             warm = _following(warm, solver.untrained, routes.FROM_INITIAL)
+        self._patience = _FAILURES if warm.route == routes.FROM_INITIAL else math.inf
         self._warm = replace(warm, plan=warm.plan.replace(remembers=True))
         self._workspace = warm.engine.new_workspace()
 
         may_differ = audit and warm.method == "auto" and solver.kkt.problem.varying_count  # as on no quadratic program
-        self._gap = (loop.audit_gap if loop else AUDIT_GAP) if may_differ else math.inf
-        self._backoff = 1.0 if loop else _AUDIT_BACKOFF
-        self._steps_to_audit = self._gap * _FIRST_AUDIT
-        self.improved = 0  # the calls at which an audit found a lower minimum
+        self._audits = AuditSchedule((loop.audit_gap if loop else None) if may_differ else math.inf)
         self.last_point: Array | None = None
         self._failures = self._cold_calls = 0
+
+    @property
+    def improved(self) -> int:
+        """The calls at which an audit found a lower minimum."""
+        return self._audits.improved
+
+    @property
+    def warm_attempt(self) -> tuple[Engine, routes.Route]:
+        """For LISCO's own use: what a call from the last answer runs first."""
+        return self._warm.engine, self._warm.route
 
     def reset(self) -> None:
         """Forget the calls so far, as after a jump of the plant. The next one starts as ``Solver.solve`` would."""
         self.last_point = self._first = None
         self._failures = self._cold_calls = 0
+        self._audits.hurry()
         core.lisco_reset(self._workspace.ctypes.data)
+
+    def restart(self) -> None:
+        """For LISCO's own use: the same, but the next start is a rough one, for the interior method."""
+        self.reset()
+        self._cold_calls = 1
 
     def solve(
         self,
@@ -89,10 +102,10 @@ class Stream:
     def solve_from(self, p: Array, start: Array | None, time_limit_ms: float | None = None) -> Answer:
         """For LISCO's own use: the same for a flat p, which is not checked, and a whole z or none."""
         solver, request = self._solver, self._cold if start is None else self._warm
-        is_routine = request is self._warm
-        if is_routine and self._cold_calls and self._interior:
-            request, is_routine = self._interior, False
+        if self._cold_calls:
+            request = request if start is None else self._interior
             self._cold_calls -= 1
+        is_routine = request is self._warm
         if time_limit_ms is not None:
             request = replace(request, plan=request.plan.replace(seconds=check_time_limit(time_limit_ms)))
         row, engine = np.empty(request.width), request.engine
@@ -102,10 +115,9 @@ class Stream:
             solve(self._workspace, request.plan.record, row, p) if is_routine else engine.run(row, request.plan, p)
         )
         if is_routine:
-            self._steps_to_audit -= max(row.item(_NEWTON), 1)
             self._failures = 0 if is_usual else self._failures + 1
-            self._cold_calls = _COLD_CALLS * (self._failures >= _FAILURES)
-        is_audited = is_routine and is_usual and self._steps_to_audit < 0
+            self._cold_calls = _COLD_CALLS * (self._failures >= self._patience)
+        is_audited = is_routine and self._audits.is_due(row.item(_NEWTON)) and is_usual
         if is_usual and request.plain and not is_audited:
             self.last_point = row[engine.z]
             return RowAnswer(solver.layout, row, request)
@@ -113,19 +125,13 @@ class Stream:
         require_finite(solver.nlp, p)
         search = solver._search(start, request, row)
         if is_audited and start is not None:
-            self._plan_audit(search.audit(start), search.iterations["newton"] - row.item(_NEWTON))
+            if has_improved := search.audit(start):
+                core.lisco_reset(self._workspace.ctypes.data)
+            self._audits.note(has_improved, search.iterations["newton"] - row.item(_NEWTON))
         answer = search.answer()
         if answer.status in _GOES_ON and math.isfinite(answer.certificate.kkt_error):
             self.last_point = search.best[engine.z]
         return answer
-
-    def _plan_audit(self, has_improved: bool, steps: float) -> None:
-        if has_improved:
-            self.improved += 1
-            self._gap, self._backoff = AUDIT_GAP, 1.0
-            core.lisco_reset(self._workspace.ctypes.data)
-        self._gap *= self._backoff
-        self._steps_to_audit = self._gap * max(steps, _FIRST_AUDIT)
 
 
 def _following(request: Request, engine: Engine, route: routes.Route) -> Request:
