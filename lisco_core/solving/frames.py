@@ -42,7 +42,7 @@ class FrameWriter:
 
     def write(self, answer: RowAnswer, is_routine: bool) -> bytes:
         """``is_routine``: the compiled route alone certified it."""
-        row, request = answer._row.tobytes(), answer._request
+        row, request = answer.row.tobytes(), answer._request
         way = id(request), _WAY(row)
         if is_routine and (words := self._kept.get(way)):
             return b"".join(self._cut(row)) + words

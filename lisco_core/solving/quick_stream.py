@@ -34,12 +34,13 @@ class QuickStream(Stream):
         """It does not try after a slow call, since the time of an attempt that fails is lost."""
         if not self._was_quick:
             return None
-        before = self._failures, self._cold_calls, self._steps_to_audit
+        own, audits = vars(self).copy(), vars(self._audits).copy()
         self._solver = self._impatient
         try:
             return self.solve_from(p, self.last_point)
         except _NotQuickError:
-            self._failures, self._cold_calls, self._steps_to_audit = before
+            vars(self).update(own)  # the call that follows counts in its place
+            vars(self._audits).update(audits)
             return None
         finally:
             self._solver = self._patient

@@ -78,8 +78,9 @@ def test_the_sweeper_yields_to_the_api_and_ends_on_cancel(client, server):
     client.register(projection("endless"))
     rows = [{"target": [3, 4]}] * 20_000
     body = server.http.post("/sweeps?problem=endless&method=ipopt", content=json.dumps(rows)).json()
-    sweep, sweeper = client.sweep_job(body["id"]), child_of(server.process.pid, "sweeper")
+    sweep = client.sweep_job(body["id"])
     wait_for(lambda: sweep.refresh().record["done"])
+    sweeper = child_of(server.process.pid, "sweeper")
     assert sweeper.nice() == min(sweeper.parent().nice() + 10, 19)
     assert "Cancel it first" in refusal(server.http.delete(f"/sweeps/{sweep.id}"), 409)
     with pytest.raises(SweepError, match="cancelled"):

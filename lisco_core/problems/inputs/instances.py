@@ -153,7 +153,7 @@ def _wrong_form(nlp: HasParameters, field: str, form: str, array: Vector | None)
     )
 
 
-def read_points(nlp: Nlp, given: Any, field: str) -> Vector:
+def read_points(nlp: HasParameters, given: Any, field: str) -> Vector:
     """The same as ``read_instances``, or from a file's path."""
     if isinstance(given, str | os.PathLike):
         from lisco_core.problems.inputs.files import read_parameters
