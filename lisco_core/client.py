@@ -1,23 +1,27 @@
 """A client for a LISCO server, with NumPy in and out."""
 
-import json
+import contextlib
 import os
-import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
 
 import httpx
-import numpy as np
 
 from lisco_core import errors
-from lisco_core.errors import Detail, InvalidInputError, LiscoError, TrainingError, UnavailableError
+from lisco_core.errors import InvalidInputError, LiscoError, UnavailableError
 from lisco_core.problems.inputs.files import read_document
-from lisco_core.problems.inputs.sending import Sender
+from lisco_core.problems.inputs.instances import read_instances
+from lisco_core.problems.inputs.sending import Sender, encode
 from lisco_core.progress_bar import ProgressBar
+from lisco_core.remote.jobs import SweepJob, TrainingJob
+from lisco_core.remote.refusals import UncertifiedError, error_of, require_certified
+from lisco_core.remote.stream import RemoteStream
+from lisco_core.remote.websocket import WebSocket, upgrade_headers
 from lisco_core.results.answer import Answer, AnswerList, Certificate
-from lisco_core.results.progress import Progress
+
+__all__ = ["Client", "TrainingJob", "UncertifiedError"]
 
 Values = Mapping[str, Any]
 Record = dict[str, Any]
@@ -32,21 +36,8 @@ _ERRORS: dict[int, type[LiscoError]] = {
     503: UnavailableError,
     504: UnavailableError,
 }
-_POLL_EVERY_S = 0.5
-# A job outlives a restart of the server, so `wait` does too.
-_OUTAGE_S = 120.0
-
-
-class UncertifiedError(LiscoError):
-    """An answer has no certificate. ``answers`` holds all that came back, the certified ones included."""
-
-    code = "uncertified"
-    answers: Sequence[Answer] = ()
-
-    @property
-    def answer(self) -> Answer:
-        """The first answer that is not certified."""
-        return next(answer for answer in self.answers if not answer.certificate.certified)
+_BATCH_ROWS = 2000  # in one request
+_UPLOADED_ROWS = 20_000  # in one row group
 
 
 class Client:
@@ -88,33 +79,61 @@ class Client:
     def close(self) -> None:
         self._http.close()
 
-    def solve(self, problem: str, parameters: Values | None = None, *, check: bool = True, **options: Any) -> Answer:
+    def solve(self, problem: str, parameters: Any = None, *, check: bool = True, **options: Any) -> Answer:
         """Solve one instance. Raises `UncertifiedError` unless it is certified or ``check`` is false."""
         sender = self._sender(problem, options)
-        body = {"problem": problem, "parameters": sender.values({} if parameters is None else parameters, "parameters")}
-        body |= options | _given(initial=sender.point(options.get("initial"), "initial."))
+        body = _request_of(problem, options, sender) | {"parameters": sender.instance(parameters, "parameters")}
         answer = Answer.from_dict(self._json("POST", "/solve", body))
         if check:
             require_certified([answer])
         return answer
 
     def solve_batch(
-        self, problem: str, parameters: Iterable[Values] | Values, *, check: bool = True, **options: Any
+        self, problem: str, parameters: Any, *, check: bool = True, progress: bool = True, **options: Any
     ) -> AnswerList:
-        """Solve many instances. Raises `UncertifiedError` unless all are certified or ``check`` is false."""
+        """Solve any number of instances, in as many requests as that takes, all with one version.
+
+        Raises `UncertifiedError` unless all are certified or ``check`` is false.
+        """
         sender = self._sender(problem, options)
-        body = {"problem": problem, "parameters": sender.instances(parameters, "parameters")}
-        body |= options | _given(initial=sender.point(options.get("initial"), "initial."))
-        answers = AnswerList(map(Answer.from_dict, self._json("POST", "/solve/batch", body)["results"]))
+        rows, body = sender.instances(parameters, "parameters"), _request_of(problem, options, sender)
+        if len(rows) > _BATCH_ROWS:  # a wrong row is named now, and by its place in the whole
+            known = None
+            with contextlib.suppress(LiscoError):  # the solve key needs a stream for this, which a proxy may not pass
+                known = sender.parameters()
+            if known is not None:
+                read_instances(known, rows)
+        answers, size = AnswerList(), _BATCH_ROWS
+        with ProgressBar(progress, delay_s=1) as bar:
+            while len(answers) < len(rows) or not rows:
+                part = rows[len(answers) : len(answers) + size]
+                try:
+                    results = self._json("POST", "/solve/batch", body | {"parameters": part})["results"]
+                except errors.LimitError as error:
+                    if len(part) <= 1 or any(field not in ("parameters", "body") for field, _ in error.details):
+                        raise
+                    size = len(part) // 2
+                    continue
+                if not results:
+                    break
+                answers += map(Answer.from_dict, results)
+                body |= {"version": answers[0].version, "alias": None}
+                bar.count(len(answers), len(rows))
         if check:
             require_certified(answers)
         return answers
 
-    def verify(self, problem: str, parameters: Values, primal: Values, dual: Values, **options: Any) -> Certificate:
+    def stream(self, problem: str, *, check: bool = True, **options: Any) -> RemoteStream:
+        """Open a stream, in which each instance starts from the answer before it. Use it in ``with``."""
+        opening = _request_of(problem, options, self._sender(problem, options))
+        response = self._request("GET", "/stream", headers=upgrade_headers(), stream=True)
+        return RemoteStream(WebSocket(response, self._http.timeout.read), opening, check)
+
+    def verify(self, problem: str, parameters: Any, primal: Values, dual: Values | None, **options: Any) -> Certificate:
         """The certificate of any point. A point that fails is a result here, and raises nothing."""
         sender = self._sender(problem, options)
-        body = {"problem": problem, "parameters": sender.values(parameters, "parameters")}
-        body |= sender.point({"primal": primal, "dual": dual}) | options
+        body = {"problem": problem, "parameters": sender.instance(parameters, "parameters")}
+        body |= sender.point({"primal": primal, "dual": {} if dual is None else dual}) | options
         return Certificate.from_dict(self._json("POST", "/verify", body))
 
     def register(self, document: Values | str | Path) -> Record:
@@ -163,36 +182,64 @@ class Client:
         content = bundle if isinstance(bundle, bytes) else Path(bundle).read_bytes()
         return self._json("POST", _path("problems", problem, "versions"), content)
 
-    def train(self, problem: str, *, idempotency_key: str | None = None, **options: Any) -> "TrainingJob":
+    def train(self, problem: str, *, idempotency_key: str | None = None, **options: Any) -> TrainingJob:
         """Queue a training job, and return at once."""
         headers = {"Idempotency-Key": quote(idempotency_key)} if idempotency_key else {}
-        options |= _given(samples=self._sender(problem, options).instances(options.get("samples"), "samples"))
+        if options.get("samples") is not None:
+            options["samples"] = self._sender(problem, options).instances(options["samples"], "samples")
         return TrainingJob(self, self._json("POST", "/train", {"problem": problem, **options}, headers=headers))
 
-    def job(self, id: str) -> "TrainingJob":
+    def job(self, id: str) -> TrainingJob:
         return TrainingJob(self, self._json("GET", _path("train", id)))
 
-    def jobs(self, problem: str | None = None, state: str | None = None, limit: int = 100) -> list["TrainingJob"]:
+    def jobs(self, problem: str | None = None, state: str | None = None, limit: int = 100) -> list[TrainingJob]:
         """Jobs, newest first."""
         body = self._json("GET", "/train", params=_given(problem=problem, state=state, limit=limit))
         return [TrainingJob(self, record) for record in body["jobs"]]
 
-    def cancel(self, id: str) -> "TrainingJob":
+    def cancel(self, id: str) -> TrainingJob:
         return TrainingJob(self, self._json("POST", _path("train", id, "cancel")))
 
-    def promote(self, id: str) -> "TrainingJob":
+    def promote(self, id: str) -> TrainingJob:
         """Move ``default`` as a job with ``promote=False`` would have."""
         return TrainingJob(self, self._json("POST", _path("train", id, "promote")))
 
     def delete_job(self, id: str) -> None:
         self._request("DELETE", _path("train", id))
 
+    def sweep(self, problem: str, table: Any, **options: Any) -> SweepJob:
+        """Queue a sweep of a file, or of anything that ``solve_batch`` takes. It returns once the table is stored."""
+        from lisco_core.results.columns import file_parts  # pyarrow is slow to import
+        from lisco_core.sweeps.spool import Spool, spool_table
+
+        with contextlib.ExitStack() as stack:
+            content: Iterable[bytes]
+            if isinstance(table, str | os.PathLike):
+                content = stack.enter_context(Path(table).expanduser().open("rb"))
+            else:
+                if not isinstance(table, Spool):
+                    table = stack.enter_context(spool_table(table, self._sender(problem, options).parameters()))
+                content = file_parts(table.chunks(_UPLOADED_ROWS), "parquet")
+            query = _given(problem=problem, **options)
+            return SweepJob(self, self._json("POST", "/sweeps", content=content, params=query))
+
+    def sweep_job(self, id: str) -> SweepJob:
+        return SweepJob(self, self._json("GET", _path("sweeps", id)))
+
+    def sweeps(self, problem: str | None = None, limit: int = 100) -> list[SweepJob]:
+        """Sweeps, newest first."""
+        body = self._json("GET", "/sweeps", params=_given(problem=problem, limit=limit))
+        return [SweepJob(self, record) for record in body["sweeps"]]
+
     def _sender(self, problem: str, options: Record) -> Sender:
         def describe() -> Record:
             if options.get("document") is not None:  # a job's own, which the server does not have yet
                 from lisco_core.problems.build import build_nlp  # imports CasADi
 
-                return {"parameters": [block._asdict() for block in build_nlp(options["document"]).parameters]}
+                nlp = build_nlp(options["document"])
+                return {
+                    "parameters": [b._asdict() | {"default": nlp.parameter_default[b.span]} for b in nlp.parameters]
+                }
             return describe_selected(self, problem, options.get("version"), options.get("alias"))
 
         return Sender(describe)
@@ -204,119 +251,55 @@ class Client:
         except ValueError:
             raise LiscoError(f"{self._server} did not answer in JSON. Is it a LISCO server?") from None
 
-    def _request(self, method: str, path: str, body: Any = None, **request: Any) -> httpx.Response:
+    def _request(
+        self, method: str, path: str, body: Any = None, stream: bool = False, **request: Any
+    ) -> httpx.Response:
+        """With ``stream``, the caller reads the response and closes it."""
         if body is not None:
             kind = "application/octet-stream" if isinstance(body, bytes) else "application/json"
             request["headers"] = request.get("headers", {}) | {"Content-Type": kind}
-            request["content"] = body if isinstance(body, bytes) else json.dumps(body, default=_plain)
+            request["content"] = body if isinstance(body, bytes) else encode(body)
         try:
-            response = self._http.request(method, path, **request)
+            response = self._http.send(self._http.build_request(method, path, **request), stream=stream)
+            if response.status_code >= 300:
+                response.read()
+                raise self._refusal(response)
         except httpx.TransportError as error:
             reason = str(error) or type(error).__name__
             raise UnavailableError(f"No answer from {self._server}: {reason}. Is `lisco serve` running?") from error
-        if not response.is_success:
-            raise self._refusal(response)
         return response
 
     def _refusal(self, response: httpx.Response) -> LiscoError:
         kind = _ERRORS.get(response.status_code, LiscoError)
         try:
-            body = response.json()
-            code, details = body["code"], [Detail(d["field"], d["message"]) for d in body["details"]]
-            error = (errors.LimitError if code == errors.LimitError.code else kind)(body["message"], details)
+            return error_of(response.json(), kind)
         except (ValueError, LookupError, TypeError):
             return kind(f"{self._server} answered HTTP {response.status_code}, and not as LISCO does.")
-        error.code = code
-        return error
-
-
-class TrainingJob:
-    """A job on a server. ``record`` is its body as last read."""
-
-    def __init__(self, client: Client, record: Record) -> None:
-        self._client = client
-        self.record = record
-
-    def __repr__(self) -> str:
-        return f"TrainingJob(id={self.id!r}, state={self.state!r}, version={self.version})"
-
-    @property
-    def id(self) -> str:
-        return self.record["id"]
-
-    @property
-    def state(self) -> str:
-        return self.record["state"]
-
-    @property
-    def version(self) -> int | None:
-        """The version that the job made, once it has succeeded."""
-        return self.record["version"]
-
-    def refresh(self) -> Self:
-        self.record = self._client.job(self.id).record
-        return self
-
-    def cancel(self) -> Self:
-        self.record = self._client.cancel(self.id).record
-        return self
-
-    def wait(self, timeout_s: float | None = None, *, progress: bool = True) -> Self:
-        """Wait until the job has succeeded.
-
-        Raises `TrainingError` if it fails or is cancelled, and `TimeoutError` after ``timeout_s``, which
-        leaves it running.
-        """
-        started = last_heard = time.monotonic()
-        with ProgressBar(visible=progress) as bar:
-            while self.state in ("queued", "running"):
-                if self.state == "running" and self.record["progress"] and not self.record["waiting_for"]:
-                    bar.show(Progress(**self.record["progress"]))
-                else:
-                    bar.say(self.record["waiting_for"] or "starting")
-                if timeout_s is not None and time.monotonic() - started >= timeout_s:
-                    raise TimeoutError(f"Job {self.id} is still {self.state} after {timeout_s:g} s.")
-                time.sleep(_POLL_EVERY_S)
-                try:
-                    self.refresh()
-                    last_heard = time.monotonic()
-                except UnavailableError:
-                    if time.monotonic() - last_heard > _OUTAGE_S:
-                        raise
-            if self.state != "succeeded":
-                ending = f"failed: {self.record['error']}" if self.state == "failed" else "was cancelled."
-                raise TrainingError(f"Job {self.id} {ending}")
-            bar.say("done", 1.0)
-        return self
 
 
 def describe_selected(client: Client, problem: str, version: int | None, alias: str | None) -> Record:
     """The description of the version that a request with this ``version`` and ``alias`` would use."""
-    found = client.describe(problem, version)
-    if version is None and alias in found["aliases"]:
-        return client.describe(problem, found["aliases"][alias])
-    return found
+    try:
+        found = client.describe(problem, version)
+    except LiscoError as error:
+        if error.code != "forbidden":
+            raise
+        with client.stream(problem, version=version, alias=alias) as stream:  # which tells the solve key the shapes
+            return stream.description
+    if version is not None or alias is None:
+        return found
+    if alias not in found["aliases"]:
+        raise errors.NotFoundError.at(
+            "alias", f"{problem} has no alias {alias!r}. It has: {', '.join(found['aliases'])}."
+        )
+    return client.describe(problem, found["aliases"][alias])
 
 
-def require_certified(answers: Sequence[Answer]) -> None:
-    """Raise `UncertifiedError` if any answer is not certified."""
-    failed = [index for index, answer in enumerate(answers) if not answer.certificate.certified]
-    if not failed:
-        return
-    first = answers[failed[0]]
-    which = f"{len(failed)} of {len(answers)} answers are not certified. The first is at index {failed[0]}"
-    error = UncertifiedError(f"{which if len(answers) > 1 else 'Not certified'} ({first.status}): {first.message}")
-    error.answers = answers
-    raise error
-
-
-def _plain(value: Any) -> Any:
-    """What `json` should write for a value that it does not know."""
-    if isinstance(value, Mapping):
-        return dict(value)
-    if hasattr(value, "__array__"):
-        return np.asarray(value).tolist()
-    raise InvalidInputError(f"A {type(value).__name__} cannot be sent. Use numbers, lists, dicts or arrays.")
+def _request_of(problem: str, options: Record, sender: Sender) -> Record:
+    outputs = [options["outputs"]] if isinstance(options.get("outputs"), str) else None
+    return {"problem": problem, **options} | _given(
+        initial=sender.point(options.get("initial"), "initial."), outputs=outputs
+    )
 
 
 def _path(*segments: str | int) -> str:

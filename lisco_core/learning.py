@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import ValidationError
 
-from lisco_core.errors import InvalidInputError, LiscoError, LiscoWarning
+from lisco_core.errors import InvalidInputError, LiscoWarning
+from lisco_core.extras import missing_extra
 from lisco_core.limits import Limits
 from lisco_core.problems.build import build_nlp
 from lisco_core.problems.inputs.instances import read_points
@@ -81,7 +82,7 @@ def layer(
 
 def _require_torch(what: str) -> None:
     if find_spec("torch") is None:
-        raise LiscoError(f"{what} needs PyTorch. Install LISCO with its extra `train`.")
+        raise missing_extra(what, "train")
 
 
 def training_options(options: dict[str, Any]) -> TrainingOptions:

@@ -8,9 +8,10 @@ import numpy as np
 
 from lisco_core.arrays import Array, Mask
 from lisco_core.core.layout import HEAD, Column
-from lisco_core.problems.blocks import Block
+from lisco_core.problems.blocks import Block, places_of, read_places
 from lisco_core.problems.inputs.values import entry_name
-from lisco_core.results.answer import Answer, AnswerList, Arrays, Certificate, Shown, SolvedBy, Status
+from lisco_core.results.answer import Answer, AnswerList, Arrays, Certificate, Shown, SolvedBy, Status, lazy
+from lisco_core.results.tables import VERDICTS, verdict_of
 from lisco_core.solving.engine import Engine
 from lisco_core.solving.kkt import Kkt
 from lisco_core.solving.request import Request
@@ -48,10 +49,10 @@ class RowLayout:
         self.engine, self.problem, self.version = engine, nlp.name, version
         self.warnings = nlp.answer_warnings
         self.step_check = nlp.step_check
-        self.variables = _places(nlp.variables, engine.w.start)
-        self.parameters = _places(nlp.parameters, engine.p.start)
-        self.constraints = _places(nlp.constraints, engine.dual.start)
-        self.bounds = _places(nlp.variables, engine.dual.stop - engine.kkt.nw)
+        self.variables = places_of(nlp.variables, engine.w.start)
+        self.parameters = places_of(nlp.parameters, engine.p.start)
+        self.constraints = places_of(nlp.constraints, engine.dual.start)
+        self.bounds = places_of(nlp.variables, engine.dual.stop - engine.kkt.nw)
 
     def range_warnings(self, row: Array) -> list[str]:
         """For each parameter that is outside the model's range, the entry that is furthest outside."""
@@ -64,42 +65,6 @@ class RowLayout:
             for name, i in worst.items()
             if excess[i] > 0
         ]
-
-
-# A name; the index of a scalar or the slice of an array; a matrix's shape.
-_Place = tuple[str, int | slice, tuple[int, ...] | None]
-
-
-def _places(blocks: Sequence[Block], offset: int) -> list[_Place]:
-    return [
-        (
-            b.name,
-            slice(offset + b.start, offset + b.start + b.size) if b.shape else offset + b.start,
-            b.shape if len(b.shape) > 1 else None,
-        )
-        for b in blocks
-    ]
-
-
-def _read(row: Array, places: list[_Place]) -> Arrays:
-    return {name: row[where].reshape(shape) if shape else row[where] for name, where, shape in places}
-
-
-class _Lazy:
-    """A field that is made when it is first read. Before Python 3.12, ``cached_property`` takes a lock for that."""
-
-    def __init__(self, make: Callable[[Any], Any]) -> None:
-        self._make, self._name = make, make.__name__
-
-    def __get__(self, answer: Any, owner: type) -> Any:
-        if answer is None:
-            return self
-        value = self._make(answer)
-        setattr(answer, self._name, value)
-        return value
-
-
-_lazy: Any = _Lazy
 
 
 class RowAnswer(Answer):
@@ -142,39 +107,39 @@ class RowAnswer(Answer):
 
     @property
     def parameters(self) -> Arrays:
-        return _read(self._row, self._layout.parameters)
+        return read_places(self._row, self._layout.parameters)
 
-    @_lazy
+    @lazy
     def primal(self) -> Arrays:
-        views = self._views = _read(self._row, self._layout.variables)
+        views = self._views = read_places(self._row, self._layout.variables)
         outputs = self._request.outputs
         return views.copy() if outputs is None else {name: views[name] for name in outputs}
 
-    @_lazy
+    @lazy
     def dual(self) -> dict[str, Arrays] | None:
         if self._request.outputs is not None:
             return None
         row, layout = self._row, self._layout
-        return {"constraints": _read(row, layout.constraints), "bounds": _read(row, layout.bounds)}
+        return {"constraints": read_places(row, layout.constraints), "bounds": read_places(row, layout.bounds)}
 
-    @_lazy
+    @lazy
     def objective(self) -> float:
         return self._row.item(_OBJECTIVE)
 
-    @_lazy
+    @lazy
     def certificate(self) -> Certificate:
         return certificate_of(self._row[:HEAD].tolist(), self._request.tolerance)
 
-    @_lazy
+    @lazy
     def solved_by(self) -> SolvedBy:
         return found_by(self._row, self._request.start)
 
-    @_lazy
+    @lazy
     def stages(self) -> list[str]:
         request = self._request
         return request.engine.stages_run(request.route, self._row, request.is_warm)
 
-    @_lazy
+    @lazy
     def trace(self) -> list[dict[str, Any]] | None:
         if not self._request.trace:
             return None
@@ -182,47 +147,47 @@ class RowAnswer(Answer):
             self._request.traced(self._row), self._layout.engine.width, self._request.start, self.stages[0]
         )
 
-    @_lazy
+    @lazy
     def analysis(self) -> Array:
         """An array that ends with the derivatives."""
         return self._row
 
-    @_lazy
+    @lazy
     def sensitivities(self) -> dict[str, Arrays] | None:
         wanted = self._request.sensitivities
         return wanted and wanted.sensitivities(self._layout.engine.kkt.nlp, self.analysis)
 
-    @_lazy
+    @lazy
     def objective_gradient(self) -> Arrays | None:
         wanted = self._request.sensitivities
         return wanted and wanted.objective_gradient(self._layout.engine.kkt.nlp, self.analysis)
 
-    @_lazy
+    @lazy
     def learned_step(self) -> str | None:
         return self._layout.engine.settings.learned_step if self.iterations["learned"] else None
 
-    @_lazy
+    @lazy
     def message(self) -> str:
         words = self.explanation or solved_message(found_by(self._row, self._request.start))
         return words if isinstance(words, str) else words()
 
-    @_lazy
+    @lazy
     def problem(self) -> str:
         return self._layout.problem
 
-    @_lazy
+    @lazy
     def version(self) -> int | None:
         return self._layout.version
 
-    @_lazy
+    @lazy
     def iterations(self) -> dict[str, int]:
         return {"learned": int(self._row.item(_LEARNED)), "newton": int(self._row.item(_NEWTON)), "ipopt": 0}
 
-    @_lazy
+    @lazy
     def solve_time_ms(self) -> float:
         return 1e3 * self._row.item(_SECONDS)
 
-    @_lazy
+    @lazy
     def warnings(self) -> list[str]:
         layout, row = self._layout, self._row
         warnings = [*layout.warnings, *(layout.range_warnings(row) if row.item(_OUTSIDE) else ())]
@@ -270,9 +235,43 @@ class Answers(Shown, Sequence[Answer]):
             rows[k] = cast(RowAnswer, answer).row[: rows.shape[1]]
         return rows[:, self._layout.engine.z], rows[:, _OBJECTIVE].copy(), rows[:, Column.CERTIFIED] == 1
 
+    def stacked(self) -> tuple[Arrays, Arrays]:
+        """The verdicts' columns and the variables, each with a first axis for the rows. It makes no answer."""
+        table, engine, outputs = self._table, self._layout.engine, self._request.outputs
+        stages = np.array([self._request.start, "learned", "newton"], object)
+        columns = [
+            np.full(len(table), "solved", object),
+            stages.take(table[:, _FOUND_BY].astype(int), mode="clip"),
+            table[:, _OBJECTIVE].copy(),
+            table[:, Column.KKT_ERROR].copy(),
+            1e3 * table[:, _SECONDS],
+        ]
+        primal = _stacked(table[:, engine.w].copy(), engine.kkt.nlp.variables)
+        primal = primal if outputs is None else {name: primal[name] for name in outputs}
+        for index, answer in self._made.items():  # among them every row that the compiled route did not certify
+            for column, cell in zip(columns, verdict_of(answer), strict=True):
+                column[index] = cell
+            for name, values in primal.items():
+                values[index] = answer.primal[name]
+        return dict(zip(VERDICTS, columns, strict=True)), primal
+
+    def stacked_parameters(self) -> Arrays:
+        engine = self._layout.engine
+        return _stacked(self._table[:, engine.p], engine.kkt.nlp.parameters)
+
+    def unusual(self) -> Sequence[int]:
+        """The first index, and those whose answer may be unsolved or have a warning that the first lacks."""
+        if self._layout.step_check or not len(self):
+            return range(len(self))
+        return sorted({0, *self._made, *np.flatnonzero(self._table[:, _OUTSIDE]).tolist()})
+
     def __reduce__(self) -> tuple[Any, ...]:
         return AnswerList, (list(self),)
 
     def __repr__(self) -> str:
         counts = Counter(answer.status for answer in self)
         return f"Answers({', '.join(f'{count} {status}' for status, count in counts.most_common())})"
+
+
+def _stacked(rows: Array, blocks: Sequence[Block]) -> Arrays:
+    return {block.name: rows[:, block.span].reshape(len(rows), *block.shape) for block in blocks}

@@ -141,7 +141,7 @@ def test_calls_nest_deeply_and_give_sensitivities():
         flat = problem()
     assert_equals_casadi(kkt, flat)
     by_p = ca.Function("by_p", [flat.w, flat.p], [ca.jacobian(ca.gradient(flat.objective, flat.w), flat.p)])
-    assert_allclose(kkt.parameter_jacobian(point, point), by_p(point, point).full(), atol=1e-10)
+    assert_allclose(parameter_jacobian(kkt, point, point)[:40], by_p(point, point).full(), atol=1e-10)
 
 
 def values_of(function, points):
