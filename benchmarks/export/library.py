@@ -38,8 +38,11 @@ class Library:
         found = re.findall(rf"#define {name.upper()}_(\w+) (\d+)", header)
         self.constants = {key: int(value) for key, value in reversed(found)}  # of the two workspaces, the larger
         sizes = {"primal": self.constants["VARIABLES"], "dual": self.constants["DUALS"]}
+        sizes["gain"] = self.constants["GAINS"], self.constants["PARAMETERS"]
         fields = [(key, np.intc) for key in _COUNTS] + [(key, float) for key in _NUMBERS]
-        self._results = np.zeros(1, np.dtype(fields + [(key, float, (n,)) for key, n in sizes.items()], align=True))
+        self._results = np.zeros(
+            1, np.dtype(fields + [(key, float, shape) for key, shape in sizes.items()], align=True)
+        )
         self.result = self._results[0]
         self._work = np.full(ctypes.sizeof(Options) + self.constants["WORKSPACE_BYTES"], 0xAB, np.uint8)
         self.options = Options.from_buffer(self._work)

@@ -126,3 +126,12 @@ def test_an_untrained_loop_with_a_guess_from_its_parameters(tmp_path):
     stray = library.result["dual"].copy()
     stray[library.constants["BOUND_X"]] = 1e-9  # the states have no bounds
     assert not library.call("verify", [0.3, 0.1], library.result["primal"], stray)["certified"]
+
+
+def test_gains_are_those_of_python(mixed, tmp_path):
+    library = built(mixed, tmp_path, gains=["x[1:]", "fixed"])
+    assert [library.constants[name] for name in ("GAINS", "GAIN_X_1", "GAIN_X_1_SIZE", "GAIN_FIXED")] == [3, 0, 2, 2]
+    for p in POINTS:
+        expected, gain = mixed.solve(p, sensitivities=True).sensitivities["x"], library.call("continue", p)["gain"]
+        assert gain == approx(np.vstack([np.c_[expected["room"], expected["target"]][1:], np.zeros(4)]), abs=1e-4)
+    assert np.isnan(library.call("solve", [-1, 0, 0, 0])["gain"]).all()

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lisco_core.codegen.opcodes import FAST, Op, Step
+from lisco_core.codegen.tape import Recorded
 from lisco_core.errors import InvalidInputError, LimitError
 from lisco_core.problems import calls
 from lisco_core.solving.kkt import Kkt
@@ -19,12 +20,26 @@ from tests.support.expressions import (
 NO_PARAMETERS = ca.SX(0, 1)
 
 
+def slopes_in_p(kkt, z, p):
+    """Of the conditions and the objective, along the chain that lisco.h describes."""
+    by_p = kkt.differentiable.by_p
+    chain = np.eye(by_p.first_row + kkt.nz + 1, kkt.np)
+    for row, column, slope in zip(
+        by_p.row, by_p.column, Recorded(by_p.tape, [], 0).batch(0, np.c_[z, p])[0], strict=True
+    ):
+        chain[row] += slope * chain[column]
+    return chain[by_p.first_row :]
+
+
 def assert_equals_casadi(kkt, reference, points=None):
-    """Values, gradients, Hessians and products with them, against CasADi's of ``reference``."""
+    """Values, gradients, Hessians, products with them and slopes in p, against CasADi's of ``reference``."""
     y = ca.SX.sym("y", reference.body.numel())
     z = ca.vertcat(reference.w, y)
     conditions = ca.vertcat(ca.gradient(reference.objective + ca.dot(y, reference.body), reference.w), reference.body)
     theirs = ca.Function("f", [z, reference.p], [reference.objective, conditions, ca.jacobian(conditions, z)])
+    by_p = ca.Function(
+        "by_p", [z, reference.p], [ca.jacobian(ca.vertcat(conditions, reference.objective), reference.p)]
+    )
     random = np.random.default_rng(0)
     for k in range(3 if points is None else len(points)):
         z, p, v = (random.normal(size=(1, size)) for size in (kkt.nz, kkt.np, kkt.nz))
@@ -42,6 +57,8 @@ def assert_equals_casadi(kkt, reference, points=None):
             for top, left, block in recorded.blocks:
                 product[top : top + len(block)] += block @ inputs[0, left : left + block.shape[1]]
             assert_allclose(product, matrix @ v[0], **close)
+        expected = by_p(z, p).full()
+        assert_allclose(slopes_in_p(kkt, z, p), expected, rtol=1e-8, atol=1e-11 * (1 + abs(expected).max(initial=0)))
 
 
 def instances(kkt):
@@ -128,7 +145,7 @@ def test_a_factor_on_a_long_sum_does_not_tie_its_terms():
     assert_equals_casadi(kkt, nlp)
 
 
-def test_calls_nest_deeply_and_give_sensitivities():
+def test_calls_nest_deeply():
     def problem():
         x, p = ca.SX.sym("x", 40), ca.SX.sym("p", 40)
         inner = calls.Subroutine(x, ca.sin(x))
@@ -136,12 +153,10 @@ def test_calls_nest_deeply_and_give_sensitivities():
             inner = calls.Subroutine(x, inner(x)[::-1] * 0.9 + p)
         return nlp_of(x, p, ca.dot(inner(x), inner(2 * x) + inner(x + p)), ca.SX(0, 1))
 
-    kkt, point = Kkt(problem()), np.linspace(0, 1, 40)
+    kkt = Kkt(problem())
     with calls.written_out():
         flat = problem()
     assert_equals_casadi(kkt, flat)
-    by_p = ca.Function("by_p", [flat.w, flat.p], [ca.jacobian(ca.gradient(flat.objective, flat.w), flat.p)])
-    assert_allclose(parameter_jacobian(kkt, point, point)[:40], by_p(point, point).full(), atol=1e-10)
 
 
 def values_of(function, points):
