@@ -65,6 +65,9 @@ class SolveOptions(Target):
     trace: bool = Field(False, description="Adds a log of the start and of each step.")
     second_order: bool = Field(False, description="Adds `certificate.second_order`.")
     sensitivities: bool = Field(False, description="Adds the solution's derivatives by the parameters.")
+    sensitivities_of: Annotated[list[Name], Field(min_length=1, fail_fast=True)] | None = Field(
+        None, description="The same for these variables or parts alone, such as `u[0]`."
+    )
     record: bool = Field(True, description="False keeps a probe or an experiment out of the recorded traffic.")
 
 
@@ -162,6 +165,9 @@ class Answer(BaseModel):
     trace: list[TraceEntry] | None = None
     sensitivities: dict[str, dict[str, Any]] | None = Field(
         None, description="By variable, then parameter: an array of both their shapes, one after the other."
+    )
+    objective_gradient: dict[str, ArrayWithNulls] | None = Field(
+        None, description="By parameter. It comes with `sensitivities`."
     )
 
 

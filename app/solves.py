@@ -90,7 +90,7 @@ class Solves:
             return
         nlp = solver.nlp
         rows = flatten_many(nlp.parameters, request.parameters, "parameters", nlp.parameter_default)
-        numbers = nlp.unknowns * (1 + rows.shape[1] * request.sensitivities)
+        numbers = nlp.unknowns * (1 + rows.shape[1] * bool(options["sensitivities"]))
         step = max(1, min(_MAX_ROWS_PER_PART, _NUMBERS_PER_PART // numbers))
         deadline = time.monotonic() + self._settings.max_time_limit_ms / 1000
         for start in range(0, len(rows), step):
@@ -104,6 +104,7 @@ class Solves:
         if (start := request.initial) is not None:
             initial = {"primal": start.primal} | ({"dual": dict(start.dual)} if start.dual else {})
         options = {name: getattr(request, name) for name in DEFAULTS}
+        options["sensitivities"] = request.sensitivities_of or request.sensitivities
         return options | {"time_limit_ms": self.time_limit_ms(request.time_limit_ms), "initial": initial}
 
     def time_limit_ms(self, asked: float | None) -> float:

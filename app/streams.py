@@ -23,7 +23,6 @@ from lisco_core.results.answer import to_json
 from lisco_core.settings import Settings
 from lisco_core.solving import Answer
 from lisco_core.solving.frames import FrameWriter
-from lisco_core.solving.quick_stream import QuickStream
 
 _POLICY_VIOLATION = 1008
 _FLOAT = np.dtype(np.float64)
@@ -116,13 +115,16 @@ class _Session:
         self.request = request = parse(opening.encode(), StreamRequest)
         self.solver = solver = cache.load(request.problem, request.version, request.alias)
         self._solves = solves
-        self._stream = QuickStream(solver, solves.options(request), request.audit)
+        self._stream = solver.stream(audit=request.audit, **solves.options(request))
+        self._was_quick = False
         self._writer = FrameWriter(solver.layout, request.outputs)
         self._entries = solver.kkt.np
         self.description = to_json(describe_stream(solver, request) | {"doubles": self._writer.doubles})
 
     def answer_quickly(self, frame: bytes | str) -> _Answered | None:
-        """For the event loop. None leaves the frame to `answer`."""
+        """For the event loop. None leaves the frame to `answer`, as after a slow call: a try that fails is lost."""
+        if not self._was_quick:
+            return None
         if isinstance(frame, bytes):
             p, is_binary = self._doubles(frame), True
         elif len(frame) <= SMALL_BODY_BYTES and (step := parse(frame.encode(), StreamStep)).is_plain:
@@ -155,6 +157,7 @@ class _Session:
         return flatten(nlp.parameters, step.parameters, "parameters", nlp.parameter_default)
 
     def _reply(self, p: Vector, answer: Any, is_binary: bool, is_routine: bool = False) -> _Answered:
+        self._was_quick = is_routine or answer.solve_time_ms < 1
         if is_binary:
             return {"type": "websocket.send", "bytes": self._writer.write(answer, is_routine)}, p, answer
         return _text(answer.to_json()), p, answer

@@ -177,6 +177,11 @@ class Client:
         """The bytes of a version's bundle."""
         return self._request("GET", _path("problems", problem, "versions", version, "bundle")).content
 
+    def export(self, problem: str, version: int, *, small: bool = False) -> bytes:
+        """The bytes of a ZIP archive with a version as C."""
+        path = _path("problems", problem, "versions", version, "export")
+        return self._request("GET", path, params={"small": small}).content
+
     def upload(self, problem: str, bundle: bytes | str | Path) -> Record:
         """Add a bundle, given as bytes or as a path, as a new version."""
         content = bundle if isinstance(bundle, bytes) else Path(bundle).read_bytes()
@@ -297,6 +302,9 @@ def describe_selected(client: Client, problem: str, version: int | None, alias: 
 
 def _request_of(problem: str, options: Record, sender: Sender) -> Record:
     outputs = [options["outputs"]] if isinstance(options.get("outputs"), str) else None
+    if isinstance(parts := options.get("sensitivities"), Iterable):
+        names = [parts] if isinstance(parts, str) else list(parts)
+        options = options | {"sensitivities": bool(names), "sensitivities_of": names or None}
     return {"problem": problem, **options} | _given(
         initial=sender.point(options.get("initial"), "initial."), outputs=outputs
     )

@@ -4,8 +4,10 @@ import os
 import subprocess
 import sys
 import tempfile
+import zipfile
 from pathlib import Path
 
+import lisco_core
 from lisco_core.core import compiler
 
 PROGRAMS = Path(sys.executable).parent
@@ -21,6 +23,15 @@ def header_flags(command: list[str]) -> list[str]:
     return [f"-idirafter{each.strip()}" for each in folders if not Path(each.strip(), "stdatomic.h").exists()]
 
 
+def exported_sources(folder: str) -> list[str]:
+    """The templates of an export are C only once they are filled in."""
+    solver = lisco_core.load("double_integrator")
+    solver.export(folder, name="sample", gains=["u[0]"])
+    with zipfile.ZipFile(solver.export(folder, name="sample", format="fmu").path) as unit:
+        unit.extractall(folder)
+    return [f"{folder}/{name}" for name in ("src/sample.c", "test/self_test.c", "sources/fmu.c")]
+
+
 def main() -> bool:
     command, processor = compiler.any_compiler(), compiler.this_processor()
     sets = {name: compiler.instruction_flags(processor, name) for name in compiler.instruction_sets(processor)}
@@ -29,10 +40,16 @@ def main() -> bool:
             f"warnings with {name}": compiler.compile_command(command, [*flags, *WARNINGS, "-c", f"-o{folder}/core.o"])
             for name, flags in sets.items()
         }
-        sources = map(str, sorted(compiler.SOURCES.rglob("*.[ch]")))
+        sources = map(str, sorted(compiler.SOURCES.parent.rglob("*.[ch]")))
         checks["clang-format"] = [str(PROGRAMS / "clang-format"), "--dry-run", "-Werror", *sources]
         tidy = [str(PROGRAMS / "clang-tidy"), "--quiet", str(compiler.MAIN_SOURCE)]
         checks["clang-tidy"] = [*tidy, "--", *compiler.FLAGS, *sets["plain"], *header_flags(command)]
+        of_export = (
+            f"--config-file={Path(__file__).parents[1] / '.clang-tidy'}",
+            r"--header-filter=(interface|attempts|generated|sample)\.\w+$",
+        )
+        flags = "-std=c99", f"-I{folder}/include", *header_flags(command)
+        checks["clang-tidy on an export"] = [*tidy[:2], *of_export, *exported_sources(folder), "--", *flags]
         failed = [name for name, check in checks.items() if subprocess.run(check).returncode]
     print(f"The core fails: {', '.join(failed)}." if failed else "The core passes.")
     return not failed

@@ -11,6 +11,7 @@ from app.bodies import json_body, parse, parse_document_body, read_body
 from app.description import ProblemDescription, describe
 from app.schemas import StrictModel, VersionNumber
 from app.state import AppState
+from lisco_core.export import export_zip
 from lisco_core.registry.records import AliasMove, ProblemInfo, Registration, VersionInfo
 from lisco_core.registry.traffic import KEPT_MINUTES, Traffic
 
@@ -20,6 +21,7 @@ ProblemName = Annotated[str, Path(openapi_examples={"built_in": {"value": "doubl
 Number = Annotated[int, Path(openapi_examples={"first": {"value": 1}})]
 
 _BUNDLE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+_ZIP = {"application/zip": {"schema": {"type": "string", "format": "binary"}}}
 _PROJECTION = {
     "name": "projection",
     "description": "The point of the unit disc that is nearest to a target.",
@@ -160,6 +162,19 @@ def download_version(name: ProblemName, version: Number, state: AppState) -> Res
     # The problem exists, so its name has passed the document's pattern and is safe in a header.
     headers = {"Content-Disposition": f'attachment; filename="{name}-{version}.lisco"'}
     return Response(bundle, headers=headers, media_type="application/octet-stream")
+
+
+@router.get("/{name}/versions/{version}/export", response_class=Response, responses={200: {"content": _ZIP}})
+async def export_version(
+    name: ProblemName,
+    version: Number,
+    state: AppState,
+    small: Annotated[bool, Query(description="Leave out stored answers, the learned step and fallbacks.")] = False,
+) -> Response:
+    """Download one version as C that needs no Python, in a ZIP archive."""
+    archive = await state.building.run(lambda: export_zip(state.service.cache.load(name, version), small))
+    headers = {"Content-Disposition": f'attachment; filename="{name}-{version}.zip"'}
+    return Response(archive, headers=headers, media_type="application/zip")
 
 
 @router.get("/{name}/aliases")

@@ -172,3 +172,7 @@ class _FrameAnswer(Answer):
     @lazy
     def sensitivities(self) -> dict[str, Arrays] | None:
         return as_arrays(self._words["sensitivities"]) if "sensitivities" in self._words else None
+
+    @lazy
+    def objective_gradient(self) -> Arrays | None:
+        return as_arrays(self._words["objective_gradient"]) if "objective_gradient" in self._words else None

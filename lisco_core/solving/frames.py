@@ -10,7 +10,7 @@ from lisco_core.results.answer import to_json
 from lisco_core.solving.lazy_answer import RowAnswer, RowLayout, is_outside_range
 
 _WORDS = ("status", "message", "solved_by", "stages", "learned_step", "iterations", "warnings")
-_ASKED_FOR = ("trace", "sensitivities")
+_ASKED_FOR = ("trace", "sensitivities", "objective_gradient")
 _MOST_KEPT = 256
 
 
@@ -47,8 +47,8 @@ class FrameWriter:
         if is_routine and (words := self._kept.get(way)):
             return b"".join(self._cut(row)) + words
         words = _words(answer)
-        is_alike = is_routine and not (self._is_checked or request.trace or is_outside_range(answer))
-        if is_alike and len(self._kept) < _MOST_KEPT:
+        has_its_own = self._is_checked or request.trace or request.sensitivities or is_outside_range(answer)
+        if is_routine and not has_its_own and len(self._kept) < _MOST_KEPT:
             self._kept[way] = words
         head, _, *values = self._cut(row)
         return b"".join([head, struct.pack("<d", answer.solve_time_ms / 1e3), *values, words])

@@ -53,6 +53,7 @@ class Stream:
             warm = warm.following(solver.untrained, routes.FROM_INITIAL)
         self._patience = _FAILURES if warm.route == routes.FROM_INITIAL else math.inf
         self._warm = replace(warm, plan=warm.plan.replace(remembers=True))
+        self._quick_plan = warm.quick_plan.replace(remembers=True)
         self._workspace = warm.engine.new_workspace()
 
         may_differ = audit and warm.method == "auto" and solver.kkt.problem.varying_count  # as on no quadratic program
@@ -99,6 +100,21 @@ class Stream:
             self.last_point = solver.kkt.start(p, self._first)
         self._first = None
         return self.solve_from(p, self.last_point, time_limit_ms)
+
+    def solve_quickly(self, p: Array) -> Answer | None:
+        """For an event loop: the answer for a flat p, or None if it takes ``solve`` more than a millisecond."""
+        request, start = self._warm, self.last_point
+        if start is None or self._cold_calls or not (request.plain and self._solver._is_quick):
+            return None
+        row = np.empty(request.width)
+        row[request.engine.z] = start
+        if not solve(self._workspace, self._quick_plan.record, row, p):
+            return None
+        self._failures = 0
+        if self._audits.is_due(row.item(_NEWTON), self._sense * row.item(_OBJECTIVE)):  # and stays so
+            return None
+        self.last_point = row[request.engine.z]
+        return RowAnswer(self._solver.layout, row, request)
 
     def solve_from(self, p: Array, start: Array | None, time_limit_ms: float | None = None) -> Answer:
         """For LISCO's own use: the same for a flat p, which is not checked, and a whole z or none."""

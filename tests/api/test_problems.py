@@ -1,5 +1,10 @@
+import io
+import subprocess
+import zipfile
+
 import pytest
 
+from lisco_core import Client
 from tests.support.api import projection, refusal
 
 
@@ -87,6 +92,18 @@ def test_a_bundle_moves_between_names_and_a_damaged_one_changes_nothing(http):
     upload = http.post("/problems/copy/versions", content=download.content)
     assert (upload.status_code, upload.json()["source"]) == (201, "uploaded")
     assert radius_answered(http, "copy") == 3
+
+
+def test_a_version_downloads_as_c_that_passes_its_self_test(server, http, tmp_path):
+    http.post("/problems", json=projection("exported")).raise_for_status()
+    download = http.get("/problems/exported/versions/1/export")
+    assert download.headers["content-disposition"] == 'attachment; filename="exported-1.zip"'
+    refusal(http.get("/problems/exported/versions/2/export"), 404)
+    with Client(server.url) as client:
+        zipfile.ZipFile(io.BytesIO(client.export("exported", 1, small=True))).extractall(tmp_path)
+    assert "have passed" in subprocess.check_output(
+        ["make", "test", "CFLAGS=-O0"], cwd=tmp_path / "exported", text=True
+    )
 
 
 def test_a_document_may_be_yaml(http):

@@ -46,6 +46,11 @@ def test_options_reach_the_solver(http):
     assert solve(http, tolerance=1e-9)["certificate"]["kkt_error"] <= 1e-9
     assert solve(http, second_order=True)["certificate"]["second_order"] == "minimum"
     assert np.shape(solve(http, sensitivities=True)["sensitivities"]["u"]["x_init"]) == (10, 1, 2)
+    first = solve(http, sensitivities_of=["u[0]"])
+    assert (np.shape(first["sensitivities"]["u[0]"]["x_init"]), len(first["objective_gradient"]["x_init"])) == (
+        (1, 2),
+        2,
+    )
     assert solve(http, trace=True)["trace"][-1]["kkt_error"] <= 1e-6
     only_u = solve(http, outputs=["u"])
     assert list(only_u["primal"]) == ["u"]

@@ -38,7 +38,14 @@ def untimed(answer):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"outputs": ["x", "u"]}, {"trace": True}, {"second_order": True, "sensitivities": True}]
+    "options",
+    [
+        {},
+        {"outputs": ["x", "u"]},
+        {"trace": True},
+        {"second_order": True, "sensitivities": True},
+        {"sensitivities": ["u[0]"]},
+    ],
 )
 def test_a_loop_gets_the_answers_of_a_local_stream(client, options):
     local = lisco_core.load("double_integrator").stream(**options)

@@ -26,6 +26,7 @@ def test_a_job_is_submitted_once_listed_and_cancelled(http):
         ({}, "no training range for target"),
         ({"samples": [{"target": [1, 2]}]}, "at least 10"),
         ({"samples": [{"target": [1, 2]}] * 10 + [{"target": 1}]}, "samples[10].target"),
+        ({"ordered": True}, "needs `samples`"),
         ({"budget": 10}, "time_budget_s"),
         ({"hyperparameters": {"rate": 1}}, "learning_rate"),
         ({"recipe": "best"}, "paper"),

@@ -45,6 +45,13 @@ def test_solve_passes_its_options_on(lisco):
     assert {"trace", "sensitivities"} <= set(answer)
 
 
+def test_export_passes_its_options_on(lisco):
+    run = lisco("export", "double_integrator", "--output", "c", "--small", "--name", "cart", "--gain", "u[0]")
+    assert (run.code, "kB of flash" in run.out) == (0, True)
+    assert "CART_GAIN_U_0" in Path("c/include/cart.h").read_text()
+    assert "no part of u" in lisco("export", "double_integrator", "--output", "d", "--gain", "u[10]").err
+
+
 def test_a_saved_answer_is_a_warm_start(lisco):
     assert lisco("solve", "double_integrator", "-p", X_INIT, "--output", "first.json").code == 0
     again = lisco("solve", "double_integrator", "-p", X_INIT, "--initial", "first.json")

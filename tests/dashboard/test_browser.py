@@ -2,6 +2,7 @@
 
 import json
 import re
+import zipfile
 
 import pytest
 from playwright.sync_api import expect
@@ -104,6 +105,9 @@ def test_register_train_watch_solve_and_roll_back(server, page):
     with page.expect_download() as download:
         page.get_by_role("article", name="Version 2").get_by_role("button", name="Download").click()
     assert download.value.path().read_bytes() == server.http.get("/problems/disc/versions/2/bundle").content
+    with page.expect_download() as download:
+        page.get_by_role("article", name="Version 2").get_by_role("button", name="Export C").click()
+    assert "disc/include/disc.h" in zipfile.ZipFile(download.value.path()).namelist()
     page.set_viewport_size({"width": 360, "height": 740})
     assert is_within_the_window(page)
 

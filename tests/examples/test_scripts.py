@@ -44,6 +44,14 @@ def test_vehicle_clears_an_obstacle_that_is_in_its_way(tmp_path):
     assert f"Cost {answer.objective:.3f}" in output and (tmp_path / "plan.png").exists()
 
 
+def test_the_experts_weights_are_recovered(tmp_path):
+    output = run(tmp_path, "learn_weights.py", "--steps", "100")
+    assert int(output.split()[0]) > 5 and (tmp_path / "learn_weights.png").exists()
+    assert [float(each) for each in re.search(r"Weights (\S+) and (\S+),", output).groups()] == approx(
+        [8, 0.5], rel=0.05
+    )
+
+
 @pytest.mark.parametrize("script", ["hill_drive.py", "learned_pendulum.py", "stiff_reactor.py"])
 def test_table_network_and_stiff_model_equal_scipy_s_solution(script, monkeypatch, capsys):
     monkeypatch.syspath_prepend(EXAMPLES)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -150,3 +151,10 @@ def test_the_manuals_page(tmp_path):
     printed = run("bash", "-e", "-c", script.replace("-O2", "-O0"), cwd=tmp_path)
     assert "kB of flash" in printed and "checks on 8 points have passed" in printed
     assert printed.splitlines()[-1] == "position 0.000 after 30 certified steps"
+
+
+def test_it_replaces_what_the_frozen_list_of_format_1_names(tmp_path):
+    shutil.copy(Path(__file__).parent / "released" / "files-1.json", tmp_path / ".lisco-export.json")
+    (tmp_path / "Makefile").write_bytes(b"")
+    lisco_core.load(CLIP).export(tmp_path)
+    assert "libclip.a" in (tmp_path / "Makefile").read_text()

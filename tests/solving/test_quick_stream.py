@@ -1,13 +1,12 @@
 import numpy as np
 
 import lisco_core
-from lisco_core.solving.quick_stream import QuickStream
 
 
 def test_an_attempt_that_gives_up_leaves_no_trace():
     """Audits and unsolved calls come out as on a plain stream, although each is begun twice."""
     solver = lisco_core.load("double_integrator")
-    plain, quick = solver.stream(), QuickStream(solver, {"time_limit_ms": 60_000}, audit=True)
+    plain, quick = solver.stream(), solver.stream()
     states = np.column_stack([3 * np.sin(np.arange(600) / 9), np.cos(np.arange(600) / 7)])
     states[[100, 200, 201]] = 10
     handed_over = []

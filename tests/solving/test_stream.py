@@ -103,6 +103,25 @@ def test_a_cautious_move_is_taken_back_where_it_raises_the_residual(move, is_mov
     assert ("moved" in harmed.stages, harmed.status) == (is_moved, "solved")
 
 
+@pytest.mark.parametrize(("first", "is_exact"), [(0.1, True), (5, False)])
+def test_after_a_shift_the_last_difference_goes_on_unless_the_parameters_jumped(first, is_exact):
+    stream = moving(Move.SHIFTED | Move.EXTRAPOLATED, shift=[2, 0, 1])
+    for p, start in (first, [0, 0, 0]), (0.1, [-0.2, -0.3, -0.1]), (0.1, [0, 0, 0]):
+        answer = stream.solve([p], initial={"primal": {"x": start}})
+    assert (answer.iterations["newton"] == 1) == is_exact
+
+
+@pytest.mark.parametrize(("reach", "is_moved"), [(1e9, True), (1e-9, False)])
+def test_a_prediction_serves_only_a_start_within_its_reach(reach, is_moved):
+    solver = lisco_core.load("double_integrator")
+    route = routes.INITIAL, routes.Stage("moved", 0, Move.PREDICTED), routes.SEMISMOOTH
+    stream = solver.with_model(
+        solver.model.with_loop(LoopSettings(route=route, networks=True, reach=reach), {})
+    ).stream()
+    answer = stream.solve([3, 1], initial=solver.solve([2.5, 1]))
+    assert ("moved" in answer.stages, answer.objective) == (is_moved, approx(solver.solve([3, 1]).objective))
+
+
 @pytest.mark.parametrize(("start", "is_near"), [([0, 0, 0.09], True), ([0, 0, 0.11], False)])
 def test_a_logged_change_serves_only_starts_near_its_own(start, is_near):
     logged = {"p": [[-1.0], [0.5]], "start": np.zeros((2, 3)), "change": [[9.0, 9, 9], [0.5, 1, 1.41]]}

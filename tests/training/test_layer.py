@@ -1,5 +1,7 @@
 """The solver as a module of PyTorch."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -103,3 +105,9 @@ def test_bad_options_are_refused_at_once():
     for options in {"on_failure": "ignore"}, {"tolerance": -1}:
         with pytest.raises(InvalidInputError):
             lisco_core.layer(lisco_core.load(CLIP), **options)
+
+
+def test_the_manuals_program():
+    names = {}
+    exec((Path(__file__).parents[2] / "docs/layer.md").read_text("utf-8").split("```")[1].removeprefix("python"), names)
+    assert names["p"].grad.tolist() == approx([1, 0], abs=1e-6)

@@ -47,6 +47,12 @@ def test_a_stream_needs_fewer_steps_on_a_new_loop_and_its_bundle_keeps_that(untr
     assert run(lisco_core.load(trained.save(tmp_path / "loop.lisco"))) == (steps, objectives)
 
 
+def test_a_controller_runs_its_own_loops(untrained):
+    report = lisco_core.train(untrained, ordered=True, steps=20, threads=1, progress=False).report
+    assert report.loop.auto.points >= 100 and report.loop.auto.certified == 1
+    assert report.over_ipopt == report.loop.over_ipopt
+
+
 def test_order_needs_samples(untrained):
     with pytest.raises(InvalidInputError, match="needs `samples`"):
         lisco_core.train(lisco_core.load("nonconvex_qp"), ordered=True)

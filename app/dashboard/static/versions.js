@@ -42,9 +42,9 @@ export async function versionsView({ api, show, name }) {
     if (version >= current || confirm(question)) await point("default", version);
   }
 
-  async function download(version) {
-    const response = await api.request("GET", path`problems/${name}/versions/${version}/bundle`);
-    save(`${name}-${version}.lisco`, await response.blob());
+  async function download(version, form, ending) {
+    const response = await api.request("GET", path`problems/${name}/versions/${version}/${form}`);
+    save(`${name}-${version}.${ending}`, await response.blob());
   }
 
   async function remove(version) {
@@ -71,7 +71,8 @@ export async function versionsView({ api, show, name }) {
           linkButton("Solve", ["solve", name], { version }),
           linkButton("Document", ["register", name], { version }),
           info !== current && linkButton("Compare", ["compare", name], { a: current.version, b: version }),
-          action("Download", () => download(version)),
+          action("Download", () => download(version, "bundle", "lisco")),
+          action("Export C", () => download(version, "export", "zip")),
           !info.aliases.length && action("Delete", () => remove(version)),
         ),
       ),
