@@ -140,21 +140,11 @@ def against_cvxpylayers():
     found = gradients(controls := ours(tensors)["u"])
     ours.solver.prepare()
     print(f"{(controls.abs() > 0.25 - 1e-9).double().mean():.0%} of the controls are at a bound.")
-    settings = {"its defaults": {}, "eps 1e-9": {"eps": 1e-9}, "eps 1e-9, dense": {"eps": 1e-9, "mode": "dense"}}
-    rows = []
-    for name, options in settings.items():
+    for name, options in {"its defaults": {}, "its exact mode": {"eps": 1e-9, "mode": "dense"}}.items():
         errors = (by_them(**options) - found).abs().amax(1) / found.abs().amax(1)
-        own, other = in_turns([lambda _: gradients(ours(tensors)["u"]), lambda _, o=options: by_them(**o)], 1)
-        rows.append(
-            [
-                name,
-                number(1e3 * other),
-                number(1e3 * own),
-                number(other / own, "×"),
-                f"{errors.median():.0e}, {errors.max():.0e}",
-            ]
-        )
-    print(table(["cvxpylayers with", "its ms", "our ms", "ratio", "gradients differ: median, most"], rows))
+        print(f"With {name}, gradients differ by {errors.median():.0e} in the median and {errors.max():.0e} at most.")
+    own, other = in_turns([lambda _: gradients(ours(tensors)["u"]), lambda _: by_them()], 1)
+    print(f"Ours takes {1e3 * own:.0f} ms, and cvxpylayers with its defaults {1e3 * other:.0f} ms: {other / own:.0f}×.")
 
 
 def main() -> None:

@@ -47,8 +47,8 @@ def test_a_stream_needs_fewer_steps_on_a_new_loop_and_its_bundle_keeps_that(untr
     assert run(lisco_core.load(trained.save(tmp_path / "loop.lisco"))) == (steps, objectives)
 
 
-def test_a_controller_runs_its_own_loops(untrained):
-    report = lisco_core.train(untrained, ordered=True, steps=20, threads=1, progress=False).report
+def test_a_controller_runs_its_own_loops():
+    report = lisco_core.train("double_integrator", ordered=True, steps=20, threads=1, progress=False).report
     assert report.loop.auto.points >= 100 and report.loop.auto.certified == 1
     assert report.over_ipopt == report.loop.over_ipopt
 

@@ -20,7 +20,11 @@ enum { FMI_OK, FMI_WARNING, FMI_DISCARD, FMI_ERROR };
 enum { FMI_CO_SIMULATION = 1 };
 
 /* The value references of the reals. `certified` is the only Boolean. */
-enum { FIRST_VARIABLE = MYPROBLEM_PARAMETERS, OBJECTIVE_VALUE = FIRST_VARIABLE + MYPROBLEM_VARIABLES, ERROR_VALUE };
+enum {
+    FIRST_VARIABLE = MYPROBLEM_PARAMETERS,
+    OBJECTIVE_VALUE = FIRST_VARIABLE + MYPROBLEM_VARIABLES,
+    ERROR_VALUE = OBJECTIVE_VALUE + 1
+};
 
 typedef struct {
     void (*log)(void *environment, const char *instance, int status, const char *category, const char *message, ...);

@@ -23,7 +23,7 @@ static void check(int holds, const char *what, int point) {
 
 int main(void) {
     myproblem_init(&work);
-    for (int k = 0; k < (int)COUNT; k++) {
+    for (int k = 0; k < COUNT; k++) {
         const double objective = POINTS[k][0], *p = POINTS[k] + 1;
         check(myproblem_solve(&work, p, &result), "it is not certified", k);
         check(fabs(result.objective - objective) <= 1e-4 * (1 + fabs(objective)), "the objective differs", k);
@@ -36,6 +36,6 @@ int main(void) {
     myproblem_solve(&work, POINTS[COUNT] + 1, &result);
     check(!result.certified && result.status == MYPROBLEM_ERROR_NOT_FINITE, "NaN is not refused", COUNT);
 #endif
-    printf("myproblem: %d of %d checks on %d points have passed.\n", checks - failures, checks, (int)COUNT);
+    printf("myproblem: %d of %d checks on %d points have passed.\n", checks - failures, checks, COUNT);
     return failures != 0;
 }
