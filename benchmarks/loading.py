@@ -46,9 +46,9 @@ def network(width: int, steps: int) -> Any:
 
 
 def power_flow(path: Path) -> Any:
-    from examples import power_flow
+    from lisco_core import grid
 
-    return power_flow.document(path)
+    return grid.document(path, ["loads"])
 
 
 def cart_pole(steps: int) -> Any:

@@ -18,8 +18,8 @@ import casadi as ca
 import numpy as np
 
 from benchmarks.qp_instance import document_from_arrays, qp_document
-from examples import cart_pole, power_flow, vehicle
-from lisco_core import from_casadi
+from examples import cart_pole, vehicle
+from lisco_core import from_casadi, grid
 from lisco_core.errors import InvalidInputError, NotFoundError
 from lisco_core.problems.build import build_nlp
 from lisco_core.problems.calls import written_out
@@ -79,7 +79,7 @@ def problem(name: str) -> Problem:
             arrays = (data[key] for key in "QcAGh")
             return Problem(name, document_from_arrays(*arrays, name=name), data["p"], data["w"])
     if name == "power_flow":
-        return Problem(name, power_flow.document(data_file("pglib_opf_case30_ieee.m")))
+        return Problem(name, grid.document(data_file("pglib_opf_case30_ieee.m"), ["loads"]))
     if name in ("cart_pole", "vehicle"):
         return Problem(name, (cart_pole if name == "cart_pole" else vehicle).document())
     raise NotFoundError(f"There is no problem {name!r}. --help lists them.")

@@ -64,6 +64,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "grid":
+        return import_module("lisco_core.grid")
     if name not in _HOMES:
         raise AttributeError(f"module 'lisco_core' has no attribute {name!r}")
     return getattr(import_module(f"lisco_core.{_HOMES[name]}"), name)

@@ -9,8 +9,7 @@ import numpy as np
 from benchmarks.problems import data_file
 from benchmarks.suite.builder import Case
 from benchmarks.suite.problems import ALL
-from examples import power_flow
-from lisco_core import from_casadi
+from lisco_core import from_casadi, grid
 from lisco_core.errors import NotFoundError
 from lisco_core.problems.build import build_nlp
 from lisco_core.problems.calls import written_out
@@ -40,9 +39,12 @@ def subject(name: str) -> Subject:
 
 
 def _power_flow(buses: int) -> Subject:
-    """LISCO gets it in MW, as the example writes it. IPOPT gets it in per unit, where it is quicker."""
-    path = data_file(GRIDS[buses])
-    document, base = power_flow.document(path, 0.1 if buses < 300 else 0.05), power_flow.read_case(path).base
+    case = grid.read_case(data_file(GRIDS[buses]))
+    return of_grid(grid.document(case, ["loads"], spread=0.1 if buses < 300 else 0.05), case.base)
+
+
+def of_grid(document: dict[str, Any], base: float) -> Subject:
+    """LISCO gets it in MW, as the document has it. IPOPT gets it in per unit, where it is quicker."""
     with written_out():
         nlp = build_nlp(document)
     on_w = np.concatenate([np.full(b.size, base if b.name in ("pg", "qg") else 1) for b in nlp.variables])

@@ -61,3 +61,12 @@ def test_power_flow_writes_its_document_uses_a_bundle_and_trains(tmp_path):
     (tmp_path / "grid.lisco").write_bytes(write_bundle(document, None))
     expected = f"{lisco_core.load(document).solve({}).objective:.1f}"
     assert cost("--bundle", "grid.lisco") == cost("--train", "2") == expected
+
+
+def test_power_flow_plots_a_day_and_scales_the_loads_of_a_released_bundle(tmp_path):
+    document = json.loads((EXAMPLES.parent / "tests/grid/released/four_buses.json").read_text())
+    (tmp_path / "old.lisco").write_bytes(write_bundle(document, None))
+    options = "--bundle", "old.lisco", "--load", "0.8", "--plot", "day.png"
+    output = run(tmp_path, "power_flow.py", EXAMPLES / "four_buses.m", *options)
+    assert f"Cost {lisco_core.load(EXAMPLES / 'four_buses.m').solve({'load_scale': 0.8}).objective:.1f}" in output
+    assert (tmp_path / "day.png").read_bytes().startswith(b"\x89PNG")

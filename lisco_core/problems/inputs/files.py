@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from lisco_core.errors import InvalidInputError, LimitError, LiscoWarning
+from lisco_core.grid.files import document as grid_document
+from lisco_core.grid.files import is_case, parse_case
 from lisco_core.limits import Limits
 from lisco_core.problems.inputs.csv_text import read_csv
 from lisco_core.problems.inputs.excel import read_excel
@@ -26,7 +28,7 @@ _TABLES = {EXCEL: read_excel, PARQUET: read_parquet}
 
 
 def read_document(path: str | Path, limits: Limits | None = None) -> dict[str, Any]:
-    """The data of a JSON or YAML file. ``parse_document`` checks its fields."""
+    """The data of a JSON or YAML file, or the document for a grid's case file. ``parse_document`` checks its fields."""
     path, limits = Path(path), limits or Limits()
     notes: list[str] = []
     with naming(path, notes), _opened(path) as file:
@@ -35,6 +37,8 @@ def read_document(path: str | Path, limits: Limits | None = None) -> dict[str, A
             raise LimitError(
                 f"the file is larger than the limit of {limits.max_body_bytes:,} bytes (LISCO_MAX_BODY_BYTES)"
             )
+        if path.suffix.lower() == ".m" or is_case(content):
+            return grid_document(parse_case(content + file.read(), path.stem))
         text = decode(content, notes)
         suffix = path.suffix.lower()
         is_json = suffix == ".json" or (suffix not in _YAML and looks_like_json(text))
