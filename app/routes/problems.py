@@ -11,6 +11,8 @@ from app.bodies import json_body, parse, parse_document_body, read_body
 from app.description import ProblemDescription, describe
 from app.schemas import StrictModel, VersionNumber
 from app.state import AppState
+from lisco_core.grid.files import document as grid_document
+from lisco_core.grid.files import is_case, parse_case
 from lisco_core.registry.records import AliasMove, ProblemInfo, Registration, VersionInfo
 from lisco_core.registry.traffic import KEPT_MINUTES, Traffic
 
@@ -66,16 +68,23 @@ class AliasRequest(StrictModel):
     responses={200: {"model": Registration, "description": "This document is the current one already."}},
     openapi_extra=json_body("Document", nlp=_PROJECTION, mpc=_PENDULUM),
 )
-async def register_problem(request: Request, response: Response, state: AppState) -> Registration:
+async def register_problem(
+    request: Request,
+    response: Response,
+    state: AppState,
+    case_name: Annotated[str | None, Query(description="The problem's name, if the body is a case file.")] = None,
+) -> Registration:
     """Register a document as a new version, and point the alias `default` at it.
 
     It keeps the model of `default` if it differs only in its description, defaults or ranges, and is otherwise
-    untrained. The body may also be YAML.
+    untrained. The body may also be YAML, or a MATPOWER or pandapower case file.
     """
     body = await read_body(request.receive, state.settings.max_body_bytes)
     content_type = request.headers.get("content-type", "")
 
     def register() -> tuple[Registration, bool]:
+        if is_case(body):
+            return state.service.registry.register(grid_document(parse_case(body, case_name)))
         return state.service.registry.register(parse_document_body(body, content_type, state.settings))
 
     registration, created = await state.building.run(register)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect
@@ -207,6 +208,16 @@ def test_markup_in_a_plots_labels_stays_text(server, page):
     }"""
     page.evaluate(draw, MARKUP)
     expect(page.locator("figcaption, .legendtext, .xtitle")).to_have_text([MARKUP] * 3)
+
+
+def test_a_grids_case_file_is_registered_under_its_name(server, page):
+    page.goto(f"{server.url}/#/register")
+    page.get_by_label("Upload a file").set_input_files(Path(__file__).parents[2] / "examples/four_buses.m")
+    expect(page.get_by_label("Document")).to_have_attribute("placeholder", re.compile("case file"))
+    press(page, "Register")
+    expect(heading(page, "Registered four_buses as version 1")).to_be_visible()
+    assert server.http.post("/solve", json={"problem": "four_buses", "parameters": {}}).json()["status"] == "solved"
+    server.http.delete("/problems/four_buses").raise_for_status()
 
 
 def test_a_documents_errors_are_shown_at_their_line(server, page, tmp_path):

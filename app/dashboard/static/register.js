@@ -51,6 +51,9 @@ async function readText(file) {
   }
 }
 
+const isCaseFile = async (file) =>
+  /\.(m|mat)$/i.test(file.name) || /"_class"\s*:\s*"pandapowerNet"/.test(await file.slice(0, 300).text());
+
 /** A text area with line numbers, which can mark lines. */
 class Editor {
   constructor() {
@@ -130,8 +133,10 @@ function registered({ name, version, trained, warnings: messages }, isNew) {
 export async function registerView({ api, show, name, query }) {
   const editor = new Editor();
   const outcome = h("div.stack", { id: "outcome", role: "status" });
+  let caseFile = null; // The server makes its document, so it is sent as it is.
   const load = (text) => {
     const before = draft;
+    caseFile = null;
     editor.set(text);
     fill(
       outcome,
@@ -143,10 +148,12 @@ export async function registerView({ api, show, name, query }) {
   load(stored ? layOut(stored.document) : draft);
 
   async function register() {
-    if (!draft.trim()) throw new Error("Paste a document or choose a file first.");
+    if (!draft.trim() && !caseFile) throw new Error("Paste a document or choose a file first.");
     fill(outcome, empty("Checking the document and building its derivatives…"));
     const type = draft.trimStart().startsWith("{") ? "application/json" : "application/yaml";
-    const response = await api.request("POST", "problems", draft, type);
+    const response = await (draft.trim()
+      ? api.request("POST", "problems", draft, type)
+      : api.request("POST", path`problems?case_name=${caseFile.name.replace(/\.\w+$/, "")}`, caseFile, "application/octet-stream"));
     editor.mark([]);
     const made = await response.json();
     const { versions } = await api.get(path`problems/${made.name}/versions`);
@@ -156,7 +163,12 @@ export async function registerView({ api, show, name, query }) {
 
   async function upload({ target }) {
     if (!target.files.length) return;
-    await readText(target.files[0]).then(load, (error) => fill(outcome, failure(error)));
+    const [chosen] = target.files;
+    if (await isCaseFile(chosen)) {
+      load("");
+      caseFile = chosen;
+      editor.area.placeholder = `${chosen.name} is a power grid's case file. Press Register.`;
+    } else await readText(chosen).then(load, (error) => fill(outcome, failure(error)));
     // Otherwise choosing the same file again, after correcting it, would do nothing.
     target.value = "";
   }
@@ -167,7 +179,7 @@ export async function registerView({ api, show, name, query }) {
     whileBusy(submit, register, (error) => fill(outcome, faultList(editor, error)));
   };
   const examples = Object.entries(EXAMPLES).map(([text, example]) => button(text, () => load(layOut(example))));
-  const file = h("input", { type: "file", accept: ".json,.yaml,.yml", onchange: upload });
+  const file = h("input", { type: "file", accept: ".json,.yaml,.yml,.m,.mat", onchange: upload });
   const form = h(
     "form.card.stack",
     { onsubmit },
