@@ -134,7 +134,8 @@ class _Parts:
         if len(shed):
             self.variables["shed"] = _boxed(np.zeros(len(shed)), np.ones(len(shed)))
             self.constants["shed_price"] = shed_price
-            self.penalties.append(f"shed_price * sum(abs({scale}pd) * shed)")
+            # Shedding a net infeed costs too. `abs` would bring a warning, though no variable is at its kink.
+            self.penalties.append(f"shed_price * sum(hypot({scale}pd, 0) * shed)")
         kinds = (("active", "p", bus[:, c.GS]), ("reactive", "q", -bus[:, c.BS]))
         for (kind, s, shunts), loaded in zip(kinds, map(np.flatnonzero, case.loaded), strict=True):
             load = f"{s}d"

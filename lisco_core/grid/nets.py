@@ -49,7 +49,9 @@ def read_net(net: Any) -> c.Case:
 def converted(net: Any, **options: Any) -> Iterator[tuple[c.Case, dict[str, Any], dict[str, Any]]]:
     """A case without names, and pandapower's ppc and ppci. Meanwhile the ends of DC lines are rows of ``net.gen``."""
     _refuse_unsupported(net)
-    _check_necessary_opf_parameters(net, logging.getLogger("pandapower.run"))
+    if net.get("_lisco_checked") != _checked_part(net):  # the check takes a quarter of a call
+        _check_necessary_opf_parameters(net, logging.getLogger("pandapower.run"))
+        net["_lisco_checked"] = _checked_part(net)
     _init_runopp_options(net, **_OPTIONS | options)
     net["OPF_converged"] = net["converged"] = False
     _add_auxiliary_elements(net)
@@ -60,6 +62,13 @@ def converted(net: Any, **options: Any) -> Iterator[tuple[c.Case, dict[str, Any]
         yield _case(net, ppci), ppc, ppci
     finally:
         _clean_up(net)
+
+
+def _checked_part(net: Any) -> str:
+    """All on which pandapower's check may fail, and the column in which it fills gaps."""
+    tables = [net[table] for table in ("gen", "dcline", *_GIVEN_POWER, "poly_cost", "pwl_cost")]
+    columns = "controllable", "element", "et", "power_type"
+    return str([(len(t), t.columns.tolist(), [t[name].tolist() for name in columns if name in t]) for t in tables])
 
 
 def _refuse_unsupported(net: Any) -> None:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from lisco_core.arrays import Array
 from lisco_core.errors import InvalidInputError
 from lisco_core.grid import case as c
 from lisco_core.grid.formulation import parameter_values
-from lisco_core.problems.inputs.files import read_parameters
+from lisco_core.problems.inputs.files import naming, read_parts
+from lisco_core.problems.inputs.tables import Chunk, TableReader
 from lisco_core.problems.messages import quote, unknown
 
 
@@ -60,8 +62,7 @@ def _columns(profiles: Any, known: list[str]) -> tuple[pd.Index, dict[str, Array
     if profiles is None:
         return pd.RangeIndex(1), {}
     if isinstance(profiles, str | os.PathLike):
-        rows = read_parameters(os.fspath(profiles), dict.fromkeys(known, ()))
-        profiles = [rows] if isinstance(rows, dict) else rows
+        profiles = _rows(Path(profiles).expanduser(), known)
     try:
         frame = pd.DataFrame(profiles)
     except (ValueError, TypeError) as error:
@@ -78,3 +79,16 @@ def _columns(profiles: Any, known: list[str]) -> tuple[pd.Index, dict[str, Array
         for label in frame.index[~np.isfinite(cells)]:
             raise InvalidInputError.at("profiles", f"{title} has no finite number at hour {label}.")
     return frame.index.to_flat_index(), columns
+
+
+def _rows(path: Path, known: list[str]) -> Any:
+    """No warning lists the columns that the file lacks, since profiles give few of them."""
+    notes: list[str] = []
+    with naming(path, notes):
+        try:
+            parts: list[Any] = list(read_parts(path, TableReader(dict.fromkeys(known, ()), (), notes)))
+        finally:
+            notes[:] = [note for note in notes if not note.startswith("there is no column")]
+    if isinstance(parts[0], dict):
+        return parts[0]
+    return [row for part in parts for row in (part.instances() if isinstance(part, Chunk) else part)]

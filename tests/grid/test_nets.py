@@ -109,6 +109,16 @@ def test_infeasible_net_raises_pandapowers_exception_with_names(net):
     assert not net.OPF_converged and len(net.gen) == 1
 
 
+def test_pandapowers_checks_hold_after_the_first_call(net):
+    grid.runopp(net)
+    net.poly_cost.loc[9] = net.poly_cost.loc[0]
+    with pytest.raises(UserWarning, match="multiple costs"):
+        grid.runopp(net)
+    del net.gen["max_q_mvar"]
+    with pytest.raises(KeyError, match="OPF parameters"):
+        grid.runopp(net)
+
+
 def test_unsupported_elements_are_refused_by_name(net):
     net.load.loc[0, "const_z_p_percent"] = 30
     with pytest.raises(InvalidInputError, match="const_z_p_percent"):

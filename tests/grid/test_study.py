@@ -86,6 +86,7 @@ def test_trained_study_gives_the_same_tables_here_and_on_a_server(tmp_path):
     pd.testing.assert_frame_equal(study.run(cases=[7, 2])["p_mw"], here["p_mw"].iloc[[7, 2]], atol=1e-3)
 
 
+@pytest.mark.filterwarnings("error::lisco_core.LiscoWarning")
 def test_profiles_from_a_file(tmp_path):
     (tmp_path / "day.csv").write_text("load 35.p_mw;gen 3.max_p_mw\n80,5;150\n60;100\n")
     given = grid.Study(CASE, tmp_path / "day.csv").parameters(np.arange(2))
@@ -112,3 +113,12 @@ def test_solver_of_another_grid_is_refused(tmp_path):
     (tmp_path / "other.m").write_text(CASE.read_text().replace("0.01 0.08", "0.01 0.09"))
     with pytest.raises(InvalidInputError, match="another problem"):
         grid.Study(CASE).solver = grid.Study(tmp_path / "other.m").solver
+
+
+def test_snippets_of_the_manual_run(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    names = {}
+    for snippet in re.findall(r"```python\n(.*?)```", (ROOT / "docs/grids.md").read_text("utf-8"), re.DOTALL):
+        exec(snippet, names)
+    assert names["answer"].status == "solved" and names["prices"].min() > 0
+    assert names["loading"][2, "none"] == approx(100) and names["failed"].reason.notna().all()
