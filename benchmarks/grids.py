@@ -134,9 +134,10 @@ def runopp(arguments: argparse.Namespace) -> bool:
 
 
 def study(arguments: argparse.Namespace) -> bool:
+    """It trains on the whole year even if it runs fewer hours, since a model can learn a few hours by heart."""
     is_pglib = arguments.grid == "pglib"
     source = data_file("pglib_opf_case118_ieee.m") if is_pglib else pandapower.networks.case118()
-    hours = profiles(grid.read_case(source), arguments.hours)
+    hours = profiles(grid.read_case(source), YEAR)
     began = time.perf_counter()
     whole = grid.Study(source, hours, "branches")
     if arguments.bundle and arguments.bundle.exists():
@@ -148,7 +149,9 @@ def study(arguments: argparse.Namespace) -> bool:
         if arguments.bundle:
             whole.solver.save(arguments.bundle)
     trained = time.perf_counter()
-    cases = whole.run(tables=["p_mw", "price", "loading_percent"], progress=False)["cases"]
+    chosen = np.sort(np.random.default_rng(2).permutation(YEAR)[: arguments.hours])
+    numbers = np.arange(len(whole.index)).reshape(YEAR, -1)[chosen].ravel()
+    cases = whole.run(tables=["p_mw", "price", "loading_percent"], cases=numbers, progress=False)["cases"]
     training, solving = trained - began, time.perf_counter() - trained
 
     connected = (cases.outcome != "split").sum()
@@ -202,7 +205,7 @@ def against_ipopt(whole: grid.Study, cases: pd.DataFrame) -> bool:
     options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-6}}
     ipopt, limits = ca.nlpsol("ipopt", "ipopt", peer.nlp, options), peer.limits
     times, agreed = [], 0
-    for case in infeasible[:, None]:
+    for case in whole.index.get_indexer(cases.index[infeasible])[:, None]:
         p = np.concatenate([whole.parameters(case)[name][0] for name in whole.solver.parameter_names])
         times.append([seconds(partial(ipopt, p=p, **limits)), seconds(partial(whole.run, cases=case, progress=False))])
         agreed += ipopt.stats()["return_status"] == "Infeasible_Problem_Detected"
@@ -224,8 +227,8 @@ def main() -> None:
     each[networks].add_argument("--most-buses", type=int, default=sys.maxsize)
     each[runopp].add_argument("--turns", type=int, default=15)
     each[study].add_argument("--grid", choices=["pglib", "pandapower"], default="pglib", help="whose 118-bus case")
-    each[study].add_argument("--hours", type=int, default=YEAR)
-    each[study].add_argument("--budget", type=float, default=60, help="seconds of training")
+    each[study].add_argument("--hours", type=int, default=YEAR, help="run so many, drawn at random")
+    each[study].add_argument("--budget", type=float, default=120, help="seconds of training")
     each[study].add_argument("--bundle", type=Path, help="keep the trained solver here, or take it from here")
     arguments = parser.parse_args()
     logging.getLogger("pandapower").setLevel(logging.CRITICAL)

@@ -12,7 +12,7 @@ from pandapower.auxiliary import _add_auxiliary_elements, _clean_up, _init_runop
 from pandapower.opf.make_objective import _get_gen_index, _make_objective
 from pandapower.opf.validate_opf_input import _check_necessary_opf_parameters
 from pandapower.pd2ppc import _pd2ppc
-from pandapower.results import init_results
+from pandapower.results import get_relevant_elements, init_element
 
 from lisco_core.errors import InvalidInputError, LiscoError
 from lisco_core.grid import case as c
@@ -55,7 +55,9 @@ def converted(net: Any, **options: Any) -> Iterator[tuple[c.Case, dict[str, Any]
     _init_runopp_options(net, **_OPTIONS | options)
     net["OPF_converged"] = net["converged"] = False
     _add_auxiliary_elements(net)
-    init_results(net, "opf")
+    for table in get_relevant_elements("opf"):  # as `init_results`, without remaking the empty tables
+        if len(net[table]) or len(net.get(f"res_{table}", [None])):
+            init_element(net, table)
     try:
         ppc, ppci = _pd2ppc(net)
         _drop_idle_costs(net, ppci)
