@@ -12,6 +12,8 @@ from app.description import ProblemDescription, describe
 from app.schemas import StrictModel, VersionNumber
 from app.state import AppState
 from lisco_core.export import export_zip
+from lisco_core.grid.files import document as grid_document
+from lisco_core.grid.files import is_case, parse_case
 from lisco_core.registry.records import AliasMove, ProblemInfo, Registration, VersionInfo
 from lisco_core.registry.traffic import KEPT_MINUTES, Traffic
 
@@ -20,8 +22,7 @@ router = APIRouter(prefix="/problems", tags=["problems"])
 ProblemName = Annotated[str, Path(openapi_examples={"built_in": {"value": "double_integrator"}})]
 Number = Annotated[int, Path(openapi_examples={"first": {"value": 1}})]
 
-_BUNDLE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
-_ZIP = {"application/zip": {"schema": {"type": "string", "format": "binary"}}}
+_FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 _PROJECTION = {
     "name": "projection",
     "description": "The point of the unit disc that is nearest to a target.",
@@ -68,16 +69,23 @@ class AliasRequest(StrictModel):
     responses={200: {"model": Registration, "description": "This document is the current one already."}},
     openapi_extra=json_body("Document", nlp=_PROJECTION, mpc=_PENDULUM),
 )
-async def register_problem(request: Request, response: Response, state: AppState) -> Registration:
+async def register_problem(
+    request: Request,
+    response: Response,
+    state: AppState,
+    case_name: Annotated[str | None, Query(description="The problem's name, if the body is a case file.")] = None,
+) -> Registration:
     """Register a document as a new version, and point the alias `default` at it.
 
     It keeps the model of `default` if it differs only in its description, defaults or ranges, and is otherwise
-    untrained. The body may also be YAML.
+    untrained. The body may also be YAML, or a MATPOWER or pandapower case file.
     """
     body = await read_body(request.receive, state.settings.max_body_bytes)
     content_type = request.headers.get("content-type", "")
 
     def register() -> tuple[Registration, bool]:
+        if is_case(body):
+            return state.service.registry.register(grid_document(parse_case(body, case_name)))
         return state.service.registry.register(parse_document_body(body, content_type, state.settings))
 
     registration, created = await state.building.run(register)
@@ -129,7 +137,7 @@ def list_versions(name: ProblemName, state: AppState) -> VersionList:
     return VersionList(versions=state.service.registry.versions(name))
 
 
-@router.post("/{name}/versions", status_code=201, openapi_extra={"requestBody": {"required": True, "content": _BUNDLE}})
+@router.post("/{name}/versions", status_code=201, openapi_extra={"requestBody": {"required": True, "content": _FILE}})
 async def upload_version(name: str, request: Request, state: AppState) -> VersionInfo:
     """Add a bundle as a new version.
 
@@ -155,7 +163,7 @@ def delete_version(name: str, version: int, state: AppState) -> None:
     state.service.registry.delete_version(name, version)
 
 
-@router.get("/{name}/versions/{version}/bundle", response_class=Response, responses={200: {"content": _BUNDLE}})
+@router.get("/{name}/versions/{version}/bundle", response_class=Response, responses={200: {"content": _FILE}})
 def download_version(name: ProblemName, version: Number, state: AppState) -> Response:
     """Download one version as a file that `lisco_core.load`, `lisco solve` and another server can read."""
     bundle = state.service.registry.download(name, version)
@@ -164,7 +172,7 @@ def download_version(name: ProblemName, version: Number, state: AppState) -> Res
     return Response(bundle, headers=headers, media_type="application/octet-stream")
 
 
-@router.get("/{name}/versions/{version}/export", response_class=Response, responses={200: {"content": _ZIP}})
+@router.get("/{name}/versions/{version}/export", response_class=Response, responses={200: {"content": _FILE}})
 async def export_version(
     name: ProblemName,
     version: Number,
@@ -174,7 +182,7 @@ async def export_version(
     """Download one version as C that needs no Python, in a ZIP archive."""
     archive = await state.building.run(lambda: export_zip(state.service.cache.load(name, version), small))
     headers = {"Content-Disposition": f'attachment; filename="{name}-{version}.zip"'}
-    return Response(archive, headers=headers, media_type="application/zip")
+    return Response(archive, headers=headers, media_type="application/octet-stream")
 
 
 @router.get("/{name}/aliases")
