@@ -143,7 +143,7 @@ class _Session:
         time_limit_ms = step.time_limit_ms and self._solves.time_limit_ms(step.time_limit_ms)
         if step.reset:
             self._stream.reset()
-        initial = step.initial and step.initial.model_dump(exclude_none=True)
+        initial = step.initial.model_dump(exclude_none=True) if step.initial else None
         return self._reply(p, self._stream.solve(p, initial=initial, time_limit_ms=time_limit_ms), step.binary)
 
     def _doubles(self, frame: bytes) -> Vector:
