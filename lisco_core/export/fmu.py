@@ -33,7 +33,7 @@ def unit_files(solver: Solver, name: str, sources: Sources) -> dict[str, bytes]:
     """What the unit's archive holds: its description, its sources, and a library for this platform."""
     guid = f"{{{hashlib.sha256(repr(sources.files).encode()).hexdigest()[:32]}}}"
     model = solver.engine.model
-    middle = np.where(np.isfinite(model.p_lower - model.p_upper), model.p_lower / 2 + model.p_upper / 2, 0)
+    middle = np.where(np.isfinite(model.p_lower - model.p_upper), [model.p_lower, model.p_upper], 0).mean(axis=0)
     starts = np.where(np.isnan(solver.nlp.parameter_default), middle, solver.nlp.parameter_default).tolist()
     unit = (
         f'static const char GUID[] = "{guid}";\n'

@@ -142,7 +142,7 @@ def test_control_loop_never_starts_the_garbage_collector(solver):
 def test_one_answer_has_a_row_for_each_step(solver, tmp_path):
     answer = solver.solve(START)
     answer.to_csv(tmp_path / "a.csv")
-    frame = pd.read_csv(tmp_path / "a.csv")
+    frame = pd.read_csv(tmp_path / "a.csv", float_precision="round_trip")
     assert list(frame) == ["index", "status", "u[0]", "x[0]", "x[1]"]
     assert np.array_equal(frame[["x[0]", "x[1]"]], answer.primal["x"])
     assert np.array_equal(frame["u[0]"], [*answer.primal["u"][:, 0], np.nan], equal_nan=True)
