@@ -21,7 +21,8 @@ from lisco_core.bench.summary import number, percent, table
 from lisco_core.errors import LiscoError
 
 HEADER = ["problem", "unknowns", "points", "IPOPT ms", "untrained vs IPOPT", "in the mean"]
-TRAINED = ["auto vs IPOPT", "in the mean", "mean vs untrained", "solved", "by IPOPT", "worse", "false", "learned"]
+TRAINED = ["auto vs IPOPT", "in the mean", "mean vs untrained", "solved", "by IPOPT", "worse, better"]
+TRAINED += ["false", "learned"]
 
 
 def row(name: str, figures: Figures) -> list[object]:
@@ -31,7 +32,7 @@ def row(name: str, figures: Figures) -> list[object]:
     if auto := figures.get("trained"):
         cells += [number(ipopt[key] / auto[key], "×") for key in ("median", "mean")]
         cells += [number(untrained["mean"] / auto["mean"], "×"), percent(auto["solved"]), auto["by"].get("ipopt", 0)]
-        cells += [auto["worse"], auto["false"], percent(figures["learned"]["solved"])]
+        cells += [f"{auto['worse']}, {auto['better']}", auto["false"], percent(figures["learned"]["solved"])]
     return cells
 
 

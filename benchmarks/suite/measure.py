@@ -100,6 +100,7 @@ def measure(subject: Subject, bundle: Path | None, count: int, seconds: float) -
             "steps": np.median([sum(a.iterations.values()) for a in answers]),
             "by": dict(Counter(a.solved_by or a.status for a in answers)),
             "worse": sum(a.objective > f + 1e-3 * (1 + abs(f)) for a, _, f in solved),
+            "better": sum(a.objective < f - 1e-3 * (1 + abs(f)) for a, _, f in solved),
             "false": sum(not error(solver, a, p) <= 1.01e-6 for a, p, _ in solved),
         }
 

@@ -51,10 +51,12 @@ class Op(IntEnum):
     FABS = auto()
     SIGN = auto()
     NOT = auto()
-    FAST_SIN = auto()  # these four vectorise, and may differ from the C library's in the last two bits
+    FAST_SIN = auto()  # these six vectorise, and may differ from the C library's in the last two bits
     FAST_COS = auto()
     FAST_EXP = auto()
     FAST_TANH = auto()
+    FAST_ATAN = auto()
+    FAST_ATAN2 = auto()
     LOCATE = auto()  # the cell of a among the c edges from numbers[b] on
     FETCH = auto()  # numbers[b + a]
     CONSTANT = auto()  # numbers[a]
@@ -67,7 +69,7 @@ class Op(IntEnum):
     PART = auto()  # one output of a call or a product
 
 
-FAST: dict[int, Op] = {op: Op[f"FAST_{op.name}"] for op in (Op.SIN, Op.COS, Op.EXP, Op.TANH, Op.PRODUCT)}
+FAST: dict[int, Op] = {Op[op.name.removeprefix("FAST_")]: op for op in Op if op.name.startswith("FAST_")}
 # Those whose value or slope jumps. A branch jumps with its condition.
 NONSMOOTH = {
     Op.LT,
@@ -88,6 +90,7 @@ PRODUCTS = Op.PRODUCT, Op.FAST_PRODUCT
 
 # How many registers each operation reads, from a on. A product lists its own.
 OPERANDS = {op: 3 if op < Op.ADD else 2 if op < Op.NEG else int(op <= Op.FETCH or op == Op.STORE) for op in Op}
+OPERANDS[Op.FAST_ATAN2] = 2
 
 
 class Step(IntEnum):

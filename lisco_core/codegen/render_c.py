@@ -33,6 +33,8 @@ _FORMS: dict[Any, str] = {
     Op.FAST_COS: "{v}_sine({0}, 1)",
     Op.FAST_EXP: "{v}_exponential({0}, 0)",
     Op.FAST_TANH: "{v}_exponential({0}, 1)",
+    Op.FAST_ATAN: "{v}_angle({0}, {v}_of(1))",
+    Op.FAST_ATAN2: "{v}_angle({0}, {1})",
 }
 
 

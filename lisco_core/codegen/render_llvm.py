@@ -21,10 +21,12 @@ _ROUNDER = 1.5 * 2**52
 _HALF_PI = 0.6366197723675814, 1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21
 _LOG_2 = 1.4426950408889634, 0.6931471803691238, 1.9082149292705877e-10
 _LARGEST_ANGLE = 1e5  # beyond it, the C library does the work
-# Taylor's series after their first terms. On ±π/4 and ±log(2)/2 what they leave out is below 1e-17.
+# Taylor's series after their first terms. On ±π/4, ±log(2)/2 and ±tan(π/8) what they leave out is below 1e-17.
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 9)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(1, 9)]
 _EXPONENTIAL = [1 / math.factorial(k) for k in range(2, 14)]
+_ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(1, 21)]
+_TAN_EIGHTH_PI = 0.41421356237309503
 
 
 class Writer:
@@ -174,6 +176,8 @@ class Writer:
             return self._wave(op, a)
         if op == Op.FAST_EXP:
             return self._exponential(a)
+        if op in (Op.FAST_ATAN, Op.FAST_ATAN2):
+            return self._angle(a, b if op == Op.FAST_ATAN2 else self.number(1.0))
         return self._tanh(a) if op == Op.FAST_TANH else self._library(op, *operands)
 
     def _polynomial(self, coefficients: Sequence[str | float], x: str) -> str:
@@ -226,6 +230,22 @@ class Writer:
         scale = self._two_to(shifted)
         e = self.apply(Op.MUL_ADD, q, scale, self.apply(Op.SUB, scale, 1.0))
         return self.apply(Op.COPYSIGN, self.apply(Op.DIV, e, self.apply(Op.ADD, e, 2.0)), x)
+
+    def _angle(self, y: str, x: str) -> str:
+        """By the tangent of the angle from the nearest axis or diagonal."""
+        apply, choose, test = self.apply, self._choose, self._test
+        scale = choose(test("ogt", apply(Op.FABS, x), 1.0), 0.5, 2.0**60)
+        up, across = (apply(Op.MUL, apply(Op.FABS, each), scale) for each in (y, x))
+        is_flat = test("ole", up, apply(Op.MUL, across, _TAN_EIGHTH_PI))
+        is_steep = test("olt", across, apply(Op.MUL, up, _TAN_EIGHTH_PI))
+        rise = choose(is_flat, up, choose(is_steep, apply(Op.NEG, across), apply(Op.SUB, up, across)))
+        run = choose(is_flat, across, choose(is_steep, up, apply(Op.ADD, up, across)))
+        nearest = choose(is_flat, 0.0, choose(is_steep, math.pi / 2, math.pi / 4))
+        t = choose(test("une", rise, 0.0), apply(Op.DIV, rise, run), rise)
+        square = apply(Op.MUL, t, t)
+        rest = apply(Op.MUL_ADD, apply(Op.MUL, t, square), self._polynomial(_ARCTANGENT, square), t)
+        angle, is_left = apply(Op.ADD, nearest, rest), test("olt", apply(Op.COPYSIGN, 1.0, x), 0.0)
+        return apply(Op.COPYSIGN, choose(is_left, apply(Op.SUB, math.pi, angle), angle), y)
 
     def _wave(self, op: Op, x: str) -> str:
         """The sine and the cosine of one angle share nearly all their work."""

@@ -118,6 +118,8 @@ INLINE void run_batch(const Batch *given, const lisco_step *step, int vectors) {
         case OP_IF_ELSE_ZERO: EACH(vec_choose(A != 0.0, B, vec_of(0))); break;
         case OP_FAST_EXP: EACH(vec_exp(A)); break;
         case OP_FAST_TANH: EACH(vec_tanh(A)); break;
+        case OP_FAST_ATAN: EACH(vec_atan2(A, vec_of(1))); break;
+        case OP_FAST_ATAN2: EACH(vec_atan2(A, B)); break;
         case OP_CONSTANT: EACH(vec_of(numbers[now->a])); break;
         case OP_LOAD: EACH(vec_load(numbers + now->a + batch.first + i)); break;
         case OP_INPUT:

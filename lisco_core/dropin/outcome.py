@@ -68,8 +68,8 @@ class Evaluator:
             lam_g = kind.sym("lam_g", g.numel())
             lam_p = -ca.gradient(f + ca.dot(lam_g, g), p) if self._with_lam_p and p.numel() else kind.zeros(p.numel())
             rest = ca.Function("rest", [x, p, lam_g], [ca.densify(ca.vertcat(f, g, lam_p))])
-            with contextlib.suppress(RuntimeError), as_written():  # MX is slower, but not all of it can be expanded
-                rest = rest.expand() if kind is ca.MX else rest
+            with contextlib.suppress(RuntimeError), as_written():  # not all of MX can be expanded
+                rest = rest.expand("rest", {"cse": True})
         self._buffer, evaluate = rest.buffer()
         for k, given in enumerate((self.x, self._p, self.multipliers)):
             self._buffer.set_arg(k, given.data)

@@ -3,6 +3,7 @@
 import copy
 import time
 from collections.abc import Mapping
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from lisco_core.results.files import FilePath
 from lisco_core.solving import Answer, Solver
 
 _OPTIONS = ("method", "tolerance", "max_iterations", "time_limit_ms", "second_order")
+_INPUTS, _in_order = set(INPUTS), itemgetter(*INPUTS)
 
 __all__ = ["Nlpsol", "NotSolvedError", "nlpsol"]
 
@@ -65,9 +67,11 @@ class Nlpsol(ca.Function):
         """The results by name for arguments by name, and in a list for a list."""
         errors, began = self._callback.errors, time.perf_counter()
         errors.latest = None
+        is_whole = type(arguments) is dict and arguments.keys() == _INPUTS
         try:
-            try:
-                results = ca.Function.call(self, arguments, *inlining)
+            try:  # CasADi takes a list more quickly
+                results = ca.Function.call(self, _in_order(arguments) if is_whole else arguments, *inlining)
+                results = dict(zip(OUTPUTS, results, strict=True)) if is_whole else results
             except RuntimeError:
                 results = None
             if results is None:
@@ -75,7 +79,7 @@ class Nlpsol(ca.Function):
             if errors.latest is not None:
                 raise errors.latest
             self._session.note_time(time.perf_counter() - began)
-            return {name: results[name] for name in OUTPUTS} if type(results) is dict else results
+            return results if is_whole or type(results) is not dict else {name: results[name] for name in OUTPUTS}
         finally:
             del errors.latest
 

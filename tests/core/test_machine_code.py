@@ -5,21 +5,22 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from itertools import product
 
 import casadi as ca
 import numpy as np
 import psutil
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from lisco_core.codegen import background, tasks
 from lisco_core.codegen import cache as code_cache
-from lisco_core.codegen.opcodes import Step
+from lisco_core.codegen.opcodes import FAST, Step
 from lisco_core.problems import calls
 from lisco_core.problems.build import build_nlp
 from lisco_core.solving import Solver
 from lisco_core.solving.kkt import Kkt
-from tests.support.expressions import random_functions, repeated_problem, stage_with_network_and_tables
+from tests.support.expressions import nlp_of, random_functions, repeated_problem, stage_with_network_and_tables
 
 PENDULUM = {
     "name": "pendulum",
@@ -75,6 +76,25 @@ def test_generated_code_equals_the_interpreter_in_every_bit(make_stage, stages):
     for function, expected in zip(functions, before, strict=True):
         assert np.isfinite(expected[:-3]).all()
         assert_array_equal(function(z, p), expected)
+
+
+@pytest.mark.parametrize("name", ["sin", "cos", "exp", "tanh", "arctan", "arctan2"])
+def test_our_own_functions_differ_from_the_librarys_in_the_last_two_bits_at_most(name):
+    x, random, count = ca.SX.sym("x", 2, 9), np.random.default_rng(0), 1 + (name == "arctan2")
+    rows = getattr(ca, name.replace("arc", "a"))(*ca.vertsplit(x)[:count]).T
+    kkt = Kkt(nlp_of(ca.vec(x), ca.SX(0, 1), 0, rows))
+    assert set(kkt.tape.instructions[:, 0]) & set(FAST.values())
+    edges = [sign * size for size in (0, 5e-324, 1e-323, 1e-200, 1, 1e200, 1.5e308, 1.7e308) for sign in (1, -1)]
+    pairs = np.r_[list(product(edges, repeat=2)), [[np.inf, 1], [-1, -np.inf], [np.nan, 0], [0, np.nan]]]
+    usual = random.normal(size=(90_000, 2)) * random.choice([0.1, 1, 30], (90_000, 1))
+    pairs = np.r_[pairs, usual[len(pairs) :]]
+    z, p = np.c_[pairs.reshape(-1, 18), np.zeros((10_000, 9))], np.zeros((10_000, 0))
+    with np.errstate(all="ignore"):
+        expected = getattr(np, name)(*pairs.T[:count])
+    interpreted = kkt.conditions_at(z, p)[:, 18:].ravel()
+    assert_allclose(interpreted, expected, rtol=3 * 2**-52, atol=1e-323)
+    assert kkt.wait_for_machine_code()
+    assert_array_equal(kkt.conditions_at(z, p)[:, 18:].ravel(), interpreted)
 
 
 def test_threads_get_the_same_answers_while_the_code_is_switched():

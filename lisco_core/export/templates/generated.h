@@ -68,6 +68,7 @@ ELEMENTARY Vec vec_sine(Vec x, int quarter_turns) {
 }
 
 ELEMENTARY Vec vec_exponential(Vec x, bool is_tanh) { return is_tanh ? vec_tanh(x) : vec_exp(x); }
+ELEMENTARY Vec vec_angle(Vec y, Vec x) { return vec_atan2(y, x); }
 
 #define one_of(x) (x)
 #define one_load(from) (*(from))
@@ -83,3 +84,4 @@ ELEMENTARY Vec vec_exponential(Vec x, bool is_tanh) { return is_tanh ? vec_tanh(
 
 SHARED double one_sine(double x, int quarter_turns) { return vec_lane(vec_sine(vec_of(x), quarter_turns), 0); }
 SHARED double one_exponential(double x, bool is_tanh) { return vec_lane(vec_exponential(vec_of(x), is_tanh), 0); }
+SHARED double one_angle(double y, double x) { return vec_lane(vec_angle(vec_of(y), vec_of(x)), 0); }
