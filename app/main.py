@@ -72,8 +72,7 @@ def create_app() -> Gateway:
     api = create_api(lifespan=lifespan)
     api.state.lisco = state
     api.openapi()
-    # The event loop waits this long for the GIL at each step while a thread runs Python. The default is 5 ms.
-    sys.setswitchinterval(0.0005)
+    state.streams.set_switch_interval()
     # The imports leave so many objects behind that one full collection would stall requests for milliseconds.
     gc.collect()
     gc.freeze()

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+import sys
 from time import monotonic
 from typing import Any
 
@@ -42,9 +43,17 @@ class Streams:
         if self._open >= self._settings.max_streams:
             raise BusyError(f"{self._open} streams are open, which is the limit (LISCO_MAX_STREAMS).")
 
+    def set_switch_interval(self) -> None:
+        """The event loop waits this long for the GIL at each step while a thread runs Python. The default is 5 ms.
+
+        A frame takes several steps and may be due in a millisecond. The shorter wait slows threads that compete.
+        """
+        sys.setswitchinterval(5e-5 if self._open else 5e-4)
+
     async def serve(self, receive: Receive, send: Send) -> None:
         """Accept the connection, and return when it has ended."""
         self._open += 1
+        self.set_switch_interval()
         connection = _Connection(receive, send)
         watchdog = asyncio.create_task(connection.close_when_idle(self._settings.stream_idle_s))
         try:
@@ -53,6 +62,7 @@ class Streams:
                 await self._converse(connection)
         finally:
             self._open -= 1
+            self.set_switch_interval()
             watchdog.cancel()
 
     async def _converse(self, connection: "_Connection") -> None:

@@ -5,13 +5,16 @@
 It starts its own servers on loopback, with a key, metrics and traffic as shipped. All three sides get the states of one
 closed loop with disturbances, in short alternating blocks. The stream's and httpx's times run from a NumPy state to the
 first control as a number. The echo is an ASGI function under the same uvicorn options, which returns constant bytes of
-an answer's size to the client's own WebSocket. A period is missed if its answer comes after the next one is due.
+an answer's size to the client's own WebSocket. Waking another core can take as long as the whole echo, so both servers
+are held on a core `apart` from the client's, and then `together` with it. The loop is left to the scheduler, and a
+period is missed if its answer comes after the next one is due.
 The exit status is 1 if the stream takes over a fifth of the POST or 1.5 times the echo, or the loop misses 1%.
 """
 
 import argparse
 import json
 import multiprocessing
+import os
 import secrets
 import sys
 import tempfile
@@ -32,7 +35,7 @@ from lisco_core.remote.stream import RemoteStream
 from lisco_core.remote.websocket import WebSocket, upgrade_headers
 from tests.support.server import Server, free_port, wait_for
 
-BLOCK, ROUNDS = 100, 100
+BLOCK, ROUNDS = 100, 60
 PERIOD_S = 1e-3
 RANDOM = np.random.default_rng(0)
 
@@ -83,6 +86,12 @@ def paced(call: Callable[[int], None], seconds: float) -> Figures:
     return {"periods": periods, "missed": periods - met, "missed_share": round(1 - met / periods, 5)}
 
 
+def place(own: list[int], theirs: list[int], *servers: int) -> None:
+    """Hold this thread and the servers' event loops on these cores."""
+    for process, cores in [(0, own), *((server, theirs) for server in servers)]:
+        os.sched_setaffinity(process, cores)
+
+
 def measure(seconds: float) -> Figures:
     key, port = secrets.token_hex(16), free_port()
     with (
@@ -115,7 +124,11 @@ def measure(seconds: float) -> Figures:
                 "echo": lambda state: echo.exchange(frame),
                 "post": post,
             }
-            figures = round_trips(sides, states)
+            cores, figures = sorted(os.sched_getaffinity(0)), {}
+            for name, core in {"apart": cores[-1], "together": cores[0]}.items():
+                place(cores[:1], [core], server.process.pid, process.pid)
+                figures[name] = round_trips(sides, states)
+            place(cores, cores, server.process.pid, process.pid)
             figures["loop"] = paced(control, seconds)
             figures["echo_loop"] = paced(lambda step: echo.exchange(frame), seconds / 4)  # what the machine misses
         finally:
@@ -134,13 +147,10 @@ def main() -> None:
     if arguments.output:
         arguments.output.parent.mkdir(parents=True, exist_ok=True)
         arguments.output.write_text(text + "\n")
-    sys.exit(
-        bool(
-            figures["stream_to_post"] > 0.2
-            or figures["stream_to_echo"] > 1.5
-            or figures["loop"]["missed_share"] >= 0.01
-        )
+    is_slow = any(
+        figures[k]["stream_to_post"] > 0.2 or figures[k]["stream_to_echo"] > 1.5 for k in ("apart", "together")
     )
+    sys.exit(bool(is_slow or figures["loop"]["missed_share"] >= 0.01))
 
 
 if __name__ == "__main__":

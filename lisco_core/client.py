@@ -66,8 +66,8 @@ class Client:
             base_url=address,
             headers={b"Authorization": f"Bearer {key}".encode()} if key else {},
             timeout=httpx.Timeout(timeout_s, connect=10.0),
-            # A proxy from the environment cannot reach this machine's loopback.
-            trust_env=address.host not in ("127.0.0.1", "localhost", "::1"),
+            # A proxy from the environment cannot reach this machine's loopback. With a transport, httpx uses none.
+            transport=httpx.HTTPTransport() if address.host in ("127.0.0.1", "localhost", "::1") else None,
         )
 
     def __enter__(self) -> Self:

@@ -25,6 +25,14 @@ log = logging.getLogger(__name__)
 
 _LISTED_HISTORY = 20
 
+_ANY_UNFINISHED = sa.select(sa.exists().where(UNFINISHED))
+
+
+def has_work(database: Database) -> bool:
+    """Whether any job is unfinished. An idle server asks no more than this, as each query holds up its streams."""
+    with database.autocommit() as connection:
+        return bool(connection.scalar(_ANY_UNFINISHED))
+
 
 def can_train() -> bool:
     """Whether the extra ``train`` is installed, found without importing it."""

@@ -9,7 +9,7 @@ from lisco_core.jobs.chunks import ChunkLeases
 from lisco_core.jobs.leases import Leases
 from lisco_core.jobs.loop import Loop
 from lisco_core.jobs.maintenance import MAINTENANCE_S, Maintenance
-from lisco_core.jobs.queue import JobQueue, can_train
+from lisco_core.jobs.queue import JobQueue, can_train, has_work
 from lisco_core.jobs.recorder import FLUSH_S, Recorder
 from lisco_core.jobs.runner import Runner, tick_s
 from lisco_core.jobs.sweeps import SweepQueue
@@ -92,12 +92,16 @@ class Service:
     def _dispatch(self) -> None:
         if self._broker is not None:
             self._broker.send_due()
-        elif can_train():
+        if not has_work(self._database):
+            return
+        if self._broker is None and can_train():
             while not self._runner.is_stopping and (lease := self._leases.claim_oldest(self._runner.id)):
                 self._runner.run(self._leases, lease)
         self._leases.reclaim_expired()
 
     def _sweep(self) -> None:
+        if not has_work(self._database):
+            return
         self.sweeps.fail_unstored()
         if self._broker is None:
             while not self._runner.is_stopping and (share := self._chunks.claim(None, self._runner.id)):

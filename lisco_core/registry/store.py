@@ -36,6 +36,8 @@ log = logging.getLogger(__name__)
 
 Selector = tuple[str, int | str]  # a problem's name, and a version number or an alias
 
+_TOKEN = sa.select(tables.revision.c.token)
+
 
 class Index(NamedTuple):
     """Where every selector led at one moment."""
@@ -207,16 +209,15 @@ class Registry:
 
     def index(self, known: Index) -> Index:
         """The present index: ``known`` itself, for the price of one small query, if nothing has changed."""
-        token = sa.select(tables.revision.c.token)
         with self._database.autocommit() as connection:
-            if connection.scalar(token) == known.token:
+            if connection.scalar(_TOKEN) == known.token:
                 return known
         with self._database.read() as connection:
             keys = connection.execute(sa.select(versions.c.name, versions.c.version, versions.c.checksum))
             targets: dict[Selector, VersionKey] = {(k.name, k.version): VersionKey(*k) for k in keys}
             for row in connection.execute(sa.select(aliases)):
                 targets[row.name, row.alias] = targets[row.name, row.version]
-            return Index(connection.execute(token).scalar_one(), targets)
+            return Index(connection.execute(_TOKEN).scalar_one(), targets)
 
     def _normalised(self, bundle: Bundle, name: str) -> Bundle:
         """The bundle with its document as ``register`` would store it under ``name``."""

@@ -5,14 +5,13 @@ import select
 import socket
 import socketserver
 import ssl
-import subprocess
 import threading
 
 import pytest
 
 from lisco_core.jobs.broker import Broker
 from lisco_core.settings import Settings
-from tests.support.server import need
+from tests.support.server import self_signed
 from tests.support.services import Redis
 
 
@@ -20,11 +19,8 @@ from tests.support.services import Redis
 def secured(tmp_path_factory):
     """The port, and the file of a self-signed certificate for 127.0.0.1 only."""
     directory = tmp_path_factory.mktemp("tls")
-    command = [need("openssl", "`apt-get install openssl`"), "req", "-x509", "-newkey", "rsa:2048", "-nodes"]
-    names = ["-subj", "/CN=test", "-addext", "subjectAltName=IP:127.0.0.1", "-keyout", "key", "-out", "certificate"]
-    subprocess.run([*command, *names], cwd=directory, check=True, capture_output=True)
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.load_cert_chain(directory / "certificate", directory / "key")
+    context.load_cert_chain(*self_signed(directory))
 
     def relay(connection, *_):
         with (

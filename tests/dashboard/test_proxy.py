@@ -7,21 +7,22 @@ import pytest
 from playwright.sync_api import expect
 
 from lisco_core.client import Client
+from lisco_core.errors import UnavailableError
 from tests.dashboard.browser import follow, heading, plot
 from tests.support.api import OBJECTIVE, SOLVE
-from tests.support.server import free_port, need
+from tests.support.server import free_port, need, self_signed
 from tests.support.services import Daemon
 
 RECIPE = Path(__file__).parents[2] / "docker" / "nginx.conf"
 
 
 class Nginx(Daemon):
-    def __init__(self, directory, locations):
+    def __init__(self, directory, locations, listening=""):
         self.port = free_port()
         folders = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
         (directory / "nginx.conf").write_text(
             "daemon off; master_process off; pid nginx.pid; events {}\n"
-            f"http {{ access_log off; {folders} server {{ listen 127.0.0.1:{self.port};\n{locations}\n}} }}"
+            f"http {{ access_log off; {folders} server {{ listen 127.0.0.1:{self.port} {listening};\n{locations}\n}} }}"
         )
         program = need("nginx", "`apt-get install nginx-light`")
         super().__init__(directory, [program, "-p", directory, "-c", "nginx.conf", "-e", "stderr"])
@@ -52,3 +53,16 @@ def test_the_dashboard_the_reference_and_the_client_work_under_a_prefix(server, 
                 assert stream.solve([3, 1]).objective == pytest.approx(OBJECTIVE, abs=1e-4)
             padded = b'{"problem": "double_integrator", "parameters": {"x_init": [3, 1]}}' + b" " * 2**21
             assert client._json("POST", "/solve", padded)["status"] == "solved"  # past nginx's own limit
+
+
+def test_a_stream_runs_over_tls_once_the_certificate_is_trusted(server, tmp_path, monkeypatch):
+    certificate, key = self_signed(tmp_path)
+    recipe = RECIPE.read_text().replace("http://127.0.0.1:8000", server.url)
+    with Nginx(tmp_path, f"ssl_certificate {certificate}; ssl_certificate_key {key};\n{recipe}", "ssl") as nginx:
+        url = f"https://127.0.0.1:{nginx.port}/lisco"
+        with Client(url) as client, pytest.raises(UnavailableError, match="CERTIFICATE_VERIFY_FAILED"):
+            client.stream(SOLVE["problem"])
+        monkeypatch.setenv("SSL_CERT_FILE", str(certificate))
+        with Client(url) as client, client.stream(SOLVE["problem"]) as stream:
+            objectives = [stream.solve(state).objective for state in ([3, 1], [0, 0], [3, 1])]
+    assert objectives == pytest.approx([OBJECTIVE, 0, OBJECTIVE], abs=1e-4)

@@ -23,6 +23,14 @@ def need(program, how_to_get):
     return found or (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {program}: {how_to_get}")
 
 
+def self_signed(directory):
+    """The files of a certificate for 127.0.0.1 only, and of its key."""
+    command = [need("openssl", "`apt-get install openssl`"), "req", "-x509", "-newkey", "rsa:2048", "-nodes"]
+    names = ["-subj", "/CN=test", "-addext", "subjectAltName=IP:127.0.0.1", "-keyout", "key", "-out", "certificate"]
+    subprocess.run([*command, *names], cwd=directory, check=True, capture_output=True)
+    return directory / "certificate", directory / "key"
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
