@@ -5,6 +5,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from datetime import datetime
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -96,14 +97,9 @@ class TrafficStore:
         """Each row replaces the one with its key. Those of a version that was deleted meanwhile are dropped."""
         with self._database.write() as connection:
             existing = {tuple(row) for row in connection.execute(sa.select(versions.c.name, versions.c.version))}
-            insert = sqlite.insert if connection.dialect.name == "sqlite" else postgresql.insert
             for table, given in ((traffic_counts, counts), (traffic_samples, samples)):
                 if kept := [row for row in given if (row["problem"], row["version"]) in existing]:
-                    statement = insert(table)
-                    values = {c.name: statement.excluded[c.name] for c in table.c if not c.primary_key}
-                    connection.execute(
-                        statement.on_conflict_do_update(index_elements=table.primary_key, set_=values), kept
-                    )
+                    connection.execute(_upsert(table, connection.dialect.name), kept)
 
     def sample(self, nlp: Nlp) -> Vector:
         """The distinct parameter vectors that are kept for the problem, and that fit this document of it."""
@@ -201,3 +197,10 @@ def quantile_ms(latencies: Counter[int], share: float) -> float | None:
         if (left := left - count) <= 0:
             return 10 ** (place / BINS_PER_DECADE)
     return None
+
+
+@cache
+def _upsert(table: sa.Table, dialect: str) -> sa.Insert:
+    statement = (sqlite.insert if dialect == "sqlite" else postgresql.insert)(table)
+    values = {c.name: statement.excluded[c.name] for c in table.c if not c.primary_key}
+    return statement.on_conflict_do_update(index_elements=table.primary_key, set_=values)
