@@ -22,7 +22,7 @@ RUN pip wheel --no-deps --wheel-dir /wheel /src
 
 FROM base AS api
 COPY --from=wheel /wheel /wheel
-RUN pip install "$(echo /wheel/*.whl)[cluster,tables]"
+RUN pip install "$(echo /wheel/*.whl)[cluster,tables,grid]"
 USER 10001
 EXPOSE 8000
 CMD ["lisco", "serve", "--host", "0.0.0.0", "--port", "8000"]

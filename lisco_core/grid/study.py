@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from lisco_core.client import Client
 
 _FIRST_TRY: dict[str, Any] = {"method": "newton", "max_iterations": 80}  # a trained route, and then the interior method
+_BALANCE = "active_balance"  # whose multipliers are the nodal prices
 _SAMPLES = 20_000
 _BLOCK_NUMBERS = 10_000_000  # that the solver holds at a time
 
@@ -92,7 +93,7 @@ class Study:
         With a ``client``, the solver becomes a new version on that server, and the cases run there as one sweep.
         """
         numbers = self._numbers[cases]
-        found = Tables(self.case, self.document, numbers, tables, has_prices=client is None)
+        found = Tables(self.case, self.document, numbers, tables)
         outages = numbers % len(self._outages.names)
         for outage, reason in self._outages.splits.items():
             found.fail(np.flatnonzero(outages == outage), "split", reason)
@@ -113,27 +114,26 @@ class Study:
         """Returns the rows that it left unsolved."""
         name, given = self.solver.name, self.parameters(found.cases[rows])
         version = client.upload(name, write_bundle(self.solver.document, self.solver.model))["version"]
-        job = client.sweep(name, given, version=version, **_FIRST_TRY)
+        job = client.sweep(name, given, version=version, duals=[_BALANCE], **_FIRST_TRY)
         table = job.wait(progress=progress).table()
         job.delete()
-        primal = {
-            block.name: np.column_stack([table[f"{block.name}[{entry}]"] for entry in range(block.size)])
-            for block in self.solver.nlp.variables
-        }
+
+        def stacked(title: str, size: int) -> Array:
+            return np.column_stack([table[f"{title}[{entry}]"] for entry in range(size)])
+
+        values = {block.name: stacked(block.name, block.size) for block in self.solver.nlp.variables}
+        values[_BALANCE] = stacked(f"dual.{_BALANCE}", len(self.case.bus))
         verdicts = {title: table[title].to_numpy() for title in ("status", "solved_by", "objective", "kkt_error")}
-        return rows[~found.fill(rows, verdicts, primal | given)]
+        return rows[~found.fill(rows, verdicts, values | given)]
 
     def _solve(
         self, rows: Integers, found: Tables, threads: int | None, options: dict[str, Any]
     ) -> tuple[Integers, Iterable[Any]]:
         """Returns the rows that it left unsolved, and their answers."""
-        given, nlp = self.parameters(found.cases[rows]), self.solver.nlp
+        given = self.parameters(found.cases[rows])
         answers = self.solver.solve_batch(given, threads=threads, **options)
         verdicts, primal = answers.stacked()
-        balance = next(block for block in nlp.constraints if block.name == "active_balance")
-        places = np.flatnonzero((nlp.rows.dual >= balance.span.start) & (nlp.rows.dual < balance.span.stop))
-        prices = answers.points()[0][:, len(nlp.lower) + places] * nlp.rows.sign[places]
-        unsolved = np.flatnonzero(~found.fill(rows, verdicts, primal | given | {"nodal_price": prices}))
+        unsolved = np.flatnonzero(~found.fill(rows, verdicts, primal | given | answers.stacked_duals([_BALANCE])))
         return rows[unsolved], (answers[at] for at in unsolved.tolist())
 
     @cached_property

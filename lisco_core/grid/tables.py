@@ -15,20 +15,17 @@ from lisco_core.problems.messages import unknown
 class Tables:
     """They have a row for each of ``cases``."""
 
-    def __init__(
-        self, case: Case, document: dict[str, Any], cases: Integers, wanted: Collection[str] | None, has_prices: bool
-    ) -> None:
+    def __init__(self, case: Case, document: dict[str, Any], cases: Integers, wanted: Collection[str] | None) -> None:
         self.cases, count = cases, len(cases)
         self._case, self._buses = case, list(case.buses.values())
-        titles = {name: list(case.buses) for name in ("vm_pu", "va_degree", "price") if has_prices or name != "price"}
+        titles = {name: list(case.buses) for name in ("vm_pu", "va_degree", "price")}
         titles |= {"p_mw": case.gen_names, "q_mvar": case.gen_names}
         titles |= {"flow_mw": case.branch_names, "loading_percent": case.branch_names}
         if "shed" in document["variables"]:
             titles["shed_mw"] = np.array(case.bus_names)[case.loaded[0]].tolist()
         wanted = titles if wanted is None else [wanted] if isinstance(wanted, str) else wanted
         for name in set(wanted).difference(titles):
-            hint = ". A server's sweep gives no prices" * (name == "price")
-            raise InvalidInputError.at("tables", unknown("table", name, titles) + hint)
+            raise InvalidInputError.at("tables", unknown("table", name, titles))
         self._titles = {name: titles[name] for name in wanted}
         self._tables = {name: np.full((count, len(titles[name])), np.nan) for name in wanted}
         self._verdicts: dict[str, Any] = {title: np.full(count, None) for title in ("outcome", "solved_by", "reason")}
@@ -39,7 +36,7 @@ class Tables:
         self._verdicts["reason"][rows] = reason
 
     def fill(self, rows: Integers, verdicts: dict[str, Any], values: dict[str, Array]) -> Mask:
-        """``values`` has variables and parameters. Returns which of the rows are solved."""
+        """``values`` has variables, parameters and multipliers. Returns which of the rows are solved."""
         solved = verdicts["status"] == "solved"
         columns = {"outcome": "status", "solved_by": "solved_by", "cost": "objective", "kkt_error": "kkt_error"}
         for title, verdict in columns.items():
@@ -53,8 +50,7 @@ class Tables:
         case, vm = self._case, values["vm"]
         found = {"p_mw": values["pg"], "q_mvar": values["qg"]}
         found |= {"vm_pu": vm[:, self._buses], "va_degree": np.degrees(values["va"][:, self._buses])}
-        if "nodal_price" in values:
-            found["price"] = values["nodal_price"][:, self._buses]
+        found["price"] = values["active_balance"][:, self._buses]
         if "shed" in values:
             found["shed_mw"] = values["shed"] * values["pd"]
         if self._tables.keys() & {"flow_mw", "loading_percent"}:

@@ -60,6 +60,7 @@ class SweepOptions(BaseModel):
     max_iterations: Annotated[int, Field(ge=0, le=2**31 - 1)] | None = None
     time_limit_ms: Annotated[float, Field(gt=0)] | None = None
     outputs: list[str] | None = Field(None, description="Only these variables get columns.")
+    duals: list[str] | None = Field(None, description="The constraints whose multipliers get columns too.")
 
 
 class Sweep(BaseModel):

@@ -42,7 +42,9 @@ class Shift:
     def _solve(self) -> None:
         chunk = patiently(self._leases.read, self._share)
         solver = patiently(self._registry.solver, chunk.problem, chunk.source_version)
-        sweeper = Sweeper(partial(solver.solve_batch, **chunk.options))
+        options = dict(chunk.options)
+        duals = options.pop("duals", None) or ()
+        sweeper = Sweeper(partial(solver.solve_batch, **options), duals=duals)
         while True:
             done, unsolved, warned = sweeper.done, sweeper.unsolved, len(sweeper.warnings)
             sweeper.on_progress = partial(self._note, chunk.number, done)

@@ -39,9 +39,11 @@ class SweepQueue:
         self.on_submit: Callable[[], None] = lambda: None
 
     def submit(self, solver: Solver, file: io.IOBase, options: dict[str, Any]) -> Sweep:
-        """Check the whole table, and then queue it. ``options`` are those of ``solve_batch``."""
-        verdicts, primal = solver.solve_batch([], **options).stacked()  # which checks the options
-        numbers = len(verdicts) + solver.kkt.np + sum(math.prod(values.shape[1:]) for values in primal.values())
+        """Check the whole table, and then queue it. ``options`` are `SweepOptions`."""
+        none = solver.solve_batch([], **{name: options[name] for name in options.keys() - {"duals"}})  # as a check
+        verdicts, primal = none.stacked()
+        shown = *primal.values(), *none.stacked_duals(options.get("duals") or ()).values()
+        numbers = len(verdicts) + solver.kkt.np + sum(math.prod(values.shape[1:]) for values in shown)
         job_id, notes = uuid.uuid4().hex, list[str]()
         with spool_file(file, solver.nlp, notes, self._settings.max_sweep_bytes // (8 * numbers)) as spool:
             with self._database.write() as connection:

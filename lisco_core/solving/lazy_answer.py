@@ -8,8 +8,10 @@ import numpy as np
 
 from lisco_core.arrays import Array, Mask
 from lisco_core.core.layout import HEAD, Column
+from lisco_core.errors import InvalidInputError
 from lisco_core.problems.blocks import Block, places_of, read_places
 from lisco_core.problems.inputs.values import entry_name
+from lisco_core.problems.messages import unknown
 from lisco_core.results.answer import Answer, AnswerList, Arrays, Certificate, Shown, SolvedBy, Status, lazy
 from lisco_core.results.tables import VERDICTS, verdict_of
 from lisco_core.solving.engine import Engine
@@ -254,6 +256,17 @@ class Answers(Shown, Sequence[Answer]):
             for name, values in primal.items():
                 values[index] = answer.primal[name]
         return dict(zip(VERDICTS, columns, strict=True)), primal
+
+    def stacked_duals(self, names: Sequence[str]) -> Arrays:
+        """The multipliers of these constraints, likewise."""
+        engine = self._layout.engine
+        rows = self._table[:, engine.dual].copy()
+        for k, answer in self._made.items():
+            rows[k] = cast(RowAnswer, answer).row[engine.dual]
+        duals = _stacked(rows, engine.kkt.nlp.constraints)
+        for name in set(names).difference(duals):
+            raise InvalidInputError.at("duals", unknown("constraint", name, duals))
+        return {name: duals[name] for name in names}
 
     def stacked_parameters(self) -> Arrays:
         engine = self._layout.engine

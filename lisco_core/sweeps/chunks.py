@@ -1,7 +1,7 @@
 """A chunk before and after it is solved.
 
 Before, it has a column for each entry of the given parameters, whose shapes are in its metadata, and then the further
-columns. After, the verdicts come first and the variables follow the parameters.
+columns. After, the verdicts come first and the variables and any multipliers follow the parameters.
 """
 
 import json
@@ -15,7 +15,6 @@ import pyarrow as pa
 from lisco_core.problems.blocks import Vector
 from lisco_core.problems.inputs.tables import Chunk
 from lisco_core.results import tables
-from lisco_core.results.answer import Answer
 from lisco_core.results.columns import to_arrow
 
 _SHAPES = b"lisco.shapes"
@@ -41,12 +40,14 @@ def values_of(chunk: pa.Table) -> dict[str, Vector]:
     }
 
 
-def with_answers(chunk: pa.Table, answers: Sequence[Answer]) -> pa.Table:
-    given, count = (
-        list(zip(chunk.column_names, chunk.columns, strict=True)),
-        sum(map(math.prod, _shapes(chunk).values())),
-    )
-    return to_arrow(_with_others(tables.batch_columns(answers, dict(given[:count])), given[count:]))
+def with_answers(chunk: pa.Table, answers: Any, duals: Sequence[str]) -> pa.Table:
+    """Only a solver's own answers give ``duals``."""
+    given = list(zip(chunk.column_names, chunk.columns, strict=True))
+    count = sum(map(math.prod, _shapes(chunk).values()))
+    columns = tables.batch_columns(answers, dict(given[:count]))
+    if duals:
+        columns |= tables.entry_columns({f"dual.{name}": rows for name, rows in answers.stacked_duals(duals).items()})
+    return to_arrow(_with_others(columns, given[count:]))
 
 
 def _shapes(chunk: pa.Table) -> dict[str, list[int]]:

@@ -1,6 +1,7 @@
 """``lisco_core.sweep``"""
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
@@ -24,6 +25,7 @@ def sweep(
     table: Any,
     output: FilePath | None = None,
     *,
+    duals: Sequence[str] = (),
     progress: bool = True,
     threads: int | None = None,
     **options: Unpack[Options],
@@ -31,13 +33,16 @@ def sweep(
     """Solve each row of a table of any size: a file, or anything that ``solve_batch`` takes.
 
     The result has a row for each, in order, with its ``status`` and the table's other columns. It is returned as an
-    Arrow table, or written to ``output`` a chunk at a time, as CSV or Parquet by its suffix.
+    Arrow table, or written to ``output`` a chunk at a time, as CSV or Parquet by its suffix. ``duals`` names the
+    constraints whose multipliers get columns too.
     """
     form = None if output is None else table_format(output)
     solver = source if isinstance(source, Solver) else load(source)
     with spool_table(table, solver.nlp) as spool, ProgressBar(progress, delay_s=1) as bar:
         solve_batch = partial(solver.solve_batch, threads=threads, **options)
-        sweeper = Sweeper(solve_batch, lambda done: bar.count(done, spool.rows))
+        sweeper = Sweeper(
+            solve_batch, lambda done: bar.count(done, spool.rows), [duals] if isinstance(duals, str) else duals
+        )
         solved = map(sweeper.solve, spool.chunks(rows_per_chunk(solver.engine.width)))
         result = write_file(output, file_parts(solved, form)) if output and form else pa.concat_tables(solved)
     for warning in sweeper.warnings[:MOST_WARNINGS]:

@@ -27,8 +27,9 @@ class Sweeper:
         self,
         solve_batch: Callable[[dict[str, Vector]], Sequence[Answer]],
         on_progress: Callable[[int], None] = lambda _: None,
+        duals: Sequence[str] = (),
     ) -> None:
-        self._solve_batch = solve_batch
+        self._solve_batch, self._duals = solve_batch, duals
         self.on_progress = on_progress
         self._size = _FEWEST_ROWS
         self.done = self.unsolved = 0
@@ -36,7 +37,7 @@ class Sweeper:
         self.warnings: list[str] = []
 
     def solve(self, chunk: pa.Table) -> pa.Table:
-        return pa.concat_tables(with_answers(*solved) for solved in self.slices(chunk))
+        return pa.concat_tables(with_answers(*solved, self._duals) for solved in self.slices(chunk))
 
     def slices(self, chunk: pa.Table) -> Iterator[tuple[pa.Table, Sequence[Answer]]]:
         while len(chunk):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+import lisco_core
 from lisco_core import Client
 from lisco_core.errors import SweepError
 from tests.support.api import projection, refusal, total
@@ -63,6 +64,16 @@ def test_a_table_comes_back_in_order_with_its_other_columns(client, http, tmp_pa
     assert [each.id for each in client.sweeps("root")] == [sweep.id]
     sweep.delete()
     refusal(http.get(f"/sweeps/{sweep.id}/table"), 404)
+
+
+def test_multipliers_get_columns_here_and_on_a_server(client, http):
+    client.register(ROOT)
+    table, options = {"room": [1, -1, 4, 36]}, {"duals": ["inside"], "outputs": ["x"]}
+    there = client.sweep("root", table, **options).wait(progress=False).table()
+    for found in (there, lisco_core.sweep(ROOT, table, method="ipopt", **options)):
+        assert np.delete(found["dual.inside"], 1) == approx([4, 1.5, 0], abs=1e-5)
+    answer = http.post("/sweeps?problem=root&duals=insid", content=b"room\n1\n")
+    assert "Did you mean 'inside'" in refusal(answer, 422)
 
 
 def test_a_plot_of_many_rows_keeps_the_few_unsolved(client, http):

@@ -79,7 +79,8 @@ def test_trained_study_gives_the_same_tables_here_and_on_a_server(tmp_path):
     assert study.solver.report
     with Server(tmp_path) as server, lisco_core.Client(server.url, "") as client:
         there = study.run(client, progress=False)
-    assert there.keys() == here.keys() - {"price"}
+    assert there.keys() == here.keys()
+    pd.testing.assert_frame_equal(there["price"], here["price"])
     for tables in (here, there):
         pd.testing.assert_frame_equal(tables["cases"][["outcome", "cost"]], untrained["cases"][["outcome", "cost"]])
         pd.testing.assert_frame_equal(tables["loading_percent"], untrained["loading_percent"], atol=0.01)

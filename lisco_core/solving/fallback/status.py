@@ -74,6 +74,14 @@ def _conflict(attempts: Attempts) -> tuple[Status, Callable[[], str]]:
     )
 
 
+def _doubted_conflict(attempts: Attempts) -> tuple[Status, str]:
+    z = least_violated(attempts)[attempts.engine.z]
+    return "numerical_error", (
+        f"{diagnosis.conflict(attempts.kkt, z, attempts.p, attempts.request.tolerance)} But another attempt stalled "
+        f"at a violation of only {violation_of(attempts.closest):.3g}, so this is in doubt: try another `initial`."
+    )
+
+
 def failure(attempts: Attempts, exhausted: bool) -> tuple[Status, str | Callable[[], str]]:
     """``exhausted`` says that the method tried all that it meant to. The point to show becomes ``attempts.best``."""
     kkt, engine, method = attempts.kkt, attempts.engine, attempts.request.method
@@ -90,8 +98,7 @@ def failure(attempts: Attempts, exhausted: bool) -> tuple[Status, str | Callable
                 f"The values overflow: {growth}, too far for float64 to tell whether the constraints can be met. "
                 "Is the system unstable from these parameters? Shorten the horizon, or bound the variables."
             )
-        if not attempts.in_doubt:
-            return _conflict(attempts)
+        return _doubted_conflict(attempts) if attempts.in_doubt else _conflict(attempts)
     error = error_of(attempts.best)
     if error == math.inf:
         names = diagnosis.undefined(kkt, attempts.best[engine.w], attempts.p) or "the KKT conditions"
