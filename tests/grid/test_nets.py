@@ -102,6 +102,11 @@ def test_time_series_goes_on_after_an_infeasible_hour(net):
     assert writer.output["res_gen.p_mw"][0][2] == approx(expected, abs=1e-2)
 
 
+def test_a_conflict_is_named_even_where_the_attempts_disagree():
+    with pytest.raises(pp.OPFNotConverged, match=r"In conflict.*power balance at bus"):
+        grid.runopp(pandapower.networks.GBnetwork())
+
+
 def test_infeasible_net_raises_pandapowers_exception_with_names(net):
     net.load.loc[1, "p_mw"] = 70
     with pytest.raises(pp.OPFNotConverged, match=r"infeasible.*In conflict.*the rating of trafo 0"):
