@@ -24,6 +24,8 @@ _OPTIONS = QUIET_IPOPT | {
     "ipopt.tol": 1e-12,  # of its own scaled problem; the certificate normally stops it sooner
     "ipopt.bound_relax_factor": 0.0,  # ``run`` relaxes the limits itself
 }
+# MUMPS plans by the first matrix's values. Far from there it puts pivots off, until a single step takes minutes.
+_LARGE, _IF_LARGE = 3000, {"ipopt.mumps_permuting_scaling": 0, "ipopt.mumps_pivtol": 1e-10}
 _NO_WEIGHT = 1e-30  # of the objective, where IPOPT asks for the constraints' Hessian alone
 
 Watcher = Callable[[Array], bool]  # sees each iterate z, and returns True to stop
@@ -138,7 +140,7 @@ class _Instance:
                 ("iteration_callback", self._iterate, iterate, [1]),
             )
         }
-        options, x = _OPTIONS | self._callbacks, ca.MX.sym("x", n)
+        options, x = _OPTIONS | (_IF_LARGE if kkt.nz > _LARGE else {}) | self._callbacks, ca.MX.sym("x", n)
         f, g = (options.pop(name) for name in "fg")
         self._solver = ca.nlpsol("fallback", "ipopt", {"x": x, "f": f(x), "g": g(x)}, options)  # type: ignore[operator]
 
