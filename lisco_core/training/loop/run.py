@@ -84,7 +84,7 @@ class LoopTraining:
             if has_gained := _has_gained(trained, untrained):
                 break
         some = np.random.default_rng(0).permutation(trained.points)[:_MOST_BY_IPOPT]
-        left = max(0.8 * (deadline - time.monotonic()), 0.15 * seconds)
+        left = max(0.8 * (deadline - time.monotonic()), 0.25 * seconds)
         ipopt = time_ipopt(solver, held_out.p[some], left, 0.1 * seconds, 0, self._tick, held_out.start[some])
         trained, untrained = (each._replace(seconds=each.seconds + calls.overhead_s) for each in (trained, untrained))
         if not has_gained:
