@@ -49,7 +49,7 @@ def main() -> None:
     for name in arguments.problems:
         chosen = subject(name)
         bundle = arguments.models / f"{name}-default-{arguments.budget:g}.lisco" if arguments.budget else None
-        if bundle and not bundle.exists():
+        if bundle and not bundle.with_suffix(".json").exists():  # which other benchmarks do not leave
             arguments.models.mkdir(parents=True, exist_ok=True)
             train(chosen, arguments.budget, bundle)
         if not arguments.train_only:
