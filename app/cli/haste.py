@@ -13,7 +13,7 @@ class _NoPandas:
     """pyarrow imports pandas if it can, only to ask whether a value is a data frame."""
 
     def find_spec(self, name: str, *_: object) -> None:
-        if name == "pandas":
+        if name == "pandas" and "pandapower" not in sys.modules:  # which reads a net's file
             raise ModuleNotFoundError(name)
 
 

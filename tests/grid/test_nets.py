@@ -2,6 +2,7 @@
 
 import copy
 import json
+import subprocess
 import sys
 
 import pandapower as pp
@@ -16,6 +17,7 @@ import lisco_core
 from benchmarks.grids import power_flow_gaps
 from lisco_core import InvalidInputError, grid
 from lisco_core.grid import stand_in
+from tests.support.server import environment
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")
 TIGHT = {"PDIPM_COSTTOL": 1e-10, "PDIPM_GRADTOL": 1e-8, "PDIPM_COMPTOL": 1e-9, "numba": False}
@@ -100,6 +102,15 @@ def test_time_series_goes_on_after_an_infeasible_hour(net):
     run_timeseries(net, range(3), continue_on_divergence=True, verbose=False, run=grid.runopp)
     assert writer.output["Parameters"].powerflow_failed.tolist() == [False, True, False]
     assert writer.output["res_gen.p_mw"][0][2] == approx(expected, abs=1e-2)
+
+
+def test_the_command_solves_a_nets_file_for_a_table(tmp_path):
+    net = pandapower.networks.case9()
+    pp.to_json(net, str(tmp_path / "net.json"))
+    (tmp_path / "in.csv").write_text("load_scale\n1\n0.8\n")
+    command = [sys.executable, "-m", "app.cli", "solve", "net.json", "--parameters", "in.csv", "--output", "out.csv"]
+    subprocess.run(command, cwd=tmp_path, env=environment(tmp_path), check=True)
+    assert pd.read_csv(tmp_path / "out.csv").objective[0] == approx(their_results(net).res_cost, rel=1e-4)
 
 
 def test_a_conflict_is_named_even_where_the_attempts_disagree():
